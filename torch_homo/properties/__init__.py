@@ -1,0 +1,21 @@
+"""Measures of a stiffness matrix. All take ``[..., 6, 6]`` and are differentiable."""
+
+from .anisotropy import universal_anisotropy, zener_ratio
+from .bounds import Moduli, hashin_shtrikman_bounds, hashin_shtrikman_bulk, voigt_bounds
+from .forms import convert_stiffness
+from .moduli import bulk_modulus, engineering_constants, poisson_ratio, shear_modulus, young_modulus
+
+__all__ = [
+    "Moduli",
+    "bulk_modulus",
+    "convert_stiffness",
+    "engineering_constants",
+    "hashin_shtrikman_bounds",
+    "hashin_shtrikman_bulk",
+    "poisson_ratio",
+    "shear_modulus",
+    "universal_anisotropy",
+    "voigt_bounds",
+    "young_modulus",
+    "zener_ratio",
+]

@@ -1,0 +1,34 @@
+"""The conventions in which a stiffness matrix is written."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from .. import arguments
+from ..arguments import Field
+
+#: Where each form takes its rows from, in xx, yy, zz, yz, xz, xy.
+_ORDERS = {"voigt": [0, 1, 2, 3, 4, 5], "paper": [0, 1, 2, 5, 3, 4], "abaqus": [0, 1, 2, 5, 4, 3]}
+
+
+def as_matrix(C: Field) -> Tensor:
+    """C as a floating-point tensor ``[..., 6, 6]``."""
+    matrix = arguments.as_tensor(C)
+    if matrix.shape[-2:] != (6, 6):
+        raise ValueError(f"C must have the shape [..., 6, 6], not {tuple(matrix.shape)}")
+    return matrix if matrix.is_floating_point() else matrix.float()
+
+
+def convert_stiffness(C: Field, form: str) -> Tensor:
+    """C in another convention.
+
+    ``"paper"`` is ordered xx, yy, zz, xy, yz, xz, and ``"abaqus"`` xx, yy, zz, xy, xz, yz.
+    ``"mandel"`` keeps the order and scales the shear rows and columns by the square root of 2.
+    """
+    matrix = as_matrix(C)
+    if form == "mandel":
+        factors = matrix.new_tensor([1, 1, 1, 2, 2, 2]).sqrt()
+        return matrix * factors * factors[:, None]
+    if form not in _ORDERS:
+        raise ValueError(f"form must be one of {', '.join(_ORDERS)} or mandel, not {form!r}")
+    return matrix[..., _ORDERS[form], :][..., _ORDERS[form]]

@@ -1,0 +1,138 @@
+"""Elastic moduli and Poisson's ratios, overall and by direction."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .. import arguments
+from ..arguments import Field
+from .compliance import Compliance
+from .forms import as_matrix
+
+#: ``"x"``, ``"y"``, ``"z"``, or vectors ``[..., 3]`` of any length.
+Direction = str | Sequence[float] | Sequence[Sequence[float]] | Field
+
+_AXES = {"x": (1, 0, 0), "y": (0, 1, 0), "z": (0, 0, 1)}
+_ROWS, _COLUMNS = [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]
+#: The largest cosine between two directions that count as perpendicular.
+_SQUARE = 1e-3
+
+
+def bulk_modulus(C: Field) -> Tensor:
+    """``(C11 + C22 + C33 + 2 (C12 + C13 + C23)) / 9``: the resistance to uniform dilatation."""
+    return as_matrix(C)[..., :3, :3].sum((-2, -1)) / 9
+
+
+def young_modulus(C: Field, direction: Direction | None = None) -> Tensor:
+    """Stress over strain under a pull along ``direction``; 0 if the cell gives way under it.
+
+    Directions ``[..., 3]`` broadcast against the batch of C. Without one, this is the mean over
+    the three axes.
+    """
+    matrix = as_matrix(C)
+    if direction is None:
+        return young_modulus(matrix[..., None, :, :], list(_AXES.values())).mean(-1)
+    along = _unit(direction, "direction", matrix)
+    return Compliance(matrix).modulus(_dyad(along, along))
+
+
+def shear_modulus(
+    C: Field, direction: Direction | None = None, transverse: Direction | None = None
+) -> Tensor:
+    """The resistance to shear between two perpendicular directions; 0 if the cell gives way.
+
+    Without directions it is ``(C44 + C55 + C66) / 3``: the mean resistance to a shear strain along
+    the cell's axes.
+    """
+    matrix = as_matrix(C)
+    if direction is None and transverse is None:
+        return matrix.diagonal(dim1=-2, dim2=-1)[..., 3:].mean(-1)
+    along, across = _perpendicular(direction, transverse, matrix)
+    return Compliance(matrix).modulus(2 * _dyad(along, across))
+
+
+def poisson_ratio(
+    C: Field, direction: Direction | None = None, transverse: Direction | None = None
+) -> Tensor:
+    """The contraction along ``transverse`` over the extension, under a pull along ``direction``.
+
+    Without ``transverse`` it is the mean over all perpendicular directions. Without either it is
+    the mean of the six ratios between the axes: ``C12 / (C11 + C12)`` for a cubic cell. A cell
+    that cannot carry a pull along one of the directions has no such ratio, and gives NaN.
+    """
+    matrix = as_matrix(C)
+    if direction is None and transverse is None:
+        return poisson_ratio(matrix[..., None, :, :], list(_AXES.values())).mean(-1)
+    if direction is not None and transverse is None:
+        along = _unit(direction, "direction", matrix)
+        lateral = (along.new_tensor([1, 1, 1, 0, 0, 0]) - _dyad(along, along)) / 2
+    else:
+        along, across = _perpendicular(direction, transverse, matrix)
+        lateral = _dyad(across, across)
+    return Compliance(matrix).contraction(_dyad(along, along), lateral)
+
+
+def engineering_constants(C: Field) -> dict[str, Tensor]:
+    """The moduli and Poisson's ratios along the cell's axes, each ``[...]``.
+
+    The keys are ``E_x``, ``E_y``, ``E_z``, ``G_yz``, ``G_xz``, ``G_xy``, and the six ``nu_ij``:
+    the contraction along j under a pull along i.
+    """
+    matrix = as_matrix(C)
+    compliance = Compliance(matrix)
+    stresses = torch.eye(6, dtype=torch.float64, device=matrix.device)
+    names = ("E_x", "E_y", "E_z", "G_yz", "G_xz", "G_xy")
+    constants = {name: compliance.modulus(stresses[k]) for k, name in enumerate(names)}
+    for i, j in itertools.permutations(range(3), 2):
+        constants[f"nu_{'xyz'[i]}{'xyz'[j]}"] = compliance.contraction(stresses[i], stresses[j])
+    return constants
+
+
+def _dyad(first: Tensor, second: Tensor) -> Tensor:
+    """The symmetric part of the outer product, as a stress in Voigt order."""
+    return (
+        first[..., _ROWS] * second[..., _COLUMNS] + first[..., _COLUMNS] * second[..., _ROWS]
+    ) / 2
+
+
+def _unit(direction: Direction, name: str, matrix: Tensor) -> Tensor:
+    wanted = f"{name} must be 'x', 'y', 'z' or vectors [..., 3]"
+    given = _AXES.get(direction) if isinstance(direction, str) else direction
+    try:
+        vectors = arguments.as_tensor(given)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        raise ValueError(f"{wanted}, not {direction!r}") from None
+    if vectors.shape[-1:] != (3,):
+        raise ValueError(f"{wanted}, but its shape is {tuple(vectors.shape)}")
+    sizes = zip(
+        vectors.shape[-2::-1] if vectors.ndim > 1 else (), matrix.shape[-3::-1], strict=False
+    )
+    if any(m != n and 1 not in (m, n) for m, n in sizes):
+        raise ValueError(
+            f"{name} of shape {tuple(vectors.shape)} does not broadcast against C of shape "
+            f"{tuple(matrix.shape)}; for every pair, pass C[..., None, :, :]"
+        )
+    vectors = vectors.double()
+    lengths: Tensor = vectors.norm(dim=-1, keepdim=True)
+    if not ((lengths > 0) & lengths.isfinite()).all():
+        raise ValueError(f"{name} must be finite and not zero")
+    return (vectors / lengths).to(matrix.device)
+
+
+def _perpendicular(
+    direction: Direction | None, transverse: Direction | None, matrix: Tensor
+) -> tuple[Tensor, Tensor]:
+    if direction is None or transverse is None:
+        raise TypeError("give both direction and transverse, such as 'x' and 'y'")
+    along, across = _unit(direction, "direction", matrix), _unit(transverse, "transverse", matrix)
+    cosine = (along * across).sum(-1, keepdim=True)
+    if (cosine.abs() > _SQUARE).any():
+        angle = cosine.detach().abs().max().clamp(max=1).acos().rad2deg()
+        raise ValueError(
+            f"transverse must be perpendicular to direction, but is at {angle:.4g} degrees to it"
+        )
+    return along, torch.nn.functional.normalize(across - cosine * along, dim=-1)
