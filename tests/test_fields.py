@@ -84,3 +84,32 @@ def test_binarize_keeps_volume_and_symmetry_through_ties(symmetry, levels, devic
 def test_binarize_leaves_void_void():
     solid = cells.ball(10, 0.2)
     assert torch.equal(th.binarize(solid, 0.5), solid)
+
+
+def test_ramp_has_its_closed_form_and_a_slope_at_void():
+    rho = torch.tensor([0, 0.5, 1], dtype=torch.float64, requires_grad=True)
+    scale = th.ramp(rho, penalty=3, floor=0)
+    assert scale.tolist() == [0, 0.2, 1]
+    assert torch.autograd.grad(scale.sum(), rho)[0].tolist() == pytest.approx([0.25, 0.64, 4])
+    assert th.ramp(torch.tensor([False, True]), floor=0.25).tolist() == [0.25, 1]
+
+
+@pytest.mark.parametrize("eta", [0, 0.25, 0.5, 0.9, 1])
+@pytest.mark.parametrize("beta", [0, 0.01, 1, 7.3, 500])
+def test_a_projection_rises_from_0_to_1(beta, eta):
+    step = th.project(torch.linspace(0, 1, 101), beta, eta)
+    assert step[[0, -1]].tolist() == pytest.approx([0, 1], abs=1e-6)
+    assert 0 <= step.min() <= step.max() <= 1
+    assert (step.diff() >= 0).all()
+
+
+def test_a_projection_has_its_closed_form_and_gradient():
+    rho = torch.tensor([0.01, 0.4, 0.6, 0.99], dtype=torch.float64, requires_grad=True)
+    assert th.project(rho, 2, 0.25)[1].item() == pytest.approx(0.5510489)
+    assert th.project(rho, 300).tolist() == pytest.approx([0, 0, 1, 1])
+    assert torch.autograd.gradcheck(lambda rho: th.project(rho, 5, 0.3), rho)
+
+
+@pytest.mark.parametrize("interpolate", [th.simp, th.ramp])
+def test_half_precision_keeps_the_floor(interpolate):
+    assert interpolate(torch.zeros(1, dtype=torch.float16)).item() == pytest.approx(1e-9)

@@ -2,21 +2,31 @@
 
 from .backend import BuildError, SlowPathWarning
 from .design.filters import density_filter, sensitivity_filter
-from .design.interpolation import binarize, simp
+from .design.interpolation import binarize, project, ramp, simp
+from .design.mma import MMA
 from .design.objectives import has_converged, log_poisson_objective, relaxed_poisson_objective
 from .design.oc import OC
 from .design.optimize import Design, optimize
 from .design.starts import initial_density
 from .design.symmetry import symmetrize
 from .homogenization import Homogenizer, homogenize
+from .io import load, save
 from .materials import Isotropic
+from .pieces import Connectivity, connectivity
 from .plot import save_picture
 from .properties import (
+    Moduli,
     bulk_modulus,
     convert_stiffness,
+    engineering_constants,
+    hashin_shtrikman_bounds,
     hashin_shtrikman_bulk,
     poisson_ratio,
     shear_modulus,
+    universal_anisotropy,
+    voigt_bounds,
+    young_modulus,
+    zener_ratio,
 )
 from .solver.options import Solver
 from .solver.report import ConvergenceError, Report
@@ -24,30 +34,44 @@ from .solver.report import ConvergenceError, Report
 __version__ = "0.1.0"
 
 __all__ = [
+    "MMA",
     "OC",
     "BuildError",
+    "Connectivity",
     "ConvergenceError",
     "Design",
     "Homogenizer",
     "Isotropic",
+    "Moduli",
     "Report",
     "SlowPathWarning",
     "Solver",
     "binarize",
     "bulk_modulus",
+    "connectivity",
     "convert_stiffness",
     "density_filter",
+    "engineering_constants",
     "has_converged",
+    "hashin_shtrikman_bounds",
     "hashin_shtrikman_bulk",
     "homogenize",
     "initial_density",
+    "load",
     "log_poisson_objective",
     "optimize",
     "poisson_ratio",
+    "project",
+    "ramp",
     "relaxed_poisson_objective",
+    "save",
     "save_picture",
     "sensitivity_filter",
     "shear_modulus",
     "simp",
     "symmetrize",
+    "universal_anisotropy",
+    "voigt_bounds",
+    "young_modulus",
+    "zener_ratio",
 ]

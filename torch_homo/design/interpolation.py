@@ -14,10 +14,49 @@ from .symmetry import symmetrize
 
 def simp(rho: Field, penalty: float = 3.0, floor: float = 1e-9) -> Tensor:
     """``floor + (1 - floor) * rho ** penalty``: grey material is worth less than it costs."""
+    return _floored(_fractions(rho) ** arguments.positive(penalty, "penalty"), floor)
+
+
+def ramp(rho: Field, penalty: float = 8.0, floor: float = 1e-9) -> Tensor:
+    """``floor + (1 - floor) * rho / (1 + penalty * (1 - rho))``.
+
+    Unlike :func:`simp` it has a slope at 0, so void can grow back.
+    """
+    if arguments.real(penalty, "penalty") < 0:
+        raise ValueError(f"penalty must not be negative, but is {penalty}")
+    values = _fractions(rho)
+    return _floored(values / (1 + penalty * (1 - values)), floor)
+
+
+def project(rho: Field, beta: float = 8.0, eta: float = 0.5) -> Tensor:
+    """A smooth step from 0 to 1 at ``rho = eta``, for a filtered density.
+
+    It is ``tanh(beta * eta) + tanh(beta * (rho - eta))``, scaled so that 1 stays 1. The larger
+    ``beta``, the sharper the step; with 0 it changes nothing. An ``eta`` above 0.5 erodes the
+    solid, and one below dilates it.
+    """
+    beta, eta = arguments.real(beta, "beta"), arguments.real(eta, "eta")
+    if beta < 0 or not 0 <= eta <= 1:
+        raise ValueError(f"beta must be at least 0 and eta in [0, 1], not {beta:g} and {eta:g}")
+    values = _fractions(rho)
+    if beta == 0:
+        return values
+    low, high = math.tanh(beta * eta), math.tanh(beta * (1 - eta))
+    step = (torch.tanh(beta * (values - eta)) + low) / (low + high)
+    # Rounding must not leave [0, 1], and a clamp would cut the gradient at its ends.
+    return step + (step.clamp(0, 1) - step).detach()
+
+
+def _fractions(rho: Field) -> Tensor:
+    """In float32 at least: in float16 a soft voxel would underflow to true void."""
+    values = arguments.as_tensor(rho)
+    return values.to(torch.promote_types(values.dtype, torch.float32))
+
+
+def _floored(share: Tensor, floor: float) -> Tensor:
     if not 0 <= arguments.real(floor, "floor") < 1:
         raise ValueError(f"floor is the stiffness of void and must lie in [0, 1), not {floor}")
-    power = arguments.as_tensor(rho) ** arguments.positive(penalty, "penalty")
-    return torch.add(floor, power, alpha=1 - floor) if floor else power
+    return torch.add(floor, share, alpha=1 - floor) if floor else share
 
 
 def binarize(rho: Field, volume: float, symmetry: str | None = None) -> Tensor:
