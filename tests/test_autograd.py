@@ -80,10 +80,10 @@ def test_a_retained_graph_survives_later_solves(device):
 def test_the_displacements_are_reused_once_no_graph_holds_them():
     cell, x = th.Homogenizer(), field(5, 5, 5)
     C = cell(x)
-    address = C.grad_fn.next_functions[0][0].saved_tensors[-1].data_ptr()
+    address = C.grad_fn.saved_tensors[-1].data_ptr()
     C.sum().backward()
     C = cell(x)
-    assert C.grad_fn.next_functions[0][0].saved_tensors[-1].data_ptr() == address
+    assert C.grad_fn.saved_tensors[-1].data_ptr() == address
 
 
 def test_nothing_is_kept_without_grad():

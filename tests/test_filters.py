@@ -8,6 +8,8 @@ import torch
 from torch.nn.functional import conv3d
 
 import torch_homo as th
+from torch_homo.design import filters
+from torch_homo.solver import orbits
 
 PROFILES = {"spline4": lambda q: 1 - 6 * q**2 + 8 * q**3 - 3 * q**4, "linear": lambda q: 1 - q}
 
@@ -75,3 +77,36 @@ def test_sensitivity_filter_survives_exact_zeros():
     rho = (torch.rand(6, 6, 6) < 0.5).float().requires_grad_()
     th.sensitivity_filter(rho, 2).sum().backward()
     assert rho.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("shape", [(2, 7, 6, 5), (3, 1, 2)])
+def test_filters_that_stop_at_the_faces(shape, device):
+    def mean_inside(field):
+        def sums(values):
+            cells = values.reshape(-1, 1, *shape[-3:])
+            return conv3d(cells, weights[None, None], padding="same").view(shape)
+
+        return sums(field) / sums(torch.ones_like(field))
+
+    weights = torch.rand(3, 5, 7, dtype=torch.float64)
+    rho, slope = 0.01 + torch.rand(2, *shape, dtype=torch.float64)
+    x, options = rho.to(device).requires_grad_(), {"kernel": weights, "periodic": False}
+    torch.testing.assert_close(th.density_filter(x, **options).cpu(), mean_inside(rho))
+    assert torch.autograd.gradcheck(lambda x: th.density_filter(x, **options), x, fast_mode=True)
+    (filtered,) = torch.autograd.grad(th.sensitivity_filter(x, **options), x, slope.to(device))
+    torch.testing.assert_close(filtered.cpu(), mean_inside(rho * slope) / rho)
+    with pytest.raises(ValueError, match="inside the cell"):
+        th.density_filter(x, kernel=torch.tensor([[[0, 0, 1.0]]]), periodic=False)
+
+
+@pytest.mark.parametrize("apply", [filters.filter_density, filters.filter_sensitivity])
+@pytest.mark.parametrize("shape", [(8, 7, 6), (1, 2, 3)])
+def test_filters_stop_at_the_faces_of_a_reduced_cell_too(apply, shape, device):
+    fields = th.symmetrize(torch.rand(2, *shape, dtype=torch.float64, device=device), "reflect3")
+    results = []
+    for symmetry in (None, "reflect3"):
+        rho, slope = orbits.reduce(fields, symmetry)
+        boundary = orbits.reduced_boundary(symmetry, shape)
+        out = apply(rho.requires_grad_(), filters.taps_of(3.5, "linear"), boundary, periodic=False)
+        results.append(torch.stack([out, *torch.autograd.grad(out, rho, slope)]))
+    torch.testing.assert_close(orbits.reduce(results[0], "reflect3"), results[1])

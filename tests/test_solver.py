@@ -113,7 +113,7 @@ def test_tol_is_the_true_relative_residual(tol, device):
     scale = (torch.rand(6, 7, 8, dtype=torch.float64) ** 3).to(device).requires_grad_()
     cell = th.Homogenizer(tol=tol)
     C = cell(scale)
-    u = C.grad_fn.next_functions[0][0].saved_tensors[-1][0].transpose(-2, -1).reshape(6, -1).cpu()
+    u = C.grad_fn.saved_tensors[-1].transpose(-2, -1).reshape(6, -1).cpu()
     K, f, _ = assembled.assemble(scale.detach().cpu().numpy(), assembled.isotropic(), np.ones(3))
     residuals = np.linalg.norm(f - K @ u.numpy().T, axis=0) / np.linalg.norm(f, axis=0)
     np.testing.assert_allclose(cell.report.residuals, residuals, rtol=1e-6)

@@ -20,13 +20,13 @@ Field = Tensor | NDArray[Any]
 
 def real(value: object, name: str) -> float:
     """A finite real number."""
-    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+    if isinstance(value, (Tensor, np.ndarray)) and value.ndim == 0:
         if isinstance(value, Tensor) and value.requires_grad:
             raise TypeError(f"{name} is a constant here and gets no gradient; pass a float")
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    if not math.isfinite(value):
+    if not -math.inf < float(value) < math.inf:  # torch.compile cannot trace isfinite
         raise ValueError(f"{name} must be finite, not {value}")
     return float(value)
 
@@ -112,9 +112,9 @@ def describe(field: Field, name: str) -> tuple[tuple[int, ...], torch.dtype, tor
     return shape, torch.float64 if double else torch.float32, device
 
 
-def conversion_bytes(field: Field) -> int:
+def conversion_bytes(field: Field, name: str) -> int:
     """The memory that :func:`as_field` and flattening its batch dimensions may allocate."""
-    shape, dtype, _ = describe(field, "the field")
+    shape, dtype, _ = describe(field, name)
     if isinstance(field, Tensor):
         ready = field.dtype == dtype and (field.ndim <= 4 or field.is_contiguous())
     else:
@@ -137,8 +137,10 @@ def as_tensor(values: Field) -> Tensor:
 def as_field(field: Field, name: str) -> Tensor:
     """A float32 tensor, or float64 if ``field`` is; it shares memory with ``field`` if it can."""
     shape, dtype, device = describe(field, name)
+    if torch.compiler.is_compiling():
+        return torch.as_tensor(field).to(dtype)
     memory.require(
-        conversion_bytes(field), device, f"{name} of shape {shape}", "use a coarser grid"
+        conversion_bytes(field, name), device, f"{name} of shape {shape}", "use a coarser grid"
     )
     if isinstance(field, np.ndarray):
         wanted = np.float64 if dtype == torch.float64 else np.float32
@@ -169,6 +171,17 @@ def check_values(field: Tensor, name: str, negative: str | None = None) -> NDArr
             f"{name} has a negative value {_where(field < 0)}, down to {low:.3g}; {negative}"
         )
     return np.asarray(np.abs(ends).max(0))
+
+
+def checked(value: Tensor, valid: Tensor, message: str) -> Tensor:
+    """``value``, or ValueError unless ``valid``. A compiled graph checks that when it runs."""
+    if torch.compiler.is_compiling():
+        from . import tracing
+
+        return tracing.checked(value, valid, message)  # type: ignore[no-any-return]
+    if not valid:
+        raise ValueError(message)
+    return value
 
 
 def _where(mask: Tensor) -> str:

@@ -1,36 +1,92 @@
-"""The autograd nodes around a solve."""
+"""The autograd nodes around a solve, with their rules for ``torch.func``."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
-#: Maps the saved tensors, then dJ/dC, to dJ/dscale.
+#: Maps dJ/dresult, the field and the saved tensors to dJ/dfield.
 Gradient = Callable[..., Tensor]
+#: Maps a field, and whether a gradient will be wanted, to the result, its :data:`Gradient` and the
+#: tensors to save for that. Every tensor has the field's batch dimensions first.
+Solve = Callable[[Tensor, bool], tuple[Any, ...]]
+
+_NO_SECOND_DERIVATIVE = (
+    "torch_homo has no second derivative: a solve cannot be differentiated twice. "
+    "Take finite differences of the gradient, or use a quasi-Newton method such as L-BFGS"
+)
 
 
-class Solved(torch.autograd.Function):
-    """Joins an effective tensor to the field that it was solved from.
+def solved(solve: Solve, field: Tensor) -> Tensor:
+    """The result of ``solve``, joined to ``field`` for autograd and for ``torch.func``."""
+    return _Solved.apply(solve, _wants_gradient(field), field)[0]  # type: ignore[no-any-return]
 
-    The problem is self-adjoint, so the backward pass needs the displacements and no further solve.
-    """
+
+def apply(module: str, name: str, *inputs: Any) -> Tensor:
+    """Apply the autograd Function ``name`` of ``module``, in a compiled graph too."""
+    if torch.compiler.is_compiling():
+        from . import tracing
+
+        return tracing.apply(module, name, *inputs)  # type: ignore[no-any-return]
+    return getattr(sys.modules[module], name).apply(*inputs)  # type: ignore[no-any-return]
+
+
+class FieldMap(torch.autograd.Function):
+    """A map of each cell of its first input, ``[..., x, y, z]``, with constant other inputs."""
+
+    @classmethod
+    def vmap(cls, info: Any, dims: Sequence[Any], *inputs: Any) -> tuple[Tensor, int]:
+        return cls.apply(inputs[0].movedim(dims[0], 0), *inputs[1:]), 0
+
+
+def refuse_forward_mode(what: str) -> NoReturn:
+    raise NotImplementedError(
+        f"{what} has no forward-mode derivative (jvp, jacfwd, hessian); "
+        "use backward, torch.func.grad, vjp or jacrev"
+    )
+
+
+def _wants_gradient(tensor: Tensor) -> bool:
+    return tensor.requires_grad and torch.is_grad_enabled()
+
+
+class _Solved(torch.autograd.Function):
+    """The problem is self-adjoint, so the backward pass needs the solution and no further solve."""
 
     @staticmethod
-    def forward(scale: Tensor, result: Tensor, gradient: Gradient, *saved: Tensor) -> Tensor:
-        return result.clone()
+    def forward(*inputs: Any) -> tuple[Any, ...]:  # `apply` binds named parameters slowly
+        solve, wanted, field = inputs
+        return solve(field, wanted)  # type: ignore[no-any-return]
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        scale, _, ctx.gradient, *saved = inputs
-        ctx.save_for_backward(scale, *saved)
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Any, ...]) -> None:
+        _, ctx.gradient, *saved = output
+        ctx.mark_non_differentiable(*saved)
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(inputs[2], *saved)
 
     @staticmethod
-    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
-        scale, *saved = ctx.saved_tensors
-        return _Sensitivity.apply(scale, weights, ctx.gradient, *saved), *[None] * (2 + len(saved))
+    def backward(ctx: Any, weights: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
+        if weights is None:
+            return None, None, None
+        return None, None, _Sensitivity.apply(ctx.gradient, weights, *ctx.saved_tensors)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> NoReturn:
+        refuse_forward_mode("a solve of torch_homo")
+
+    @staticmethod
+    def vmap(
+        info: Any, dims: Sequence[Any], solve: Solve, wanted: bool, field: Tensor
+    ) -> tuple[Any, ...]:
+        """One solve of the whole batch. Only here does it show whether that needs a gradient."""
+        field = field.movedim(dims[2], 0)
+        output = _Solved.apply(solve, wanted or _wants_gradient(field), field)
+        return output, tuple(0 if isinstance(each, Tensor) else None for each in output)
 
 
 class _Sensitivity(torch.autograd.Function):
@@ -40,8 +96,9 @@ class _Sensitivity(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(scale: Tensor, weights: Tensor, gradient: Gradient, *saved: Tensor) -> Tensor:
-        return gradient(*saved, weights)
+    def forward(*inputs: Any) -> Tensor:
+        gradient, *tensors = inputs
+        return gradient(*tensors)  # type: ignore[no-any-return]
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -49,7 +106,21 @@ class _Sensitivity(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> NoReturn:
-        raise RuntimeError(
-            "torch_homo has no second derivative: homogenize cannot be differentiated twice. "
-            "Take finite differences of the gradient, or use a quasi-Newton method such as L-BFGS"
-        )
+        raise RuntimeError(_NO_SECOND_DERIVATIVE)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> NoReturn:
+        raise RuntimeError(_NO_SECOND_DERIVATIVE)
+
+    @staticmethod
+    def vmap(
+        info: Any, dims: Sequence[Any], gradient: Gradient, weights: Tensor, *saved: Tensor
+    ) -> tuple[Tensor, int]:
+        if dims[1] is None:
+            weights = weights.expand(info.batch_size, *weights.shape)
+        else:
+            weights = weights.movedim(dims[1], 0)
+        if dims[2] is None:  # the rows of one solve's Jacobian
+            return torch.stack([_Sensitivity.apply(gradient, row, *saved) for row in weights]), 0
+        batched = (each.movedim(dim, 0) for each, dim in zip(saved, dims[2:], strict=True))
+        return _Sensitivity.apply(gradient, weights, *batched), 0

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +16,7 @@ from torch import Tensor
 from . import arguments
 from .arguments import Field
 from .backend.brick import Array
-from .function import Solved
+from .function import solved
 from .materials import Isotropic
 from .solver import orbits
 from .solver.cell import CellSolver, Solution
@@ -24,7 +26,12 @@ from .solver.report import Report
 from .solver.stopping import Goal
 
 _UNIT_MATERIAL = Isotropic()
+_OPTIONS = tuple(option.name for option in dataclasses.fields(Solver))
 _NOT_NEGATIVE = "a voxel's stiffness cannot be negative, so clamp it at 0"
+
+#: Every module by its key, which is how a compiled graph finds it.
+MODULES: weakref.WeakValueDictionary[int, Homogenizer] = weakref.WeakValueDictionary()
+_keys = itertools.count()
 
 
 class Homogenizer(torch.nn.Module):
@@ -50,7 +57,13 @@ class Homogenizer(torch.nn.Module):
         self.tol, self.solver = tol, Solver() if solver is None else solver
         self._check_settings()
         self.report: Report | None = None
-        self._cells = CellSolver()
+        self._set_up()
+
+    def _set_up(self) -> None:
+        self._cells, number = CellSolver(), next(_keys)
+        MODULES[number] = self
+        with torch.inference_mode(False):  # a tensor, so that all modules share one compiled graph
+            self._key = torch.tensor(number, device="cpu")
 
     def reset(self) -> None:
         """Free the workspace and forget the warm start."""
@@ -58,33 +71,58 @@ class Homogenizer(torch.nn.Module):
 
     def forward(self, scale: Field) -> Tensor:
         """C ``[..., 6, 6]`` of the cells ``scale``, ``[..., x, y, z]``."""
+        if torch.compiler.is_compiling():
+            from . import tracing
+
+            return tracing.solved(arguments.as_field(scale, "scale"), self._key)  # type: ignore[no-any-return]
+        if extra_bytes := arguments.conversion_bytes(scale, "scale"):
+            self._plan(*arguments.describe(scale, "scale"), extra_bytes)
+        return solved(self._solve, arguments.as_field(scale, "scale"))
+
+    def _plan(
+        self, shape: Sequence[int], dtype: torch.dtype, device: torch.device, extra_bytes: int = 0
+    ) -> None:
         self._check_settings()
-        shape, dtype, device = arguments.describe(scale, "scale")
+        if not self._whole:
+            shape = (*shape[:-3], *self.shape)  # type: ignore[misc]
         orbits.check_shape(self.symmetry, shape[-3:])
-        self._prepare(shape, dtype, device, self.symmetry, arguments.conversion_bytes(scale))
-        cells = arguments.as_field(scale, "scale")
-        peak = arguments.check_values(cells, "scale", _NOT_NEGATIVE)
-        cells = cells.reshape(-1, *shape[-3:])
-        values, goal = cells.detach(), self._goal(cells)
+        self._prepare(shape, dtype, device, self.symmetry, extra_bytes)
+
+    def _solve(self, field: Tensor, wanted: bool) -> tuple[Any, ...]:
+        """A :data:`function.Solve`."""
+        self._plan(field.shape, field.dtype, field.device)
+        peak = arguments.check_values(field, "scale", _NOT_NEGATIVE)
+        values, goal = field.detach().reshape(-1, *field.shape[-3:]), self._goal(field, wanted)
+        if not self._whole:
+            return self._finish(field, self._run(values, peak, goal))
         mismatch = orbits.check_promise(values, self.symmetry, peak, "scale")
-        solution = self._solve(orbits.reduce(values, self.symmetry), peak, goal)
+        solution = self._run(orbits.reduce(values, self.symmetry), peak, goal)
         # An asymmetry that is rounding beside the stiffest voxel may be real in a soft phase.
         softest = solution.stiffness.diagonal(0, 1, 2).min(1)
         doubtful = (mismatch > max(goal.accuracy, 1e-8) * softest).any()
         if doubtful and not orbits.holds_voxelwise(values, self.symmetry, goal.accuracy**0.5 / 100):
-            self._prepare(shape, dtype, device, None)
-            solution = self._solve(values, peak, goal)
-        return self._finish(cells, solution, shape[:-3])
+            self._prepare(field.shape, field.dtype, field.device, None)
+            solution = self._run(values, peak, goal)
+        return self._finish(field, solution)
 
     def extra_repr(self) -> str:
         return f"{self.material}, symmetry={self.symmetry!r}, tol={self.tol}"
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy or a saved module has the settings, and a workspace of its own."""
-        return {**super().__getstate__(), "_cells": None, "report": None}
+        return {**super().__getstate__(), "_cells": None, "_key": None, "report": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({**state, "_cells": CellSolver()})
+        super().__setstate__(state)
+        self._set_up()
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        """Moving or casting the module frees a workspace that it leaves behind."""
+        if (plan := self._cells.plan) is not None:
+            moved = fn(torch.empty(0, dtype=plan.dtype, device=plan.device))
+            if (moved.dtype, moved.device) != (plan.dtype, plan.device):
+                self.reset()
+        return super()._apply(fn, recurse)
 
     def _check_settings(self) -> None:
         if not isinstance(self.material, Isotropic):
@@ -113,17 +151,17 @@ class Homogenizer(torch.nn.Module):
             reduction, math.prod(shape[:-3]), dtype, device, self.solver, what, extra_bytes
         )
 
-    def _goal(self, cells: Tensor) -> Goal:
+    def _goal(self, cells: Tensor, wanted: bool) -> Goal:
         accuracy = self.solver.accuracy
         if accuracy is None and cells.dtype == torch.float32:
             accuracy = 1e-4
         elif accuracy is None:  # the error of a gradient is the square root of that of C
-            accuracy = 1e-14 if _wants_gradient(cells) else 1e-8
+            accuracy = 1e-14 if wanted else 1e-8
         return Goal(
             None if self.tol is None else float(self.tol), accuracy, self.solver.max_iterations
         )
 
-    def _solve(self, reduced: Tensor, peak: Array, goal: Goal) -> Solution:
+    def _run(self, reduced: Tensor, peak: Array, goal: Goal) -> Solution:
         self.report = None
         # A workspace made in inference mode could not be written to outside it.
         with (
@@ -133,7 +171,8 @@ class Homogenizer(torch.nn.Module):
         ):
             return self._cells.solve(reduced, peak, goal)
 
-    def _finish(self, cells: Tensor, solution: Solution, batch: Sequence[int]) -> Tensor:
+    def _finish(self, cells: Tensor, solution: Solution) -> tuple[Any, ...]:
+        batch = cells.shape[:-3]
         report, young = solution.report, self.material.young
         self.report = dataclasses.replace(
             report,
@@ -146,17 +185,20 @@ class Homogenizer(torch.nn.Module):
             raise ValueError(
                 f"C overflows {cells.dtype}; use a larger unit of stiffness, or float64"
             )
-        stiffness = stiffness.to(cells.dtype).to(cells.device, non_blocking=True)
-        if _wants_gradient(cells):
-            plan = solution.plan
+        stiffness = stiffness.view(*batch, 6, 6).to(cells.device, cells.dtype, True, copy=True)
+        plan = solution.plan
 
-            def gradient(inverse_diagonal: Tensor, u: Tensor, weights: Tensor) -> Tensor:
-                factors = young * weights.detach().cpu().double()
-                return plan.reduction.gradient(inverse_diagonal, u, factors.numpy(), plan.slab)
+        def gradient(weights: Tensor, field: Tensor, inverse_diagonal: Tensor, u: Tensor) -> Tensor:
+            factors = young * weights.detach().cpu().double().reshape(-1, 6, 6).numpy()
+            saved = (
+                inverse_diagonal.view(-1, *inverse_diagonal.shape[-3:]),
+                u.view(-1, *u.shape[-5:]),
+            )
+            with torch.autocast(field.device.type, enabled=False):
+                return plan.reduction.gradient(*saved, factors, plan.slab).reshape(field.shape)
 
-            saved = (solution.inverse_diagonal, self._cells.lend(solution.u))
-            stiffness = Solved.apply(cells, stiffness, gradient, *saved)
-        return stiffness.reshape(*batch, 6, 6)
+        saved = (solution.inverse_diagonal, self._cells.lend(solution.u))
+        return stiffness, gradient, *(each.view(*batch, *each.shape[1:]) for each in saved)
 
 
 class ReducedHomogenizer(Homogenizer):
@@ -175,12 +217,6 @@ class ReducedHomogenizer(Homogenizer):
     def reserve(self, dtype: torch.dtype, device: torch.device, extra_bytes: int) -> None:
         """Plan the solves so that they leave ``extra_bytes`` free, or raise MemoryError."""
         self._prepare(self.shape, dtype, device, self.symmetry, extra_bytes)
-
-    def forward(self, scale: Field) -> Tensor:
-        cells = arguments.as_field(scale, "scale")[None]
-        self._prepare(self.shape, cells.dtype, cells.device, self.symmetry)
-        peak = arguments.check_values(cells, "scale", _NOT_NEGATIVE)
-        return self._finish(cells, self._solve(cells.detach(), peak, self._goal(cells)), ())
 
 
 def homogenize(
@@ -214,12 +250,14 @@ def homogenize(
         ConvergenceError: the solve missed its tolerance.
         MemoryError: the problem does not fit; nothing of its size has been allocated.
     """
+    if torch.compiler.is_compiling():
+        from . import tracing
+
+        options = [] if solver is None else [(name, getattr(solver, name)) for name in _OPTIONS]
+        settings = ((material.young, material.poisson), symmetry, cell_size, tol, options)
+        return tracing.solved(arguments.as_field(scale, "scale"), None, *settings)  # type: ignore[no-any-return]
     cell = Homogenizer(material, symmetry=symmetry, cell_size=cell_size, tol=tol, solver=solver)
     return cell.forward(scale)
-
-
-def _wants_gradient(field: Tensor) -> bool:
-    return field.requires_grad and torch.is_grad_enabled()
 
 
 def _voxel_edges(

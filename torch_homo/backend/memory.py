@@ -76,6 +76,11 @@ def require(needed: float, device: torch.device, what: str, remedy: str) -> None
         )
 
 
+def empty_beside(like: Tensor, shape: Sequence[int]) -> Tensor:
+    """:func:`empty` with the dtype and device of ``like``, which a compiler may be tracing."""
+    return empty(shape, like.dtype, like.device) if type(like) is Tensor else like.new_empty(shape)
+
+
 def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
     """``torch.empty``, on huge pages where the system offers them.
 

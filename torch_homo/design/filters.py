@@ -1,17 +1,17 @@
-"""Periodic filters of densities and of sensitivities."""
+"""Filters of densities and of sensitivities."""
 
 from __future__ import annotations
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .. import arguments
+from .. import arguments, function
 from ..arguments import Field
 from ..backend import memory, ops_for
 from ..backend.grid import PERIODIC
@@ -29,7 +29,9 @@ _WHOLE_CELL = (PERIODIC,) * 3
 _LEAST_DIVISOR = 1e-3
 
 
-def density_filter(rho: Field, radius: float = 2.0, kernel: Kernel = "spline4") -> Tensor:
+def density_filter(
+    rho: Field, radius: float = 2.0, kernel: Kernel = "spline4", *, periodic: bool = True
+) -> Tensor:
     """Each voxel's weighted mean over its neighbours, wrapping around the cell.
 
     This is ``conv3d`` with circular padding and weights that sum to 1.
@@ -39,31 +41,59 @@ def density_filter(rho: Field, radius: float = 2.0, kernel: Kernel = "spline4") 
         radius: in voxels. A voxel at this distance or more has no weight, so 2 touches 27 voxels.
         kernel: ``"spline4"``, ``"linear"``, a function of ``q = distance / radius``, or an array
             of weights with an odd size along x, y and z, in which case ``radius`` is not used.
+        periodic: if False the filter stops at the cell's faces, and its weights are renormalized
+            over the voxels inside.
     """
-    return filter_density(arguments.as_field(rho, "rho"), taps_of(radius, kernel))
+    return filter_density(
+        arguments.as_field(rho, "rho"), taps_of(radius, kernel), periodic=periodic
+    )
 
 
-def sensitivity_filter(rho: Field, radius: float = 2.0, kernel: Kernel = "linear") -> Tensor:
+def sensitivity_filter(
+    rho: Field, radius: float = 2.0, kernel: Kernel = "linear", *, periodic: bool = True
+) -> Tensor:
     """``rho`` itself; but a gradient s that flows back through it becomes ``filter(rho s) / rho``.
 
     The arguments are those of :func:`density_filter`.
     """
-    return filter_sensitivity(arguments.as_field(rho, "rho"), taps_of(radius, kernel))
+    return filter_sensitivity(
+        arguments.as_field(rho, "rho"), taps_of(radius, kernel), periodic=periodic
+    )
 
 
-def filter_density(rho: Tensor, taps: Tensor, boundary: Sequence[int] = _WHOLE_CELL) -> Tensor:
+def filter_density(
+    rho: Tensor, taps: Tensor, boundary: Sequence[int] = _WHOLE_CELL, *, periodic: bool = True
+) -> Tensor:
     """:func:`density_filter` on a reduced cell, whose mirrors the taps must share."""
-    return _Correlate.apply(rho, taps.to(rho.dtype).to(rho.device, non_blocking=True), boundary)  # type: ignore[no-any-return]
+    taps = taps.to(rho.dtype).to(rho.device, non_blocking=True)
+    if periodic:
+        return function.apply(__name__, "_Correlate", rho, taps, boundary)
+    ones = torch.ones(rho.shape[-3:], dtype=rho.dtype, device=rho.device)  # one cell, in vmap too
+    inside = _within_faces(ones, taps, boundary)
+    message = "with periodic=False, the kernel's weights inside the cell must have a positive sum"
+    return _within_faces(rho, taps, boundary) / arguments.checked(inside, inside.min() > 0, message)
 
 
-def filter_sensitivity(rho: Tensor, taps: Tensor, boundary: Sequence[int] = _WHOLE_CELL) -> Tensor:
+def _within_faces(rho: Tensor, taps: Tensor, boundary: Sequence[int]) -> Tensor:
+    """The weighted sums with void around the cell.
+
+    A margin at the low faces does it: the high ones wrap around to it, or are its mirror image.
+    """
+    x, y, z = (n // 2 for n in taps.shape)
+    padded = torch.nn.functional.pad(rho, (z, 0, y, 0, x, 0))
+    return function.apply(__name__, "_Correlate", padded, taps, boundary)[..., x:, y:, z:]
+
+
+def filter_sensitivity(
+    rho: Tensor, taps: Tensor, boundary: Sequence[int] = _WHOLE_CELL, *, periodic: bool = True
+) -> Tensor:
     """:func:`sensitivity_filter` on a reduced cell."""
-    return _FilterGradient.apply(rho, taps, boundary)  # type: ignore[no-any-return]
+    return function.apply(__name__, "_FilterGradient", rho, taps, boundary, periodic)
 
 
 def taps_of(radius: float, kernel: Kernel) -> Tensor:
     """The filter's weights ``[x, y, z]`` in float64, which sum to 1."""
-    if isinstance(kernel, Tensor | np.ndarray):
+    if isinstance(kernel, (Tensor, np.ndarray)):
         taps = arguments.as_field(kernel, "kernel")
         if taps.ndim != 3 or taps.numel() % 2 == 0:
             raise ValueError(
@@ -78,6 +108,8 @@ def taps_of(radius: float, kernel: Kernel) -> Tensor:
             f"kernel must be {' or '.join(map(repr, KERNELS))}, a function or an array, "
             f"not {kernel!r}"
         )
+    if torch.compiler.is_compiling():
+        return _radial_taps(radius, KERNELS[kernel])
     return _named_taps(radius, kernel)
 
 
@@ -89,9 +121,9 @@ def _named_taps(radius: float, name: str) -> Tensor:
 
 def _radial_taps(radius: float, profile: Callable[[Tensor], Tensor]) -> Tensor:
     reach, cpu = math.ceil(radius) - 1, torch.device("cpu")
-    memory.require(
-        40 * (2 * reach + 1) ** 3, cpu, f"a filter of radius {radius:g}", "the radius is in voxels"
-    )
+    if not torch.compiler.is_compiling():
+        what = f"a filter of radius {radius:g}"
+        memory.require(40 * (2 * reach + 1) ** 3, cpu, what, "the radius is in voxels")
     squares = torch.arange(-reach, reach + 1, dtype=torch.float64, device=cpu) ** 2
     q = (squares[:, None, None] + squares[:, None] + squares).sqrt() / radius
     return _normalized(torch.where(q < 1, torch.as_tensor(profile(q.clamp(max=1)), device=cpu), 0))
@@ -103,17 +135,19 @@ def _normalized(taps: Tensor) -> Tensor:
             "kernel is a constant and gets no gradient; detach it, or learn it with conv3d"
         )
     taps = taps.cpu().double()
-    if not (taps.isfinite().all() and taps.sum() > 0):
-        raise ValueError("the kernel's weights must be finite, with a positive sum")
+    valid = taps.isfinite().all() & (taps.sum() > 0)
+    taps = arguments.checked(
+        taps, valid, "the kernel's weights must be finite, with a positive sum"
+    )
     return (taps / taps.sum()).contiguous()
 
 
-class _Correlate(torch.autograd.Function):
+class _Correlate(function.FieldMap):
     """A linear map whose transpose is the same map with the taps reversed."""
 
     @staticmethod
     def forward(field: Tensor, taps: Tensor, boundary: Sequence[int]) -> Tensor:
-        out = memory.empty(field.shape, field.dtype, field.device)
+        out = memory.empty_beside(field, field.shape)
         cells = (-1, *field.shape[-3:])
         ops_for(field.device).correlate(
             field.contiguous().view(cells), taps, out.view(cells), boundary
@@ -128,22 +162,27 @@ class _Correlate(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         return _Correlate.apply(grad, ctx.taps.flip(0, 1, 2), ctx.boundary), None, None
 
-
-class _FilterGradient(torch.autograd.Function):
     @staticmethod
-    def forward(rho: Tensor, taps: Tensor, boundary: Sequence[int]) -> Tensor:
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        return _Correlate.apply(tangents[0], ctx.taps, ctx.boundary)  # type: ignore[no-any-return]
+
+
+class _FilterGradient(function.FieldMap):
+    @staticmethod
+    def forward(rho: Tensor, taps: Tensor, boundary: Sequence[int], periodic: bool) -> Tensor:
         return rho.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        rho, ctx.taps, ctx.boundary = inputs
+        rho, ctx.taps, ctx.boundary, ctx.periodic = inputs
         ctx.save_for_backward(rho)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         (rho,) = ctx.saved_tensors
-        return (
-            filter_density(rho * grad, ctx.taps, ctx.boundary) / rho.clamp(min=_LEAST_DIVISOR),
-            None,
-            None,
-        )
+        filtered = filter_density(rho * grad, ctx.taps, ctx.boundary, periodic=ctx.periodic)
+        return filtered / rho.clamp(min=_LEAST_DIVISOR), None, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> NoReturn:
+        function.refuse_forward_mode("sensitivity_filter")

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import arguments
+from .. import arguments, function
 from ..arguments import Field
 from ..backend import stencil
 from ..solver import orbits
@@ -21,10 +21,10 @@ def symmetrize(field: Field, symmetry: str | None) -> Tensor:
     """
     values = arguments.as_field(field, "field")
     orbits.check_shape(symmetry, values.shape[-3:])
-    return values if symmetry is None else _Symmetrize.apply(values, symmetry)
+    return values if symmetry is None else function.apply(__name__, "_Symmetrize", values, symmetry)
 
 
-class _Symmetrize(torch.autograd.Function):
+class _Symmetrize(function.FieldMap):
     """An orthogonal projection, and so its own transpose."""
 
     @staticmethod
@@ -38,6 +38,10 @@ class _Symmetrize(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         return _Symmetrize.apply(grad, ctx.symmetry), None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        return _Symmetrize.apply(tangents[0], ctx.symmetry)  # type: ignore[no-any-return]
 
 
 class Orbits:

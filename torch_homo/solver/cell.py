@@ -44,6 +44,11 @@ class CellSolver:
         self._last: Tensor | None = None
         self._lent: StorageWeakRef | None = None
 
+    @property
+    def plan(self) -> Plan | None:
+        """The plan that the workspace serves."""
+        return self._plan
+
     def reset(self) -> None:
         """Free the workspace and forget the warm start."""
         self._plan = self._last = self._lent = None

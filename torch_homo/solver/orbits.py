@@ -64,7 +64,7 @@ def unfold(octant: Tensor, shape: Sequence[int], signs: Sequence[int] = (1, 1, 1
     """The whole field from its octant; ``signs`` is -1 for each mirror that negates it."""
     if tuple(octant.shape[-3:]) == tuple(shape):
         return octant
-    whole = memory.empty((*octant.shape[:-3], *shape), octant.dtype, octant.device)
+    whole = memory.empty_beside(octant, (*octant.shape[:-3], *shape))
     x, y, z = octant.shape[-3:]
     whole[..., :x, :y, :z] = octant
     for dim, part in zip(
