@@ -5,7 +5,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torch_homo as th
-from torch_homo import properties
+
 
 options = flags.parse(__doc__, resolution=48)
 t = 2 * torch.pi * (torch.arange(options.resolution) + 0.5) / options.resolution
@@ -22,14 +22,14 @@ axes = figure.add_subplot(projection="polar")
 axes.set_title("Young's modulus in the xy plane, over the\nHashin-Shtrikman bound for isotropy")
 for name, solid in cells.items():
     C, volume = th.homogenize(solid), solid.float().mean().item()
-    bounds = properties.hashin_shtrikman_bounds(volume)
+    bounds = th.hashin_shtrikman_bounds(volume)
     print(f"{name}, volume {volume:.3f}")
-    for constant, value in properties.engineering_constants(C).items():
+    for constant, value in th.engineering_constants(C).items():
         print(f"  {constant:6} {value:.4f}")
-    print(f"  Zener ratio {properties.zener_ratio(C):.3f}")
-    print(f"  universal anisotropy {properties.universal_anisotropy(C):.3f}")
+    print(f"  Zener ratio {th.zener_ratio(C):.3f}")
+    print(f"  universal anisotropy {th.universal_anisotropy(C):.3f}")
     print(f"  share of the bulk bound {th.bulk_modulus(C) / bounds.bulk:.3f}")
-    axes.plot(angles, properties.young_modulus(C, directions) / bounds.young, label=name)
+    axes.plot(angles, th.young_modulus(C, directions) / bounds.young, label=name)
 axes.set_rticks([0.5, 1])
 figure.legend(loc="lower right")
 figure.savefig(options.output / "properties.png")
