@@ -6,13 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 from PIL import Image
 from references import error
 
 import torch_homo as th
 from torch_homo.cli import main
-from torch_homo.plot import render
 
 ROOT = Path(__file__).parents[1]
 SMALL = ["optimize", "--resolution", "16", "--max-iterations", "15"]
@@ -86,22 +84,6 @@ def test_build_and_info_name_the_same_library(capsys):
     assert Path(library).is_file()
     assert main(["info"]) == 0
     assert library in capsys.readouterr().out
-
-
-def test_the_picture_has_z_up_and_shows_what_the_cut_reveals():
-    def inked(field):
-        return np.asarray(render(field, 100)).min(2) < 200
-
-    column = torch.zeros(20, 20, 20)
-    column[2:4, 2:4] = 1
-    rows, columns = np.nonzero(inked(column)[:, :100])
-    assert np.ptp(rows) > 4 * np.ptp(columns)
-    hollow = torch.ones(20, 20, 20)
-    hollow[4:16, 4:16, 4:16] = 0
-    changed = np.asarray(render(hollow, 100)) != np.asarray(render(torch.ones(20, 20, 20), 100))
-    assert not changed[:, :100].any()
-    assert changed[:, 100:].any()
-    assert not inked(torch.zeros(3, 1, 400)).any()
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from . import arguments
-from .arguments import Field
+from .. import arguments
+from ..arguments import Field
+from ..io.atomic import replacing
+from ..io.mesh import solid_of
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -33,11 +35,8 @@ def render(field: Field, size: int = 560) -> Image:
     """
     from PIL import Image
 
-    shape, _, _ = arguments.describe(field, "field")
-    if len(shape) != 3:
-        raise ValueError(f"a picture shows one cell, [x, y, z], but the shape is {shape}")
     size = arguments.whole_number(size, "size")
-    solid = _shrunk(arguments.as_tensor(field).detach() > 0.5).cpu().numpy()
+    solid = shrunk(solid_of(field), _MOST_VOXELS).cpu().numpy()
     kept = np.ones_like(solid)
     picture = Image.new("RGB", (2 * size, size))
     picture.paste(_view(solid, kept, size), (0, 0))
@@ -48,11 +47,14 @@ def render(field: Field, size: int = 560) -> Image:
 
 def save_picture(path: str | os.PathLike[str], field: Field, size: int = 560) -> None:
     """Write :func:`render`'s picture, in the format that the path's extension names."""
-    render(field, size).save(path)
+    picture = render(field, size)
+    with replacing(path) as aside:
+        picture.save(aside)
 
 
-def _shrunk(solid: Tensor) -> Tensor:
-    factor = -(-max(solid.shape) // _MOST_VOXELS)
+def shrunk(solid: Tensor, most: int) -> Tensor:
+    """``solid`` averaged down to at most this many voxels an edge."""
+    factor = -(-max(solid.shape) // most)
     if factor == 1:
         return solid
     pool = torch.nn.functional.avg_pool2d
