@@ -20,7 +20,7 @@ def read(path: Path, request: Request) -> Volume:
 
         def visit(name: str, item: Any) -> None:
             # MATLAB keeps the contents of cell arrays under "#refs#".
-            if isinstance(item, h5py.Dataset) and item.shape and not name.startswith("#"):
+            if isinstance(item, h5py.Dataset) and item.shape and not name.startswith("#refs#"):
                 found[name] = item
 
         file.visititems(visit)

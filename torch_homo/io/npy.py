@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import re
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 from typing import IO, Any
 
 import numpy as np
@@ -47,12 +49,13 @@ def read_npz(path: Path, request: Request) -> Volume:
 
 def write_npy(path: Path, volume: Volume) -> None:
     with replacing(path) as aside, aside.open("wb") as file:
-        np.save(file, volume.values, allow_pickle=False)
+        # Given a real file, NumPy would use tofile, which can miss a full disk.
+        np.lib.format.write_array(SimpleNamespace(write=file.write), volume.values)
 
 
 def write_npz(path: Path, volume: Volume) -> None:
     arrays = {} if volume.voxel_size is None else {"voxel_size": np.array(volume.voxel_size)}
-    arrays[volume.name or "density"] = volume.values
+    arrays[re.sub(r".*[/\\]", "", volume.name or "") or "density"] = volume.values  # no folders
     # np.savez would take a name such as "file" for one of its own arguments.
     with replacing(path) as aside, zipfile.ZipFile(aside, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, array in arrays.items():

@@ -69,7 +69,8 @@ def _sections(text: str) -> dict[str, list[str]]:
     sections: dict[str, list[str]] = {}
     lines: list[str] = []
     for line in text.split("\n"):
-        if keyword := _KEYWORD.fullmatch(line):
+        keyword = _KEYWORD.fullmatch(line)
+        if keyword and ("_" in keyword[1] or keyword[1].lower() in _USED):  # else a comment
             name, line = keyword[1].lower(), keyword[2]
             if name in sections and name in _USED:
                 raise ValueError(f"%{name} stands twice; remove one")

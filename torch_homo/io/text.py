@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import os
 import re
+from pathlib import Path
 
 from .atomic import PathLike
 
@@ -26,10 +27,9 @@ def read_text(path: PathLike) -> str:
     numbers right in any code page.
     """
     name = os.fspath(path)
-    with open(path, "rb") as file:
-        data = file.read(_MAX_BYTES + 1)
-    if len(data) > _MAX_BYTES:
+    if os.path.getsize(path) > _MAX_BYTES:
         raise ValueError(f"{name} is over the limit of {_MAX_BYTES >> 20} MB for a text file")
+    data = Path(path).read_bytes()
     encoding = _encoding(data)
     try:
         text = data.decode(encoding)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import json
 import logging
 import math
@@ -61,7 +62,9 @@ def write_pages(path: Path, values: Array, voxel_size: Sequence[float] | None) -
     if voxel_size is not None:
         metadata["voxel_size"] = voxel_size
     values = np.ascontiguousarray(values, np.uint8 if values.dtype == bool else None)
-    tifffile.imwrite(path, values, photometric="minisblack", metadata=metadata)
+    content = io.BytesIO()  # to a real file it would use tofile, which can miss a full disk
+    tifffile.imwrite(content, values, photometric="minisblack", metadata=metadata)
+    path.write_bytes(content.getbuffer())
 
 
 @contextlib.contextmanager
@@ -153,7 +156,9 @@ def _decode_with_pillow(path: Path, pages: Sequence[Any]) -> Array:
     from PIL import Image
 
     key = pages[0].keyframe
-    if key.dtype.name not in ("bool", "uint8", "uint16") or key.axes not in ("YX", "YXS"):
+    # Pillow swaps the bytes of big-endian floats twice.
+    types = ["bool", "uint8", "uint16", *["float32"] * (key.parent.byteorder == "<")]
+    if key.dtype.name not in types or key.axes not in ("YX", "YXS"):
         raise BadFile(
             f"has {key.dtype} pixels in a compression that needs `pip install imagecodecs`"
         )

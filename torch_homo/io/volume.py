@@ -110,4 +110,6 @@ def as_volume(
         raise TypeError(f"name must be a string, not {name!r}")
     volume = replace(source, values=values) if isinstance(source, Volume) else Volume(values)
     edges = volume.voxel_size if cell_size is None else edges_of(cell_size, values.shape)
-    return replace(volume, name=name or volume.name, voxel_size=edges)
+    label = "".join(each if each.isprintable() else " " for each in name or volume.name or "")
+    usable = label.strip("/. ") and label != "voxel_size"  # some formats keep an array of that name
+    return replace(volume, name=label if usable else None, voxel_size=edges)

@@ -69,10 +69,11 @@ def read(path: Path, request: Request) -> Volume:
         layout = replace(request, channel=None).layout(shape, dtype, "xyz")
         values = layout.arrange(tree.dense(low, high))
     notes = ["the grid is turned in space; x, y and z here are its own axes"] * turned
-    if request.shape is None and tree.active_count() < math.prod(shape):
+    if request.shape is None and (low.any() or tree.active_count() < math.prod(shape)):
+        remedy = f"; for one with void borders, state {option('shape', 'NXxNYxNZ')}"
         notes.append(
             f"the cell is the box around the active voxels, {size_text(shape)} from the index "
-            f"{tuple(low.tolist())}; for one with void borders, state {option('shape', 'NXxNYxNZ')}"
+            f"{tuple(low.tolist())}{remedy if low.min() >= 0 else ''}"
         )
     level_set = metadata.get("class") == b"level set"
     return Volume(values, name or None, layout.edges(edges, "xyz"), level_set, notes=tuple(notes))

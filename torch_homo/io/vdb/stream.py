@@ -73,5 +73,5 @@ def pack_mask(mask: Array) -> bytes:
 
 
 def pack_text(text: str | bytes) -> bytes:
-    data = text.encode(errors="replace") if isinstance(text, str) else text
+    data = text.encode() if isinstance(text, str) else text
     return struct.pack("<I", len(data)) + data

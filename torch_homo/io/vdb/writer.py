@@ -25,7 +25,6 @@ _FORMAT, _LIBRARY = 224, (10, 0)
 
 def write(path: Path, volume: Volume) -> None:
     values, name = single_precision(volume.values), volume.name or "density"
-    name = name.replace("\x1e", " ")  # the format's own separator
     roots = _origins((0, 0, 0), ROOT_SLOT, ROOT_SLOT << 16, values.shape)
     grid = b"".join(
         [
@@ -91,7 +90,7 @@ def _metadata(volume: Volume, name: str) -> bytes:
             "file_bbox_min": ("vec3i", bytes(12)),
             "file_compression": ("string", b"zip + active values"),
             "file_voxel_count": ("int64", struct.pack("<q", volume.values.size)),
-            "name": ("string", name.encode(errors="replace")),
+            "name": ("string", name.encode()),
         }
     )
 
