@@ -6,7 +6,6 @@ from matplotlib.figure import Figure
 
 import torch_homo as th
 
-
 options = flags.parse(__doc__, resolution=48)
 t = 2 * torch.pi * (torch.arange(options.resolution) + 0.5) / options.resolution
 x, y, z = torch.meshgrid(t, t, t, indexing="ij")

@@ -17,7 +17,7 @@ from field_files import FIELD, SIDECAR, pillow_stack, raw_with_sidecar, same, sl
 from PIL import Image, ImageSequence
 
 import torch_homo.io as tio
-from torch_homo.io.atomic import replacing
+from torch_homo.atomic import replacing
 from torch_homo.io.text import read_text
 
 ENDINGS = [".vdb", ".npy", ".npz", ".tif", ".raw", ".h5", ".mat", ".vti", "/"]

@@ -3,14 +3,29 @@
 from __future__ import annotations
 
 import argparse
+import io
+import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
+import torch
+
 from .. import __version__
 from ..backend import BuildError
 from ..solver.report import ConvergenceError
-from . import machine, optimize
+from . import export, homogenize, machine, optimize
+
+#: What a user can cause. Anything else is a fault of the program, and keeps its traceback.
+_MISTAKES = (
+    ValueError,
+    OSError,
+    MemoryError,
+    ModuleNotFoundError,
+    torch.OutOfMemoryError,
+    BuildError,
+    ConvergenceError,
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,7 +35,7 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)  # type: ignore[arg-type]
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+        self.exit(2, f"{self.prog}: error: {_one_line(message)} (see {self.prog} --help)\n")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -31,18 +46,55 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"torch_homo {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, summary, configure in (
-        ("optimize", "design a cell; write it, its stiffness and a picture", optimize.configure),
+        ("optimize", "design a cell; write it, its stiffness and a report", optimize.configure),
+        ("homogenize", "print the stiffness of the cell or scan in a file", homogenize.configure),
+        ("export", "convert a field or a matrix to other files", export.configure),
         ("build", "compile the kernels now rather than on first use", machine.configure_build),
         ("info", "show versions, kernels and the memory that a size needs", machine.configure_info),
     ):
         configure(commands.add_parser(name, help=summary, description=f"{summary.capitalize()}."))
-    options = parser.parse_args(argv)
+    options, unknown = parser.parse_known_args(argv)
+    if options.command == "export":  # argparse drops the names that follow a flag
+        options.targets += [word for word in unknown if not word.startswith("-")]
+        unknown = [word for word in unknown if word.startswith("-")]
+    if unknown:  # the command's own help lists its flags
+        commands.choices[options.command].error(f"unrecognized arguments: {' '.join(unknown)}")
+    return _run(options)
+
+
+def _run(options: argparse.Namespace) -> int:
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # a file's name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         options.run(options)
-    except (ValueError, OSError, MemoryError, BuildError, ConvergenceError) as error:
-        print(f"torch-homo: error: {error}", file=sys.stderr)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as after `| head`; Python would else report it again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except _MISTAKES as error:
+        print(f"torch-homo: error: {_message(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("torch-homo: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _message(error: Exception) -> str:
+    if isinstance(error, BuildError):  # it quotes the compiler
+        return str(error)
+    if isinstance(error, OSError) and error.strerror and error.filename is not None:
+        return _one_line(f"{error.filename}: {error.strerror}")
+    if isinstance(error, ModuleNotFoundError) and error.name:
+        package = error.name.partition(".")[0]
+        return f"{error}; run `pip install {'pillow' if package == 'PIL' else package}`"
+    return _one_line(
+        str(error) or ("out of memory" if isinstance(error, MemoryError) else repr(error))
+    )
+
+
+def _one_line(text: str) -> str:
+    """A name from a file or the command line can hold line breaks and terminal codes."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)

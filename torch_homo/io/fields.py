@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .. import arguments
 from ..arguments import Field
+from ..atomic import PathLike
 from . import formats, vti_writer
-from .atomic import PathLike
 from .request import MAX_VOXELS, BadFile, Request, option
 from .volume import Volume, as_array, as_volume, edges_of
 

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..atomic import PathLike
 from . import hdf5, matlab, npy, raw, slices, tiff, vti, vti_writer
-from .atomic import PathLike
 from .request import COPY_AGAIN, BadFile, Request, damaged, option
 from .vdb import reader as vdb_reader
 from .vdb import writer as vdb_writer

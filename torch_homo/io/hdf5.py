@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .atomic import replacing
+from ..atomic import replacing
 from .request import BadFile, Request, library_errors
 from .volume import Volume, voxel_edges
 

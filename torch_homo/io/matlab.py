@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ..atomic import replacing
 from . import hdf5
-from .atomic import replacing
 from .request import BadFile, Request, library_errors
 from .volume import Volume, voxel_edges
 

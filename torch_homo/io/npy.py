@@ -11,7 +11,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from .atomic import replacing
+from ..atomic import replacing
 from .request import BadFile, Request, damaged, library_errors
 from .volume import Array, Volume, voxel_edges
 

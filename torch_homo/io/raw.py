@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..atomic import replacing
 from . import sidecar
-from .atomic import replacing
 from .request import COPY_AGAIN, BadFile, Request, option, size_text
 from .volume import Array, Volume
 

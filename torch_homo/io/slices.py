@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ..atomic import replacing_folder
 from . import tiff
-from .atomic import replacing_folder
 from .request import BadFile, Request, library_errors, listing, size_text
 from .volume import Volume
 

@@ -7,7 +7,7 @@ import os
 import re
 from pathlib import Path
 
-from .atomic import PathLike
+from ..atomic import PathLike
 
 _MAX_BYTES = 16 << 20
 

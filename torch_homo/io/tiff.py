@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .atomic import replacing
+from ..atomic import replacing
 from .request import BadFile, Request, damaged, library_errors, option
 from .volume import Array, Volume, voxel_edges
 

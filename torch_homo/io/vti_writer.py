@@ -12,8 +12,8 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
+from ..atomic import replacing
 from ..solver.report import CASE_NAMES
-from .atomic import replacing
 from .volume import Array, Volume
 
 _BLOCK_BYTES = 1 << 20

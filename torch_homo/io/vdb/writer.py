@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..atomic import replacing
+from ...atomic import replacing
 from ..volume import Array, Volume
 from .stream import ACTIVE_MASK, LEAF, LEVELS, MAGIC, ROOT_SLOT, ZIP, pack_mask, pack_text
 

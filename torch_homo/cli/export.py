@@ -1,0 +1,150 @@
+"""``torch-homo export``."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import functools
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from .. import io, plot
+from ..io import formats, matrix, mesh
+from ..io.request import BadFile
+from ..io.volume import edges_of
+from . import cell, solve, source, targets
+from .options import lengths, note, progress, sizes
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a field or a stiffness matrix")
+    parser.add_argument(
+        "targets",
+        nargs="*",
+        metavar="TARGET",
+        help=f"from a field: a field ({', '.join(formats.SUFFIXES)}, or FOLDER/ for slices), a "
+        f"mesh ({', '.join(mesh.SUFFIXES)}), a picture (.png) or a report (.html). From a matrix: "
+        f"a matrix or card ({', '.join(matrix.SUFFIXES)}) or a picture of its moduli (.png)",
+    )
+    parser.add_argument(
+        "-o", "--output", action="append", default=[], metavar="TARGET", help="one more target"
+    )
+    targets.add_flags(parser)
+    _add_field_flags(parser)
+    parser.set_defaults(run=run)
+
+
+def _add_field_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("meshes").add_argument
+    add("--tiles", type=sizes, metavar="N", help="cells along each axis, or NXxNYxNZ (default: 1)")
+    add(
+        "--size",
+        type=lengths,
+        metavar="L",
+        help="a cell's longest edge, or LXxLYxLZ; a field keeps it too (default: from the voxels')",
+    )
+    for module in (cell, source, solve):
+        module.add_flags(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    names = [*options.targets, *options.output]
+    if not names:
+        raise ValueError(f"name a file to write, as in: torch-homo export {options.file} cell.stl")
+    if _holds_matrix(options, names):
+        _refuse_field_flags(options)
+        kinds = targets.check(names, ("matrix", "picture"), options)
+        write = functools.partial(_write_matrix, matrix.load_matrix(options.file), options)
+    else:
+        for name in names:
+            if targets.kind_of(name) == "matrix":
+                raise ValueError(
+                    f"{name} would hold a matrix, and {options.file} is a field; solve it with "
+                    f"`torch-homo homogenize FILE --output {Path(name).name}`"
+                )
+        kinds = targets.check(names, ("field", "mesh", "picture", "report"), options)
+        write = _field_writer(set(kinds.values()), options)
+    for target, kind in kinds.items():
+        write(target, kind)
+        progress(options, f"wrote {target}")
+
+
+def _holds_matrix(options: argparse.Namespace, names: list[str]) -> bool:
+    path = Path(options.file)
+    try:
+        formats.of_content(path, options.shape is not None)
+    except BadFile:  # so the names decide which reader gets to say what is wrong
+        return "matrix" in map(targets.kind_of, (options.file, *names)) and not formats.of_name(
+            path
+        )
+    return False
+
+
+def _refuse_field_flags(options: argparse.Namespace) -> None:
+    """Ignoring ``--young``, say, would give a card that is not what was meant."""
+    parser = argparse.ArgumentParser()
+    _add_field_flags(parser)
+    for name, default in vars(parser.parse_args([])).items():
+        if getattr(options, name) != default:
+            flag = name.replace("_", "-")
+            raise ValueError(f"--{flag} is for fields, and {options.file} is read as a matrix")
+
+
+def _write_matrix(C: Tensor, options: argparse.Namespace, target: str, kind: str) -> None:
+    if kind == "matrix":
+        matrix.save_matrix(target, C, name=options.name)
+    else:
+        plot.save_young_modulus(target, C)
+
+
+def _field_writer(kinds: set[str], options: argparse.Namespace) -> Callable[[str, str], None]:
+    """Do all that can fail for a mistake in the flags, and return what writes one target."""
+    if options.tiles is not None and "mesh" not in kinds:
+        raise ValueError(f"--tiles is for meshes, and no target ends in {', '.join(mesh.SUFFIXES)}")
+    volume = source.read(options)
+    stored = source.cropped(volume.values, options.crop)
+    stored = source.mirrored(stored) if options.mirror else stored
+    edges = _voxel_size(volume.voxel_size, stored.shape, options.size)
+    volume = dataclasses.replace(volume, voxel_size=edges)
+    field = dataclasses.replace(volume, values=stored)
+    cut = options.threshold is not None or options.invert
+    if cut or kinds != {"field"}:
+        periodic = cell.from_volume(volume, options, drawn="report" not in kinds)
+        field = io.Volume(periodic.density, volume.name, edges) if cut else field
+        volume = dataclasses.replace(volume, notes=periodic.notes)
+        if "mesh" in kinds and not (periodic.density >= 0.5).any():
+            raise ValueError(f"no voxel of {options.file} is solid; see --threshold and --invert")
+    if "report" in kinds:
+        result = solve.solve(periodic, options)
+    for text in volume.notes:
+        note(text)
+
+    def write(target: str, kind: str) -> None:
+        if kind == "field":
+            io.save(target, field, name=options.name)
+            if field.level_set and formats.of_name(target) != "vdb":
+                note(f"{target} cannot say that it is a level set; --threshold 0 writes its inside")
+        elif kind == "mesh":
+            solid = periodic.density >= 0.5
+            mesh.save_mesh(target, solid, tiles=options.tiles or 1, size=periodic.size)
+        elif kind == "picture":
+            plot.save_picture(target, periodic.density >= 0.5)
+        else:
+            targets.save_report(Path(target), periodic, result)
+
+    return write
+
+
+def _voxel_size(
+    edges: tuple[float, ...] | None, shape: tuple[int, ...], size: tuple[float, ...] | None
+) -> tuple[float, ...] | None:
+    """A voxel's edges once the cell has ``size``: its three edges, or its longest."""
+    if size is None:
+        return edges
+    if len(size) == 3:
+        return edges_of(size, shape)
+    present = np.array(edges or (1.0, 1.0, 1.0))
+    return tuple((present * size[0] / (present * shape).max()).tolist())
