@@ -66,6 +66,9 @@ def inactive_values():
 def write_all():
     write("dense", noise((9, 17, 5)))
     write("sparse", noise((20, 9, 14), (-4100, -3, 120), 0.05))
+    streamed = noise((4, 9, 3), (5, 0, -2))
+    (FOLDER / "stream.vdb").write_bytes(streamed.__getstate__()[1])  # a file with no index
+    record("stream", streamed)
     write("inactive", inactive_values())
     for half in (False, True):
         sphere = openvdb.createLevelSetSphere(7.0, (1, 2, 3), 0.5, 2.0)

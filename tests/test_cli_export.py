@@ -52,8 +52,9 @@ def test_a_level_set_stays_one_or_gets_a_note(capsys):
     tio.save("signed.vdb", tio.Volume(0.5 - BLOCK, level_set=True))
     export("signed.vdb copy.vdb signed.npy inside.stl --quiet")
     assert tio.read("copy.vdb").level_set
-    (line,) = capsys.readouterr().err.splitlines()
-    assert "signed.npy cannot say that it is a level set" in line
+    printing, marking = capsys.readouterr().err.splitlines()
+    assert "loose: 1" in printing
+    assert "signed.npy cannot say that it is a level set" in marking
     assert mesh_of("inside.stl").volume == pytest.approx(48, rel=0.02)
     export("signed.vdb inside.vdb --threshold 0")
     same("inside.vdb", BLOCK)
@@ -94,8 +95,10 @@ def test_a_matrix_goes_to_other_forms():
     export("C C.json card.inp moduli.png --name FOAM")
     np.testing.assert_allclose(json.loads(Path("C.json").read_text())["C"], RANDOM12, rtol=1e-6)
     Path("card.inp").rename("card")
-    export("card again.txt")
-    np.testing.assert_allclose(load_matrix("again.txt"), RANDOM12, rtol=1e-5)
+    raw_with_sidecar(Path("scan.raw"))
+    export("card scan.txt")
+    export("scan.txt again.csv")
+    np.testing.assert_allclose(load_matrix("again.csv"), RANDOM12, rtol=1e-5)
     with Image.open("moduli.png") as picture:
         assert min(picture.size) > 100
 

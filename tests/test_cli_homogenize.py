@@ -103,6 +103,7 @@ def test_threshold_crop_and_mirror(run):
     for axis in range(3):
         part = np.concatenate([part, np.flip(part, axis)], axis)
     assert error(run(GREY, *flags, "--mirror")["C"], exact(part)) < 1e-6
+    assert run(GREY, *flags)["crop"] == "1:4,0:3,3:"
     centred = run(GREY, "--threshold", "60", "--crop", "3x4x5")
     assert error(centred["C"], exact(GREY[1:4, 1:5, 1:6] >= 60)) < 2e-4
 
@@ -193,6 +194,7 @@ def test_a_mistake_gets_one_line_and_no_result(flags, cause, capsys):
     ("raised", "status", "text"),
     [
         (KeyboardInterrupt(), 130, "interrupted"),
+        (KeyboardInterrupt("go on with --resume"), 130, "--resume"),
         (MemoryError(), 1, "out of memory"),
         (torch.OutOfMemoryError("CUDA out of memory"), 1, "out of memory"),
         (ModuleNotFoundError("No module named 'h5py'", name="h5py"), 1, "pip install h5py"),

@@ -232,6 +232,12 @@ def test_vti_has_x_fastest_in_every_encoding(form, compressor):
     assert (volume.name, volume.voxel_size) == ("phase", (1, 2, 3))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_an_edited_vti_reads_the_same(encoding):
+    Path("cell.vti").write_text(vti("base64", "ZLib").decode(), encoding, newline="\r\n")
+    same("cell.vti")
+
+
 def test_several_fields_go_into_one_vti_with_their_components_labelled():
     stress, name = torch.rand(6, 5, 6, 7), 'é <b>"stress"</b> & co'
     tio.save_fields("all.vti", {"solid": FIELD > 9, name: stress, "u": stress[:3]}, (5, 3, 14))

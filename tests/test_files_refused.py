@@ -129,6 +129,9 @@ def test_single_images_and_colour():
     for name in ("rgb.tif", "channels.tif", "rgb"):
         refused(name, "colour", "--channel 0 to 2")
         same(name, FIELD + 2, channel=2)
+    tifffile.imwrite("thin.tif", FIELD.T[:3], photometric="rgb", planarconfig="separate")
+    refused("thin.tif", "colour")
+    same("thin.tif", FIELD[..., :3], axes="zyx")
 
 
 def test_several_datasets():

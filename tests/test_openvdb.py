@@ -64,7 +64,8 @@ def test_openvdb_reads_our_metadata(folder):
 
 
 @pytest.mark.parametrize(
-    "name", ["dense", "sparse", "inactive", "level set", "level set half", "bool", "turned"]
+    "name",
+    ["dense", "sparse", "stream", "inactive", "level set", "level set half", "bool", "turned"],
 )
 def test_we_read_what_openvdb_writes(name, folder):
     same(folder / f"{name}.vdb", np.load(folder / f"{name}.npy"))

@@ -76,8 +76,8 @@ def _run(options: argparse.Namespace) -> int:
     except _MISTAKES as error:
         print(f"torch-homo: error: {_message(error)}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        print("torch-homo: interrupted", file=sys.stderr)
+    except KeyboardInterrupt as stop:  # a command may say how to go on
+        print(f"torch-homo: {_one_line(str(stop)) or 'interrupted'}", file=sys.stderr)
         return 130
     return 0
 

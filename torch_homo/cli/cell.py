@@ -36,6 +36,11 @@ class Cell:
         return Volume(self.density, voxel_size=self.voxel_size).cell_size
 
     @property
+    def solid(self) -> Array:
+        """The voxels that a mesh or a picture shows."""
+        return self.density if self.density.dtype == bool else self.density >= 0.5
+
+    @property
     def volume(self) -> float:
         return float(self.density.mean(dtype=np.float64))
 
@@ -115,7 +120,7 @@ def remarks(cell: Cell) -> Iterator[str]:
         yield f"{loose:.0%} of the solid is in loose pieces, which span no axis"
     if cell.mirrored:
         yield f"mirrored to {size_text(cell.density.shape)} voxels, which makes C orthotropic"
-    elif seams := [name for axis, name in enumerate("xyz") if _has_seam(cell.density, axis)]:
+    elif seams := [name for axis, name in enumerate("xyz") if _has_seam(cell.solid, axis)]:
         yield (
             f"opposite faces do not match along {', '.join(seams)}; if this is a scan and not a "
             "periodic cell, it comes out too soft without --mirror"
@@ -153,8 +158,8 @@ def _loose_share(cell: Cell) -> float:
     return float(pieces.sizes[~pieces.spans.any(1)].sum() / pieces.sizes.sum())
 
 
-def _has_seam(density: Array, axis: int) -> bool:
+def _has_seam(solid: Array, axis: int) -> bool:
     """Whether the last slice differs from the first far more than any slice from its neighbour."""
-    layers = np.moveaxis(density >= 0.5, axis, 0)
+    layers = np.moveaxis(solid, axis, 0)
     steps = [np.count_nonzero(layers[index] != layers[index - 1]) for index in range(len(layers))]
     return len(layers) > 2 and bool(steps[0] > 2 * max(steps[1:]))

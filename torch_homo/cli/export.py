@@ -15,6 +15,7 @@ from .. import io, plot
 from ..io import formats, matrix, mesh
 from ..io.request import BadFile
 from ..io.volume import edges_of
+from ..pieces import connectivity
 from . import cell, solve, source, targets
 from .options import lengths, note, progress, sizes
 
@@ -54,6 +55,7 @@ def run(options: argparse.Namespace) -> None:
     names = [*options.targets, *options.output]
     if not names:
         raise ValueError(f"name a file to write, as in: torch-homo export {options.file} cell.stl")
+    write: Callable[[str, str], None]
     if _holds_matrix(options, names):
         _refuse_field_flags(options)
         kinds = targets.check(names, ("matrix", "picture"), options)
@@ -73,14 +75,13 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _holds_matrix(options: argparse.Namespace, names: list[str]) -> bool:
-    path = Path(options.file)
+    """A field's header decides. Without one, the names do."""
+    path, own_kind = Path(options.file), targets.kind_of(options.file)
     try:
-        formats.of_content(path, options.shape is not None)
-    except BadFile:  # so the names decide which reader gets to say what is wrong
-        return "matrix" in map(targets.kind_of, (options.file, *names)) and not formats.of_name(
-            path
-        )
-    return False
+        found = formats.of_content(path, options.shape is not None)
+    except BadFile:
+        return own_kind == "matrix" or (not own_kind and "matrix" in map(targets.kind_of, names))
+    return found == "raw" and own_kind == "matrix" and options.shape is None  # scan.txt by scan.nf
 
 
 def _refuse_field_flags(options: argparse.Namespace) -> None:
@@ -105,41 +106,55 @@ def _field_writer(kinds: set[str], options: argparse.Namespace) -> Callable[[str
     if options.tiles is not None and "mesh" not in kinds:
         raise ValueError(f"--tiles is for meshes, and no target ends in {', '.join(mesh.SUFFIXES)}")
     volume = source.read(options)
-    stored = source.cropped(volume.values, options.crop)
-    stored = source.mirrored(stored) if options.mirror else stored
-    edges = _voxel_size(volume.voxel_size, stored.shape, options.size)
-    volume = dataclasses.replace(volume, voxel_size=edges)
-    field = dataclasses.replace(volume, values=stored)
+    shape = [n * (1 + options.mirror) for n in source.cropped(volume.values, options.crop).shape]
+    edges = _voxel_size(volume.voxel_size, shape, options.size)
+    volume, notes = dataclasses.replace(volume, voxel_size=edges), volume.notes
     cut = options.threshold is not None or options.invert
     if cut or kinds != {"field"}:
         periodic = cell.from_volume(volume, options, drawn="report" not in kinds)
-        field = io.Volume(periodic.density, volume.name, edges) if cut else field
-        volume = dataclasses.replace(volume, notes=periodic.notes)
-        if "mesh" in kinds and not (periodic.density >= 0.5).any():
-            raise ValueError(f"no voxel of {options.file} is solid; see --threshold and --invert")
+        notes = periodic.notes
+    if "mesh" in kinds:
+        notes += _for_printing(periodic, options)
     if "report" in kinds:
         result = solve.solve(periodic, options)
-    for text in volume.notes:
+    for text in notes:
         note(text)
 
     def write(target: str, kind: str) -> None:
-        if kind == "field":
-            io.save(target, field, name=options.name)
-            if field.level_set and formats.of_name(target) != "vdb":
-                note(f"{target} cannot say that it is a level set; --threshold 0 writes its inside")
+        if kind == "field" and cut:
+            _write_field(io.Volume(periodic.density, volume.name, edges), options, target)
+        elif kind == "field":
+            values = source.cropped(volume.values, options.crop)
+            values = source.mirrored(values) if options.mirror else values
+            _write_field(dataclasses.replace(volume, values=values), options, target)
         elif kind == "mesh":
-            solid = periodic.density >= 0.5
-            mesh.save_mesh(target, solid, tiles=options.tiles or 1, size=periodic.size)
+            mesh.save_mesh(target, periodic.solid, tiles=options.tiles or 1, size=periodic.size)
         elif kind == "picture":
-            plot.save_picture(target, periodic.density >= 0.5)
+            plot.save_picture(target, periodic.solid)
         else:
             targets.save_report(Path(target), periodic, result)
 
     return write
 
 
+def _write_field(volume: io.Volume, options: argparse.Namespace, target: str) -> None:
+    io.save(target, volume, name=options.name)
+    if volume.level_set and formats.of_name(target) != "vdb":
+        note(f"{target} cannot say that it is a level set; --threshold 0 writes its inside")
+    if len(set(volume.voxel_size or ())) > 1 and formats.of_name(target) == "npy":
+        note(f"{target} cannot say that its voxels are not cubes; .npz can")
+
+
+def _for_printing(periodic: cell.Cell, options: argparse.Namespace) -> tuple[str, ...]:
+    """A note if a print would fall apart or trap powder."""
+    if not periodic.solid.any():
+        raise ValueError(f"no voxel of {options.file} is solid; see --threshold and --invert")
+    found = connectivity(periodic.solid)
+    return () if found.connected and not found.cavities else (str(found),)
+
+
 def _voxel_size(
-    edges: tuple[float, ...] | None, shape: tuple[int, ...], size: tuple[float, ...] | None
+    edges: tuple[float, ...] | None, shape: list[int], size: tuple[float, ...] | None
 ) -> tuple[float, ...] | None:
     """A voxel's edges once the cell has ``size``: its three edges, or its longest."""
     if size is None:

@@ -15,6 +15,7 @@ from ..homogenization import Homogenizer
 from ..io.request import size_text
 from ..materials import Isotropic
 from ..solver.options import Solver
+from . import source
 from .cell import Cell, remarks
 from .options import add_solver_flags, progress, symmetry_of
 
@@ -78,6 +79,7 @@ def solve(cell: Cell, options: argparse.Namespace) -> Result:
         "material": {"young": material.young, "poisson": material.poisson},
         "voxel_size": cell.voxel_size,
         **{name: getattr(options, name) for name in ("threshold", "penalty", "invert", "mirror")},
+        "crop": options.crop and source.crop_text(options.crop),
     }
     return Result(C, material, (*remarks(cell), *report.notes), settings)
 

@@ -34,6 +34,14 @@ def _crop(text: str) -> Crop:
     return crop * 3 if len(crop) == 1 else crop
 
 
+def crop_text(crop: Crop) -> str:
+    """A crop as its flag spells it."""
+    return ",".join(
+        f"{part.start or 0}:{part.stop or ''}" if isinstance(part, slice) else str(part)
+        for part in crop
+    )
+
+
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file").add_argument
     add("--dataset", metavar="NAME", help="which dataset, grid, array or variable, of several")

@@ -62,7 +62,7 @@ def save_report(path: Path, cell: Cell, result: Result) -> None:
     settings = {name: value for name, value in result.settings.items() if value is not None}
     plot.save_report(
         path,
-        cell.density >= 0.5,
+        cell.solid,
         result.C,
         settings=settings,
         notes=result.notes,

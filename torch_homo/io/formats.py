@@ -35,9 +35,7 @@ FORMATS = {
     "hdf5": Format(
         (".h5", ".hdf5", ".hdf"), rb"(.{512})*\x89HDF\r\n\x1a\n", hdf5.read, hdf5.write, named=True
     ),
-    "vti": Format(
-        (".vti",), rb"(\xef\xbb\xbf)?\s*(<.*)?<VTKFile", vti.read, vti_writer.write, named=True
-    ),
+    "vti": Format((".vti",), vti.START, vti.read, vti_writer.write, named=True),
     "raw": Format((".raw",), None, raw.read, raw.write),
     "slices": Format((), None, slices.read, slices.write, named=True),
     "image": Format((), rb"\x89PNG|\xff\xd8\xff|BM.{4}\0{4}|P[1245]\s", slices.read_image, None),

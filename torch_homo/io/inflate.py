@@ -2,29 +2,38 @@
 
 from __future__ import annotations
 
-import lzma
 import zlib
+from typing import Any
 
 from .request import BadFile, damaged
 
 
 def inflate(codec: str, data: bytes, size: int) -> bytes:
     """The ``size`` bytes that ``data`` holds in ``codec``: zlib, lzma, blosc or lz4."""
-    if codec == "blosc":
-        values = _blosc(data, size)
-    elif codec == "lz4":
-        values = _lz4(data, size)
-    else:
-        stream = zlib.decompressobj() if codec == "zlib" else lzma.LZMADecompressor(memlimit=2**28)
-        try:
-            values = stream.decompress(data, size + 1)
-        except (zlib.error, lzma.LZMAError) as error:
-            raise damaged(f"a compressed block is not valid: {error}") from error
-        if not stream.eof:
-            raise damaged("a compressed block does not end where it should")
+    values = {"zlib": _zlib, "lzma": _lzma, "blosc": _blosc, "lz4": _lz4}[codec](data, size)
     if len(values) != size:
         raise damaged(f"a compressed block has {len(values)} bytes, not {size}")
     return values
+
+
+def _drain(stream: Any, failure: type[Exception], data: bytes, size: int) -> bytes:
+    try:
+        values: bytes = stream.decompress(data, size + 1)
+    except failure as error:
+        raise damaged(f"a compressed block is not valid: {error}") from error
+    if not stream.eof:
+        raise damaged("a compressed block does not end where it should")
+    return values
+
+
+def _zlib(data: bytes, size: int) -> bytes:
+    return _drain(zlib.decompressobj(), zlib.error, data, size)
+
+
+def _lzma(data: bytes, size: int) -> bytes:
+    import lzma  # some builds of Python lack it
+
+    return _drain(lzma.LZMADecompressor(memlimit=2**28), lzma.LZMAError, data, size)
 
 
 def _blosc(data: bytes, size: int) -> bytes:

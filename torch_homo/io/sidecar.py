@@ -140,6 +140,6 @@ def _materials(sections: dict[str, list[str]], width: int) -> dict[int, tuple[fl
             raise ValueError(f"%{keyword} has the label {row[0]:g} twice; remove one")
         materials[int(row[0])] = tuple(row[1:])
     for count in _whole(sections, "number_of_materials", 1):
-        if count != len(materials):
+        if keyword in sections and count != len(materials):
             raise ValueError(f"%number_of_materials is {count}, but {len(materials)} are listed")
     return materials

@@ -36,6 +36,8 @@ def read(path: Path, request: Request) -> Volume:
         first = file.pages.first
         request.admit(first.shape, 1)
         request.admit([*first.shape, _claimed_pages(file)], 1)
+        for depth in re.findall(r'SizeZ="(\d+)"', file.ome_metadata or ""):
+            request.admit([first.imagewidth, first.imagelength, int(depth)], 1)
         _check_whole(file)
         parts, shape, axes = _stack(file, request)
         key = parts[0].keyframe

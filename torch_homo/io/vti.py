@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import binascii
+import codecs
 import math
 import re
 from pathlib import Path
@@ -15,6 +16,9 @@ import numpy as np
 from .inflate import inflate
 from .request import BadFile, Request, damaged
 from .volume import Array, Volume, voxel_edges
+
+#: A file's first bytes: the tag, or any XML in UTF-16.
+START = rb"(\xef\xbb\xbf)?\s*(<.*)?<VTKFile|\xff\xfe<\0|\xfe\xff\0<"
 
 _CODECS = {
     "vtkZLibDataCompressor": "zlib",
@@ -61,6 +65,8 @@ def read(path: Path, request: Request) -> Volume:
 def _document(data: bytes) -> tuple[Element, memoryview]:
     """The XML, and the appended data, which need not be XML."""
     appended = memoryview(b"")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):  # as an editor saved it
+        data = re.sub(r"^<\?xml[^>]*>", "", data.decode("utf-16", "replace")).encode()
     if found := re.search(rb"(<AppendedData[^<>]*>)\s*_", data):
         appended = memoryview(data)[found.end() :]
         data = data[: found.end(1)] + b"</AppendedData></VTKFile>"
