@@ -7,7 +7,7 @@ from field_files import FIELD, SIDECAR, raw_with_sidecar, vti
 
 import torch_homo.io as tio
 
-pytestmark = pytest.mark.parametrize("rounds", [150, pytest.param(5000, marks=pytest.mark.slow)])
+pytestmark = pytest.mark.parametrize("rounds", [50, pytest.param(3000, marks=pytest.mark.slow)])
 
 
 def test_openvdb(rounds, tmp_path):

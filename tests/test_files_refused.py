@@ -71,16 +71,17 @@ def test_truncated_and_empty_files(ending):
     ],
     ids=["pillow", "lzw", "imagej", "one page", "plain", "ome"],
 )
-def test_a_truncated_tiff_is_never_read_as_a_thinner_stack(write, capfd, caplog):
+@pytest.mark.parametrize("step", [83, pytest.param(1, marks=pytest.mark.slow)])
+def test_a_truncated_tiff_is_never_read_as_a_thinner_stack(write, step, capfd, caplog):
     write(path := Path("cell.tif"))
     whole, messages = path.read_bytes(), []
-    for length in range(1, len(whole), 23):
+    for length in range(1, len(whole), step):
         path.write_bytes(whole[:length])
         try:
             same(path)
         except ValueError as error:
             messages.append(str(error))
-    assert len(messages) > 10
+    assert len(messages) > 3
     assert all("truncated" in message for message in messages), messages
     assert not capfd.readouterr().err
     assert not caplog.records

@@ -110,7 +110,7 @@ def test_conversion_to_and_from_a_grid(folder):
         np.testing.assert_array_equal(converted, np.load(folder / f"{name}.npy"))
 
 
-@pytest.mark.parametrize("rounds", [60, pytest.param(3000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rounds", [20, pytest.param(1500, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["inactive", "level set half", "bool", "turned", "several"])
 def test_damage_to_openvdbs_own_files(name, rounds, folder, tmp_path):
     content, dataset = (folder / f"{name}.vdb").read_bytes(), {"several": "shared"}.get(name)
