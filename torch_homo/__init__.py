@@ -4,11 +4,19 @@ from .backend import BuildError, SlowPathWarning
 from .design.filters import density_filter, sensitivity_filter
 from .design.interpolation import binarize, project, ramp, simp
 from .design.mma import MMA
-from .design.objectives import has_converged, log_poisson_objective, relaxed_poisson_objective
+from .design.objectives import (
+    auxetic_objective,
+    has_converged,
+    log_poisson_objective,
+    relaxed_poisson_objective,
+)
 from .design.oc import OC
 from .design.optimize import Design, optimize
+from .design.result import DesignWarning
+from .design.runs import Snapshot
 from .design.starts import initial_density
 from .design.symmetry import symmetrize
+from .design.targets import isotropy_error, target_error
 from .homogenization import Homogenizer, homogenize
 from .io import load, save
 from .materials import Isotropic
@@ -40,12 +48,15 @@ __all__ = [
     "Connectivity",
     "ConvergenceError",
     "Design",
+    "DesignWarning",
     "Homogenizer",
     "Isotropic",
     "Moduli",
     "Report",
     "SlowPathWarning",
+    "Snapshot",
     "Solver",
+    "auxetic_objective",
     "binarize",
     "bulk_modulus",
     "connectivity",
@@ -57,6 +68,7 @@ __all__ = [
     "hashin_shtrikman_bulk",
     "homogenize",
     "initial_density",
+    "isotropy_error",
     "load",
     "log_poisson_objective",
     "optimize",
@@ -70,6 +82,7 @@ __all__ = [
     "shear_modulus",
     "simp",
     "symmetrize",
+    "target_error",
     "universal_anisotropy",
     "voigt_bounds",
     "young_modulus",

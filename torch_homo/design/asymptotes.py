@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend import wide_device
 from ..backend.brick import Array
 
 #: The asymptotes' distance, as a share of a variable's range: at first, least and most.
@@ -22,7 +21,8 @@ _FIRST, _NEAREST, _FURTHEST = 0.5, 1e-4, 10.0
 _TIGHTEN, _RELAX = 0.7, 1.2
 #: The price of breaking a constraint, where each function's slopes have magnitudes that sum to 1.
 _PRICE = 1000.0
-_DUAL_TOLERANCE = 1e-9
+#: How closely the subproblem's constraints are met, in the same unit.
+_TOLERANCES = {torch.float32: 2e-6, torch.float64: 1e-10}
 
 
 class Memory(NamedTuple):
@@ -53,7 +53,8 @@ def update(
         sizes: how many equal variables each entry of ``x`` stands for.
     """
     if memory is None:
-        memory = Memory(*[torch.zeros_like(x)] * 2, torch.full_like(x, _FIRST), torch.zeros(0))
+        still, none = torch.zeros_like(x), torch.zeros(0, device="cpu")
+        memory = Memory(still, still, torch.full_like(x, _FIRST), none)
     turn = memory.change.sign() * memory.before.sign()
     factor = torch.where(turn < 0, _TIGHTEN, torch.where(turn > 0, _RELAX, 1.0))
     reach = (memory.reach * factor).clamp_(_NEAREST, _FURTHEST)
@@ -61,7 +62,7 @@ def update(
     problem = _Subproblem(slopes, excess, reach, -room.minimum(x), room.minimum(1 - x), sizes)
     known = memory.multipliers.numpy() if len(memory.multipliers) == len(excess) else None
     multipliers = _ascend(problem, np.zeros(len(excess)) if known is None else known)
-    change = problem.minimizer(multipliers)[0].to(x.dtype).to(x.device)
+    change = problem.minimizer(multipliers)[0]
     remembered = Memory(change, memory.change, reach, torch.from_numpy(multipliers))
     return (x + change).clamp_(0, 1), remembered
 
@@ -82,11 +83,9 @@ class _Subproblem:
         high: Tensor,
         sizes: Tensor | None,
     ) -> None:
-        device = wide_device(slopes.device)
-        slopes, excess, self.reach, self.low, self.high = (
-            each.to(device).double() for each in (slopes, excess, reach, low, high)
-        )
-        weights = torch.ones_like(self.reach) if sizes is None else sizes.to(device).double()
+        self.reach, self.low, self.high = reach, low, high
+        self.tolerance = _TOLERANCES[slopes.dtype]
+        weights = torch.ones_like(reach) if sizes is None else sizes.to(reach.dtype)
         norms = slopes.abs() @ weights
         norms = torch.where(norms > 0, norms, 1)
         slopes = slopes * weights / norms[:, None]
@@ -96,7 +95,7 @@ class _Subproblem:
 
     def minimizer(self, multipliers: Array) -> tuple[Tensor, Tensor, Tensor]:
         """The step that minimizes the Lagrangian, and the Lagrangian's p and q."""
-        mix = torch.from_numpy(np.append(1.0, multipliers)).to(self.p.device)
+        mix = torch.from_numpy(np.append(1.0, multipliers)).to(self.p.dtype).to(self.p.device)
         p, q = mix @ self.p, mix @ self.q
         ratio = (q / p).sqrt_()
         return (self.reach * (ratio - 1) / (ratio + 1)).clamp_(self.low, self.high), p, q
@@ -109,7 +108,7 @@ class _Subproblem:
         rates = self.p[1:] * up**2 - self.q[1:] * down**2
         free = (step > self.low) & (step < self.high)
         compliance = free * self.reach / (2 * (p * up**3 + q * down**3))
-        both = torch.cat([values[None], (rates * compliance) @ rates.T]).cpu().numpy()
+        both = torch.cat([values[None], (rates * compliance) @ rates.T]).cpu().double().numpy()
         # Beyond the price a constraint gives way, so that there is a step when none is feasible.
         broken = np.maximum(multipliers - _PRICE, 0)
         return both[0] - broken / _PRICE, both[1:] + np.diag((broken > 0) / _PRICE)
@@ -122,7 +121,7 @@ def _ascend(problem: _Subproblem, multipliers: Array) -> Array:
     gradient, curvature = problem.dual(multipliers)
     for _ in range(50 + 10 * len(multipliers)):
         free = (multipliers > 0) | (gradient > 0)
-        if (miss := np.abs(gradient[free]).max(initial=0)) < _DUAL_TOLERANCE:
+        if (miss := np.abs(gradient[free]).max(initial=0)) < problem.tolerance:
             break
         # The damping bounds a step where the dual is flat, and fades as the gradient does.
         damped = curvature + 0.1 * miss / (1 + multipliers.max()) * np.eye(len(free))
@@ -132,7 +131,10 @@ def _ascend(problem: _Subproblem, multipliers: Array) -> Array:
             if not (blocked := (multipliers == 0) & (direction < 0)).any():
                 break
             free &= ~blocked
-        multipliers, gradient, curvature = _line_search(problem, multipliers, direction, gradient)
+        before = multipliers
+        multipliers, gradient, curvature = _line_search(problem, before, direction, gradient)
+        if np.allclose(multipliers, before, problem.tolerance, 0):  # rounding allows no better
+            break
     return multipliers
 
 
@@ -146,7 +148,7 @@ def _line_search(
     first = float(gradient @ direction)
     short, long = 0.0, min(1.0, limits.min())
     length = long
-    for _ in range(60):
+    for _ in range(40):
         point = np.where(limits <= length, 0, start + length * direction)
         gradient, curvature = problem.dual(point)
         slope = float(gradient @ direction)

@@ -1,4 +1,4 @@
-"""The paper's objectives, as functions ``(C, step)`` to minimize, and its stopping rule."""
+"""Objectives, as functions ``(C, step)`` to minimize, and the paper's stopping rule."""
 
 from __future__ import annotations
 
@@ -36,14 +36,26 @@ def log_poisson_objective(
     return torch.log1p(eta * lateral / axial) - (axial / young) ** gamma
 
 
-def resolve(objective: str | Objective, young: float) -> Objective:
-    """The function that a name stands for."""
+def auxetic_objective(C: Tensor, step: int = 0, young: float = 1.0, reward: float = 0.08) -> Tensor:
+    """``poisson - reward * log(E / young)``: a low Poisson's ratio that keeps some stiffness.
+
+    The ratio is that of the nearest cubic stiffness, and E is the geometric mean of Young's moduli
+    along the axes. Halving E must buy 0.055 of the ratio. ``step`` is not used.
+    """
+    axial, lateral = _axial_and_lateral(C)
+    compliance = torch.linalg.inv_ex(C[..., :3, :3] / young).inverse
+    return lateral / (axial + lateral) + reward * compliance.diagonal(0, -2, -1).log().mean(-1)  # type: ignore[no-any-return]
+
+
+def resolve(objective: str | Objective, young: float, staged: bool = False) -> Objective:
+    """The function that a name stands for, in the paper's recipe or the staged one."""
     if callable(objective):
         return objective
+    poisson: Callable[..., Tensor] = auxetic_objective if staged else log_poisson_objective
     named: dict[str, Objective] = {
         "bulk": lambda C, _: -bulk_modulus(C),
         "shear": lambda C, _: -shear_modulus(C),
-        "poisson": lambda C, step: log_poisson_objective(C, step, young),
+        "poisson": lambda C, step: poisson(C, step, young),
         "poisson-relaxed": relaxed_poisson_objective,
     }
     if not isinstance(objective, str) or objective not in named:

@@ -3,74 +3,36 @@
 from __future__ import annotations
 
 import dataclasses
-import math
+import hashlib
+import os
 import sys
-import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import arguments
 from ..arguments import Field
-from ..backend import memory, ops_for
-from ..homogenization import ReducedHomogenizer
+from ..backend import ops_for
 from ..materials import Isotropic
 from ..solver import orbits
 from ..solver.options import Solver
-from . import filters, objectives, oc, starts
-from .interpolation import simp, voxel_budget
+from . import filters, oc
+from .checkpoint import Checkpoint
+from .goal import Constraint
 from .objectives import Objective
-from .symmetry import Orbits
+from .problem import Problem, checked_region, checked_start, goal_of
+from .recipes import FILTERINGS, Recipe, recipe_of
+from .result import Design, finish
+from .runs import Snapshot, Step
+from .search import Search
 
-if TYPE_CHECKING:
-    from tqdm import tqdm
-
-FILTERINGS = ("density", "sensitivity")
+__all__ = ["FILTERINGS", "Design", "Step", "optimize"]
 
 _UNIT_MATERIAL = Isotropic()
-#: Fields of the reduced cell that a step holds besides the solver's: densities, gradients, OC's.
-_STEP_FIELDS = 7
-
-
-@dataclass(frozen=True)
-class Step:
-    """One design step, before its update."""
-
-    objective: float
-    volume: float
-    cg_steps: int
-    seconds: float
-
-
-@dataclass(frozen=True, eq=False)
-class Design:
-    """What :func:`optimize` found.
-
-    Attributes:
-        density: ``[x, y, z]``, the last density that was solved, after any density filter.
-        solid: its densest voxels, as booleans, filling at most the volume that was asked for.
-        C: the stiffness of ``solid``, with true void, solved tightly.
-        history: the objective at each step.
-        steps: more about each step.
-        converged: whether the stopping rule ended the run, rather than ``max_iterations``.
-        notes: anything that a reader of ``C`` should know.
-    """
-
-    density: Tensor = dataclasses.field(repr=False)
-    solid: Tensor = dataclasses.field(repr=False)
-    C: Tensor
-    history: list[float] = dataclasses.field(repr=False)
-    steps: list[Step] = dataclasses.field(repr=False)
-    converged: bool
-    notes: tuple[str, ...]
-
-    @property
-    def volume(self) -> float:
-        """The fraction of the cell that is solid."""
-        return int(self.solid.count_nonzero()) / self.solid.numel()
+_KEPT_AS_GIVEN = ("volume", "symmetry", "keep_solid", "keep_void", "start", "seed", "periods")
 
 
 def optimize(
@@ -81,201 +43,205 @@ def optimize(
     symmetry: str | None = "reflect6",
     seed: int = 0,
     max_iterations: int = 300,
-    start: str | Field = "random",
-    periods: int = 10,
     material: Isotropic = _UNIT_MATERIAL,
-    filtering: str = "sensitivity",
-    radius: float = 2.0,
+    constraints: Constraint | Sequence[Constraint] = (),
+    target: Field | None = None,
+    isotropic: bool = False,
+    min_feature: float | None = None,
+    keep_solid: Field | None = None,
+    keep_void: Field | None = None,
+    recipe: str | None = None,
+    start: str | Field | None = None,
+    starts: int | None = None,
+    periods: int = 10,
+    interpolation: str = "simp",
+    periodic_filter: bool = True,
+    filtering: str | None = None,
+    radius: float | None = None,
     kernel: filters.Kernel | None = None,
-    penalty: float = 3.0,
-    move: float = 0.05,
-    damping: float = 0.5,
-    stop_threshold: float = 5e-4,
+    penalty: float | None = None,
+    move: float | None = None,
+    damping: float | None = None,
+    stop_threshold: float | None = None,
     tol: float | None = 1e-2,
     solver: Solver | None = None,
     dtype: torch.dtype = torch.float32,
     device: torch.device | str = "cpu",
     progress: bool = True,
+    callback: Callable[[Snapshot], object] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 10.0,
+    resume: bool = True,
 ) -> Design:
-    """Design a periodic cell by filter, SIMP and OC, then make it binary at the same volume.
+    """Design a binary periodic cell.
 
     Args:
         objective: ``"bulk"``, ``"shear"``, ``"poisson"``, ``"poisson-relaxed"``, or a function
-            ``(C, step)`` to minimize.
+            ``(C, step)`` to minimize. Each start counts its own steps from 0.
         resolution: voxels along each axis, or one number for a cube.
-        volume: the solid fraction.
+        volume: the most of the cell that is solid.
         symmetry: ``"reflect6"``, ``"reflect3"``, ``"rotate3"`` or None.
-        seed: selects the random start.
-        max_iterations: the most design steps.
-        start: a kind of :func:`initial_density`, or densities ``[x, y, z]`` of any resolution.
-        periods: the highest frequency of the random start.
+        seed: selects the random starts.
+        max_iterations: the most steps from a start to the result.
         material: the solid.
-        filtering: whether the ``"density"`` or the ``"sensitivity"`` is filtered.
-        radius: the filter's, in voxels.
-        kernel: the filter's; by default that of :func:`density_filter` or
-            :func:`sensitivity_filter`.
-        penalty: SIMP's exponent.
-        move: OC's limit on the change of a density in a step.
-        damping: OC's exponent.
-        stop_threshold: stop after three relative changes of the objective in a row below this, but
-            not before step 12. With 0, all ``max_iterations`` steps are taken.
-        tol: the relative residual of each step's solve; see :func:`homogenize`.
+        constraints: functions of C, or of ``(C, step)``, whose every entry is to be at most 0.
+        target: a 6 x 6 stiffness to match, in place of ``objective``.
+        isotropic: constrain C to be isotropic.
+        min_feature: the least thickness of the solid, in voxels.
+        keep_solid: booleans ``[x, y, z]``: voxels that are solid, within ``volume``.
+        keep_void: voxels that are void.
+        recipe: ``"staged"`` tries many starts on a coarse grid, refines the best under a
+            projection, and polishes the binary design. ``"paper"`` is the paper's loop of filter,
+            SIMP and OC. The default is staged, unless one of the paper's settings, ``filtering``
+            to ``stop_threshold``, is given and nothing that needs stages is.
+        start: a kind of :func:`initial_density`, or densities ``[x, y, z]`` of any resolution. By
+            default the staged recipe tries random starts and plates, and the paper's one random.
+        starts: how many random starts the staged recipe tries; 12 by default.
+        periods: the highest frequency of a random start.
+        interpolation: ``"simp"`` or ``"ramp"``.
+        periodic_filter: whether the filter wraps around the cell.
+        filtering: whether the ``"density"`` or the ``"sensitivity"`` is filtered (the paper's).
+        radius: the filter's, in voxels (2).
+        kernel: the filter's; see :func:`density_filter`.
+        penalty: the interpolation's (3 for SIMP, 8 for RAMP).
+        move: the most that a density changes in a step (the paper's is 0.05).
+        damping: OC's exponent (0.5).
+        stop_threshold: stop after three relative changes of the objective in a row below this
+            (5e-4), but not before step 12. With 0, all ``max_iterations`` steps are taken.
+        tol: the relative residual of each grey step's solve; see :func:`homogenize`.
         solver: options of the solver.
         dtype: float32 or float64.
         device: where the work is done and the result is.
         progress: show a progress bar on standard error.
+        callback: is called with a :class:`Snapshot` after each step.
+        checkpoint: a file in which the run is saved as it goes.
+        checkpoint_interval: the least time between two saves, in seconds; 0 saves every step.
+        resume: go on from ``checkpoint`` if it exists. With False it is replaced.
+
+    Warns:
+        DesignWarning: the volume, a constraint, the target or the feature size is unmet.
     """
     shape = arguments.grid_shape(resolution, "resolution")
     orbits.check_shape(symmetry, shape)
     arguments.check_dtype(dtype)
-    device = arguments.device_of(device)
-    limits = oc.limits(volume, move, damping, oc.MIN_DENSITY)
-    arguments.whole_number(max_iterations, "max_iterations")
-    arguments.positive(penalty, "penalty")
-    if arguments.real(stop_threshold, "stop_threshold") < 0:
-        raise ValueError(f"stop_threshold must not be negative, but is {stop_threshold}")
-    homogenizer = ReducedHomogenizer(shape, material, symmetry=symmetry, tol=tol, solver=solver)
-    function = objectives.resolve(objective, material.young)
-    physical = _filter(filtering, radius, kernel, symmetry, shape)
-    reduced = math.prod(orbits.reduced_shape(symmetry, shape))
-    homogenizer.reserve(dtype, device, _STEP_FIELDS * dtype.itemsize * reduced)
-    whole = (2 * dtype.itemsize + 1) * math.prod(shape)
-    memory.require(whole, device, f"a design of shape {shape}", "use a lower resolution")
-
-    cell = Orbits(shape, symmetry, torch.device("cpu"))
-    values = _start(start, cell, limits.volume, seed, periods, dtype).to(device)
-    cell = cell if device.type == "cpu" else Orbits(shape, symmetry, device)
-    ops_for(device)  # any compiling comes before the progress bar
-    steps: list[Step] = []
-    history: list[float] = []
-    with (
-        _progress_bar(max_iterations, progress) as bar,
-        torch.inference_mode(False),
-        torch.enable_grad(),
-    ):
-        for step in range(max_iterations):
-            began = time.perf_counter()
-            rho = cell.spread(values).detach().requires_grad_()
-            density = physical(rho)
-            C = homogenizer(simp(density, penalty))
-            loss, used, weights = _evaluate(function, C, step, cell.mean(values))
-            history.append(loss)
-            converged = objectives.has_converged(history, stop_threshold)
-            if not converged and step + 1 < max_iterations:
-                # A scalar, because passing the weights to autograd would import SymPy.
-                slopes = cell.pick(torch.autograd.grad((C * weights).sum(), rho)[0])
-                values = oc.update(values, slopes, cell.sizes, limits)
-                del slopes
-            assert homogenizer.report is not None
-            steps.append(
-                Step(history[-1], used, homogenizer.report.iterations, time.perf_counter() - began)
-            )
-            bar.set_postfix_str(f"objective {history[-1]:.5g}", refresh=False)
-            bar.update()
-            if converged:
-                bar.total = step + 1
-                break
-    final = cell.pick(density.detach())
-    del rho, density, C
-    return _finish(final, cell, homogenizer, limits.volume, steps, converged)
-
-
-def _filter(
-    filtering: str,
-    radius: float,
-    kernel: filters.Kernel | None,
-    symmetry: str | None,
-    shape: Sequence[int],
-) -> Callable[[Tensor], Tensor]:
-    if filtering not in FILTERINGS:
-        raise ValueError(
-            f"filtering must be {' or '.join(map(repr, FILTERINGS))}, not {filtering!r}"
-        )
-    densities = filtering == "density"
-    taps = filters.taps_of(
-        radius, ("spline4" if densities else "linear") if kernel is None else kernel
+    if not isinstance(material, Isotropic):
+        raise TypeError(f"material must be an Isotropic(young, poisson), not {material!r}")
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function of a Snapshot, not {callback!r}")
+    if arguments.real(checkpoint_interval, "checkpoint_interval") < 0:
+        raise ValueError(f"checkpoint_interval must not be negative, but is {checkpoint_interval}")
+    chosen = recipe_of(
+        recipe,
+        bool(constraints) or target is not None or isotropic,
+        max_iterations,
+        interpolation,
+        periodic_filter=periodic_filter,
+        starts=starts,
+        min_feature=min_feature,
+        filtering=filtering,
+        radius=radius,
+        kernel=kernel,
+        penalty=penalty,
+        move=move,
+        damping=damping,
+        stop_threshold=stop_threshold,
     )
-    orbits.check_shape(symmetry, taps.shape)
-    orbits.check_promise(
-        taps[None],
-        symmetry,
-        arguments.check_values(taps[None], "kernel", "use weights of 0 or more"),
-        "kernel",
-    )
-    apply = filters.filter_density if densities else filters.filter_sensitivity
-    boundary = orbits.reduced_boundary(symmetry, shape)
-    return lambda rho: apply(rho, taps, boundary)
-
-
-def _start(
-    start: str | Field, cell: Orbits, volume: float, seed: int, periods: int, dtype: torch.dtype
-) -> Tensor:
-    if isinstance(start, str):
-        return starts.start_on(cell, volume, start, seed, periods, dtype)
-    field = arguments.as_field(start, "start").detach().cpu()
-    if field.ndim != 3:
-        raise ValueError(
-            f"start must be one cell, [x, y, z], but its shape is {tuple(field.shape)}"
+    with torch.inference_mode(False), torch.enable_grad():
+        problem = Problem(
+            goal=goal_of(
+                objective, constraints, target, isotropic, symmetry, material.young, chosen.staged
+            ),
+            shape=shape,
+            volume=arguments.volume_fraction(volume, oc.MIN_DENSITY),
+            symmetry=symmetry,
+            material=material,
+            keep_solid=checked_region(keep_solid, "keep_solid", shape, symmetry),
+            keep_void=checked_region(keep_void, "keep_void", shape, symmetry),
+            start=checked_start(start, symmetry),
+            seed=arguments.whole_number(seed, "seed", 0),
+            periods=arguments.whole_number(periods, "periods"),
+            tol=tol,
+            solver=solver,
+            dtype=dtype,
+            device=arguments.device_of(device),
         )
-    orbits.check_shape(cell.symmetry, field.shape)
-    orbits.check_promise(
-        field[None], cell.symmetry, oc.check_density(field[None], "start"), "start"
-    )
-    return cell.pick(starts.resample(field.to(dtype), cell)).clamp(oc.MIN_DENSITY, 1)
+        with torch.autocast(problem.device.type, enabled=False):
+            search = Search(problem, chosen)
+            settings = _settings(problem, chosen, objective, target, isotropic)
+            saver = None
+            if checkpoint is not None:
+                saver = Checkpoint(checkpoint, checkpoint_interval, settings)
+            if not (saver and resume and saver.restore(search)):
+                search.begin()
+                if saver:
+                    saver.save(search)  # a path that cannot be written fails now
+            _drive(search, progress, callback, saver)
+            return finish(search, settings)
 
 
-def _evaluate(
-    objective: Objective, C: Tensor, step: int, volume: Tensor
-) -> tuple[float, float, Tensor]:
-    """The objective and the volume, fetched together, and the objective's gradient by C."""
-    leaf = C.detach().requires_grad_()
-    loss = objective(leaf, step)
-    if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
-        raise TypeError(
-            "the objective must return one number, as a tensor computed from C with torch"
-        )
-    (weights,) = torch.autograd.grad(loss, leaf)
-    value, used, steepest = torch.stack(
-        [loss.detach().reshape(()).to(C), volume, weights.abs().max()]
-    ).tolist()
-    if not math.isfinite(value):
-        raise ValueError(f"the objective is {value} at step {step}; it must be finite")
-    if not math.isfinite(steepest):
-        raise ValueError(f"the objective's gradient is NaN or infinite at step {step}")
-    return value, used, weights
-
-
-def _progress_bar(total: int, shown: bool) -> tqdm[Any]:
+def _drive(
+    search: Search,
+    progress: bool,
+    callback: Callable[[Snapshot], object] | None,
+    saver: Checkpoint | None,
+) -> None:
     from tqdm import tqdm
 
-    interval = 0.1 if sys.stderr is not None and sys.stderr.isatty() else 5.0
-    return tqdm(total=total, desc="optimize", unit="step", disable=not shown, mininterval=interval)
+    ops_for(search.problem.device)  # any compiling comes before the progress bar
+    with tqdm(
+        initial=search.state.count,
+        total=search.state.count + search.steps_left(),
+        desc="optimize",
+        unit="step",
+        disable=not progress,
+        mininterval=0.1 if sys.stderr is not None and sys.stderr.isatty() else 5.0,
+    ) as bar:
+        while not search.finished:
+            snapshot = search.advance()
+            bar.total = search.state.count + search.steps_left()
+            if snapshot is not None:
+                text = f"{snapshot.stage}, objective {snapshot.objective:.5g}"
+                bar.set_postfix_str(text, refresh=False)
+                bar.update()
+                if callback is not None:
+                    callback(snapshot)
+            del snapshot  # it holds two fields
+            if saver:
+                saver.save_if_due(search)
 
 
-def _finish(
-    density: Tensor,
-    cell: Orbits,
-    homogenizer: ReducedHomogenizer,
-    volume: float,
-    steps: list[Step],
-    converged: bool,
-) -> Design:
-    """Take the densest orbits that fit in the volume, and solve that cell."""
-    homogenizer.reset()  # the sort needs the room
-    order = density.argsort(descending=True, stable=True)
-    sizes = torch.ones_like(order) if cell.sizes is None else cell.sizes[order].long()
-    solid = torch.empty_like(density, dtype=torch.bool)
-    solid[order] = sizes.cumsum_(0) <= voxel_budget(volume, math.prod(cell.shape))
-    del order, sizes
+def _settings(
+    problem: Problem, recipe: Recipe, objective: object, target: Field | None, isotropic: bool
+) -> dict[str, Any]:
+    """The arguments as JSON can hold them: a field by its digest, and a function by a word."""
+    solver = problem.solver or Solver()
+    own = {field.name: getattr(recipe, field.name) for field in dataclasses.fields(recipe)}
+    settings = {
+        "objective": objective if target is None else "target",
+        "target": None if target is None else arguments.as_tensor(target).tolist(),
+        "constraints": len(problem.goal.constraints) - bool(isotropic),
+        "isotropic": bool(isotropic),
+        "resolution": list(problem.shape),
+        "young": problem.material.young,
+        "poisson": problem.material.poisson,
+        "recipe": own.pop("name"),
+        **own,
+        **{name: getattr(problem, name) for name in _KEPT_AS_GIVEN},
+        "tol": None if problem.tol is None else float(problem.tol),
+        "solver": {name: _plain(value) for name, value in dataclasses.asdict(solver).items()},
+        "dtype": problem.dtype,
+        "device": problem.device,
+    }
+    return {name: _plain(value) for name, value in settings.items()}
 
-    accuracy = 1e-5 if density.dtype == torch.float32 else 1e-8
-    homogenizer.tol, homogenizer.solver = (
-        None,
-        dataclasses.replace(homogenizer.solver, accuracy=accuracy),
-    )
-    C = homogenizer(cell.spread(solid.to(density.dtype)))
-    assert homogenizer.report is not None
-    notes = homogenizer.report.notes
-    homogenizer.reset()
-    history = [step.objective for step in steps]
-    return Design(cell.whole(density), cell.whole(solid), C, history, steps, converged, notes)
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Tensor | np.ndarray):
+        array = arguments.as_tensor(value).detach().cpu().contiguous().numpy()
+        digest = hashlib.sha256(array.data).hexdigest()[:16]
+        return f"array {' x '.join(map(str, array.shape))}, sha256 {digest}"
+    if isinstance(value, torch.dtype | torch.device):
+        return str(value).removeprefix("torch.")
+    if isinstance(value, np.generic):
+        return value.item()
+    return "function" if callable(value) else value

@@ -1,7 +1,8 @@
-"""Starting densities: the paper's random trigonometric fields, and sheets on minimal surfaces."""
+"""Starting densities: the paper's random fields, sheets on minimal surfaces, and plates."""
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -29,10 +30,14 @@ SURFACES: dict[str, Callable[[Tensor, Tensor, Tensor], Tensor]] = {
 }
 #: The surfaces that have none of the three symmetries.
 _ASYMMETRIC = {"G": "the gyroid", "D": "the diamond surface"}
-KINDS = ("random", *SURFACES)
+#: Flat walls on all the planes of a cubic family, by its Miller indices.
+PLATES = {"plates100": (1, 0, 0), "plates110": (1, 1, 0), "plates111": (1, 1, 1)}
+KINDS = ("random", *SURFACES, *PLATES)
 
 _CPU = torch.device("cpu")
 _STEEPNESS = 15.0
+#: The voxels over which a plate's density falls from 1 to 0.
+_EDGE = 1.5
 #: The random field is smooth, so beyond this many samples a period it is interpolated.
 _SAMPLES_A_PERIOD = 12
 
@@ -50,12 +55,16 @@ def initial_density(
 ) -> Tensor:
     """A density ``[x, y, z]`` with mean ``volume``, between 0.001 and ``min(1.5 * volume, 1)``.
 
+    Plates reach 1: a wall that starts grey and thick soon breaks up into struts.
+
     Args:
         shape: the number of voxels along each axis, or one number for a cube.
         volume: the mean density.
-        kind: ``"random"``, or a sheet on the surface ``"P"``, ``"G"``, ``"D"`` or ``"IWP"``.
+        kind: ``"random"``, or a sheet on the surface ``"P"``, ``"G"``, ``"D"`` or ``"IWP"``; or
+            ``"plates100"``, ``"plates110"`` or ``"plates111"``: walls on those cubic planes.
         symmetry: the symmetry that the result has, exactly. G and D have none.
-        seed: selects the random field; torch's global generator is not touched.
+        seed: selects the random field, or the plates' slight roughness; torch's global generator
+            is not touched.
         periods: the highest frequency of the random field's sines and cosines (the paper's n).
         dtype: float32 or float64.
         device: where the result goes.
@@ -80,15 +89,9 @@ def start_on(
         arguments.whole_number(seed, "seed", 0),
         arguments.whole_number(periods, "periods"),
     )
-    name = next((known for known in KINDS if known.lower() == str(kind).lower()), None)
-    if name is None:
-        raise ValueError(f"the kind of start must be one of {', '.join(KINDS)}, not {kind!r}")
-    if name in _ASYMMETRIC and cell.symmetry is not None:
-        raise ValueError(
-            f"the start {name!r}, {_ASYMMETRIC[name]}, does not have the symmetry "
-            f"{cell.symmetry!r}, which would average it away; "
-            "use no symmetry, or the start 'P', 'IWP' or 'random'"
-        )
+    name = checked_kind(kind, cell.symmetry)
+    if name in PLATES:
+        return _plates(cell, PLATES[name], volume, seed, dtype)
     if name == "random":
         sampled = [min(n, max(128, _SAMPLES_A_PERIOD * periods)) for n in cell.shape]
         whole = orbits.unfold(
@@ -102,6 +105,20 @@ def start_on(
         ]
         level = -SURFACES[name](angles[0][:, None, None], angles[1][:, None], angles[2]).abs()
     return _project(cell.pick(level), cell, volume)
+
+
+def checked_kind(kind: str, symmetry: str | None) -> str:
+    """The kind of start in its own spelling, if it can have the symmetry."""
+    name = next((known for known in KINDS if known.lower() == str(kind).lower()), None)
+    if name is None:
+        raise ValueError(f"the kind of start must be one of {', '.join(KINDS)}, not {kind!r}")
+    if name in _ASYMMETRIC and symmetry is not None:
+        raise ValueError(
+            f"the start {name!r}, {_ASYMMETRIC[name]}, does not have the symmetry "
+            f"{symmetry!r}, which would average it away; "
+            "use no symmetry, or the start 'P', 'IWP' or 'random'"
+        )
+    return name
 
 
 def resample(field: Tensor, cell: Orbits) -> Tensor:
@@ -140,11 +157,41 @@ def _random_field(shape: Sequence[int], seed: int, periods: int) -> Tensor:
 
 
 def _project(level: Tensor, cell: Orbits, volume: float) -> Tensor:
-    """The paper's sigmoid, shifted by bisection until the mean is ``volume``."""
+    """The paper's sigmoid."""
     height = min(1.5 * volume, 1.0) - MIN_DENSITY
+    return _shifted_to(
+        volume, level, cell, lambda t: t.mul_(_STEEPNESS).sigmoid_().mul_(height).add_(MIN_DENSITY)
+    )
+
+
+def _plates(
+    cell: Orbits, indices: Sequence[int], volume: float, seed: int, dtype: torch.dtype
+) -> Tensor:
+    x, y, z = (
+        t[:n].to(dtype) for t, n in zip(_centres(cell.shape), cell.reduced_shape, strict=True)
+    )
+    turns = itertools.product(itertools.permutations(indices), (1, -1), (1, -1))
+    distance = torch.full(cell.reduced_shape, math.inf, dtype=dtype, device=_CPU)  # in voxels
+    for normal in {(h, up * k, right * m) for (h, k, m), up, right in turns}:
+        phase = normal[0] * x[:, None, None] + normal[1] * y[:, None] + normal[2] * z
+        rate = math.hypot(*(index / n for index, n in zip(normal, cell.shape, strict=True)))
+        torch.minimum(distance, (phase - phase.round()).abs_() / rate, out=distance)
+    level = -cell.pick(distance)
+    # The voxels of a perfect plate would all move together.
+    roughness = np.random.default_rng(seed).uniform(-0.05, 0.05, len(level))
+    level += torch.from_numpy(roughness).to(dtype)
+    return _shifted_to(
+        volume, level, cell, lambda t: t.div_(_EDGE).add_(0.5).clamp_(MIN_DENSITY, 1)
+    )
+
+
+def _shifted_to(
+    volume: float, level: Tensor, cell: Orbits, profile: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """``profile(level - shift)``, with the shift at which its mean is ``volume``."""
     low, high = level.min().item() - 3, level.max().item() + 3
     for _ in range(32 if level.dtype == torch.float32 else 56):
         middle = (low + high) / 2
-        density = (level - middle).mul_(_STEEPNESS).sigmoid_().mul_(height).add_(MIN_DENSITY)
+        density = profile(level - middle)
         low, high = (middle, high) if cell.mean(density) > volume else (low, middle)
     return density.clamp_(max=1)

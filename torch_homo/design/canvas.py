@@ -1,0 +1,147 @@
+"""A design problem on one grid: from design variables to densities."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import arguments
+from ..backend import memory
+from ..solver import orbits
+from . import filters, starts
+from .interpolation import project
+from .oc import MIN_DENSITY
+from .problem import Problem
+from .recipes import Recipe, Stage, Start
+from .symmetry import Orbits
+
+_CPU = torch.device("cpu")
+#: The projection's thresholds for the design itself, and for it eroded and dilated.
+_ROBUST = (0.5, 0.75, 0.25)
+#: Fields that a step holds besides the solver's: of the reduced cell, and of one value an orbit.
+_PLAIN_FIELDS, _PROJECTED_FIELDS, _MMA_FIELDS = 7, 12, 24
+
+
+class Held(NamedTuple):
+    """The shares of each voxel of the reduced cell that are held solid, and that are free."""
+
+    solid: Tensor
+    free: Tensor
+
+    def __call__(self, field: Tensor) -> Tensor:
+        return torch.addcmul(self.solid, self.free, field)
+
+
+class Canvas:
+    """The orbits, held regions and solvers of a problem on a grid of ``shape``.
+
+    Making one raises MemoryError if its steps would not fit.
+    """
+
+    def __init__(self, problem: Problem, recipe: Recipe, shape: tuple[int, ...]) -> None:
+        self.problem, self.recipe, self.shape = problem, recipe, shape
+        self.thresholds = _ROBUST if recipe.min_feature else _ROBUST[:1]
+        self.uses_mma = recipe.staged or bool(problem.goal.constraints or problem.goal.allowed_miss)
+        self.solvers = [problem.homogenizer(shape) for _ in self.thresholds]
+        self.reserve()
+        whole = (2 * problem.dtype.itemsize + 1) * math.prod(shape)
+        memory.require(
+            whole, problem.device, f"a design of shape {shape}", "use a lower resolution"
+        )
+        self.cell = Orbits(shape, problem.symmetry, problem.device)
+        self.held = self._held()
+        self.free_volume = self._free_volume()
+
+    def reserve(self) -> None:
+        """Plan the solves so that they leave room for the rest of a step."""
+        problem = self.problem
+        fields: float = _PROJECTED_FIELDS if self.recipe.staged else _PLAIN_FIELDS
+        turns = {"reflect6": 6, "rotate3": 24}.get(problem.symmetry or "", 1)
+        fields = fields * len(self.solvers) + self.uses_mma * _MMA_FIELDS / turns
+        voxels = math.prod(orbits.reduced_shape(problem.symmetry, self.shape))
+        for solver in self.solvers:
+            solver.reserve(
+                problem.dtype, problem.device, int(fields * problem.dtype.itemsize * voxels)
+            )
+
+    def release(self) -> None:
+        """Free the solvers' memory, warm starts included."""
+        for solver in self.solvers:
+            solver.reset()
+
+    def start(self, start: Start) -> Tensor:
+        """The design variables of a start."""
+        problem, cell = self.problem, self._host_cell()
+        given = problem.start if start.kind is None else start.kind
+        if isinstance(given, Tensor):
+            return self.resampled(given)
+        seed, periods = problem.seed, problem.periods
+        if start.draw:
+            seed = int(np.random.SeedSequence([seed, start.draw]).generate_state(1)[0])
+            periods = max(1, periods * (10, 4, 6)[start.draw % 3] // 10)
+        kind = given or "random"
+        values = starts.start_on(cell, self.free_volume, kind, seed, periods, problem.dtype)
+        return values.to(problem.device)
+
+    def resampled(self, whole: Tensor) -> Tensor:
+        """Design variables from the densities of a whole cell of any resolution."""
+        reduced = starts.resample(whole.to(self.problem.dtype), self.cell)
+        return self.cell.pick(reduced.to(self.problem.device)).clamp(MIN_DENSITY, 1)
+
+    def filtered(self, rho: Tensor, stage: Stage) -> Tensor:
+        """The reduced cell of design variables, with its held regions, after the filter."""
+        recipe = self.recipe
+        densities = recipe.filtering == "density"
+        apply = filters.filter_density if densities else filters.filter_sensitivity
+        taps = filters.taps_of(stage.radius, recipe.kernel)
+        return apply(self.hold(rho), taps, self.cell.boundary, periodic=recipe.periodic_filter)
+
+    def densities(self, rho: Tensor, stage: Stage, step: int) -> list[Tensor]:
+        """What is solved: the design's density, then its eroded and dilated ones if any."""
+        filtered, beta = self.filtered(rho, stage), stage.at(stage.beta, step)
+        return [self.hold(project(filtered, beta, eta)) for eta in self.thresholds]
+
+    def last_density(self, values: Tensor, stage: Stage) -> Tensor:
+        """The density at the end of a stage, as one value an orbit."""
+        return self.cell.pick(self.densities(self.cell.spread(values), stage, stage.steps - 1)[0])
+
+    def hold(self, field: Tensor) -> Tensor:
+        return field if self.held is None else self.held(field)
+
+    def _host_cell(self) -> Orbits:
+        on_host = self.problem.device.type == "cpu"
+        return self.cell if on_host else Orbits(self.shape, self.problem.symmetry, _CPU)
+
+    def _free_volume(self) -> float:
+        """The mean over the free voxels that gives the cell its volume."""
+        if self.held is None:
+            return self.problem.volume
+        solid, free = (self.cell.mean(self.cell.pick(share)).item() for share in self.held)
+        return min(max((self.problem.volume - solid) / free, MIN_DENSITY), 1)
+
+    def _held(self) -> Held | None:
+        problem = self.problem
+        if problem.keep_solid is None and problem.keep_void is None:
+            return None
+        solid, void = (
+            torch.zeros(self.cell.reduced_shape, dtype=problem.dtype, device=_CPU)
+            if mask is None
+            else starts.resample(mask.to(problem.dtype), self.cell).clamp(0, 1)
+            for mask in (problem.keep_solid, problem.keep_void)
+        )
+        free = (1 - solid - void).clamp(min=0)
+        # Through the orbits, since resampling keeps a symmetry only up to rounding.
+        pick, spread = self.cell.pick, self.cell.spread
+        return Held(*(spread(pick(share.to(problem.device))) for share in (solid, free)))
+
+
+def check_filter(recipe: Recipe, symmetry: str | None) -> None:
+    """Raise unless the recipe's filter exists and has the symmetry."""
+    taps = filters.taps_of(recipe.radius, recipe.kernel)
+    orbits.check_shape(symmetry, taps.shape)
+    peak = arguments.check_values(taps[None], "kernel", "use weights of 0 or more")
+    orbits.check_promise(taps[None], symmetry, peak, "kernel")

@@ -1,0 +1,119 @@
+"""A step on the binary design: exchange voxels at its surface, and keep the result if better."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from . import filters, solids
+from .canvas import Canvas
+from .goal import Verdict
+from .grey import MARGIN
+from .recipes import Stage
+from .runs import Outcome, Run
+
+#: The share of the solid that is exchanged at first, and its factors after a gain and a loss.
+_FIRST_RATE, _BOLDER, _SHYER = 0.02, 1.2, 0.4
+#: A gap between two pieces is bridged if the grey design had at least this density there.
+_BRIDGE = 0.05
+
+
+def first_solid(canvas: Canvas, stage: Stage, values: Tensor) -> Tensor:
+    """The binary design that the design variables lead to."""
+    cell = canvas.cell
+    density = canvas.last_density(values, stage)
+    # A sharp projection gives many voxels the same density, but the filtered field ranks them.
+    level = cell.pick(canvas.filtered(cell.spread(values), stage))
+    volume = cell.mean(density).item()
+    voxels = solids.budget(canvas, None if volume > 0.99 * canvas.problem.volume else volume)
+    held, free = solids.regions(canvas, level)
+    wanted, order = voxels - solids.count(cell, held), solids.ranked(level, free)
+    solid = solids.sound(canvas, held, order, wanted, level, density > _BRIDGE)
+    return solids.densest(canvas, level, voxels) if solid is None else solid
+
+
+def step(canvas: Canvas, stage: Stage, run: Run, index: int) -> Outcome | None:
+    """Solve the first binary design, or a change to the best so far. None if there is none left."""
+    cell, goal = canvas.cell, canvas.problem.goal
+    if index == 0:
+        rate, trial = _FIRST_RATE, first_solid(canvas, stage, run.values)
+    else:
+        rate, best = run.memory["rate"].item(), run.memory["solid"]
+        while (exchanged := _exchanged(canvas, best, run.memory["gain"], rate)) is None:
+            if (rate := rate * _SHYER) * solids.budget(canvas) < 1:
+                return None
+        trial = exchanged
+    scale = cell.spread(trial.to(run.values.dtype)).requires_grad_()
+    solver = canvas.solvers[0]
+    solver.tol = None  # the differences between trials are small
+    C = solver(scale)
+    solver.tol = canvas.problem.tol
+    verdict = goal.evaluate([C], len(run.steps), C.new_empty(0))
+    merit = (math.inf, math.inf)
+    if not verdict.fault:
+        apart = goal.one_piece and not solids.is_one_piece(solids.pieces(cell, scale.detach() > 0))
+        merit = (float(verdict.excess().sum()) + apart, verdict.objective)
+    slopes = cell.pick(torch.autograd.grad((C * _weights(verdict)).sum(), scale)[0])
+
+    if index == 0 or merit < run.merit:
+        gain = _gain(canvas, trial, slopes)
+        memory = {"solid": trial, "gain": gain, "rate": torch.tensor(rate * _BOLDER, device="cpu")}
+        run = dataclasses.replace(run, memory=memory, merit=merit)
+    else:
+        memory = {**run.memory, "rate": torch.tensor(rate * _SHYER, device="cpu")}
+        run = dataclasses.replace(run, memory=memory)
+    assert solver.report is not None
+    volume = solids.count(cell, run.memory["solid"]) / math.prod(canvas.shape)
+    return Outcome(
+        run,
+        False,
+        verdict,
+        [C.detach()],
+        lambda: trial.to(slopes.dtype),
+        slopes,
+        volume,
+        solver.report.iterations,
+    )
+
+
+def _weights(verdict: Verdict) -> Tensor:
+    """The gradient by C of what to lower: the broken constraints if any, else the objective."""
+    weights = verdict.weights[:, 0]
+    if verdict.fault:  # a cell that falls apart, most likely, so stiffen it
+        return -torch.eye(weights.shape[-1], dtype=weights.dtype, device=weights.device)
+    if not verdict.excess().any():
+        return weights[0]
+    shares = verdict.excess(MARGIN) / verdict.scales[1:].clip(min=1e-200)
+    return torch.tensordot(torch.from_numpy(shares / shares.max()).to(weights), weights[1:], 1)
+
+
+def _near(canvas: Canvas, field: Tensor, radius: float) -> Tensor:
+    """A mean over each voxel's six neighbours (radius 1.2), or eighteen (1.5)."""
+    cell, taps = canvas.cell, filters.taps_of(radius, "linear")
+    return cell.pick(filters.filter_density(cell.spread(field), taps, cell.boundary))
+
+
+def _gain(canvas: Canvas, solid: Tensor, slopes: Tensor) -> Tensor:
+    """What each voxel is worth. A void has no strain of its own, so it takes its neighbours'."""
+    ones, own = solid.to(slopes.dtype), (-slopes).where(solid, 0)
+    return own.where(solid, _near(canvas, own, 1.5) / _near(canvas, ones, 1.5).clamp(min=1e-9))
+
+
+def _exchanged(canvas: Canvas, solid: Tensor, gain: Tensor, rate: float) -> Tensor | None:
+    """The solid with its worst surface voxels traded for the best beside it, if that changes it."""
+    cell, allowed = canvas.cell, solids.budget(canvas)
+    quota, slack = rate * allowed, allowed - solids.count(cell, solid)
+    near, free = _near(canvas, solid.to(gain.dtype), 1.2), solids.regions(canvas, gain)[1]
+    best = solids.ranked(gain, free & ~solid & (near > 1e-3) & (gain > 0))
+    best = solids.leading(cell, best, max(quota, slack * min(rate / _FIRST_RATE, 1)))
+    surface = free & solid & (near < 1 - 1e-3)
+    harmful = min(solids.count(cell, surface & (gain < 0)), quota)
+    room = max(solids.count(cell, best) - slack, harmful)
+    base = solid.clone()
+    base[solids.leading(cell, solids.ranked(-gain, surface), room)] = False
+    wanted = allowed - solids.count(cell, base)
+    trial = solids.sound(canvas, base, best, wanted, gain, torch.zeros_like(solid))
+    return None if trial is None or torch.equal(trial, solid) else trial

@@ -1,0 +1,125 @@
+"""What a design is after: an objective and constraints, evaluated with their gradients by C."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backend.brick import Array
+from .objectives import Objective
+
+#: A function of C, or of C and the step, whose every entry is to be at most 0.
+Constraint = Callable[..., Tensor]
+
+#: The worst of several objectives is taken softly, over this share of their scale.
+_SOFTNESS = 0.02
+
+
+class Verdict(NamedTuple):
+    """A goal's functions at one design: the objective, then each constraint's entries."""
+
+    values: Array  # [1 + m]
+    scales: Array  # [1 + m]: by how much each would change if every entry of C doubled
+    weights: Tensor  # [1 + m, version, 6, 6]: their gradients by C
+    names: tuple[str, ...]  # [1 + m]
+    volumes: Array  # what else was fetched from the device
+
+    @property
+    def objective(self) -> float:
+        return float(self.values[0])
+
+    def excess(self, margin: float = 0.0) -> Array:
+        """By how much each constraint is unmet, as a share of its scale."""
+        shares = self.values[1:] / np.maximum(self.scales[1:], 1e-200)
+        return np.maximum(shares + margin, 0)
+
+    @property
+    def fault(self) -> str | None:
+        """What is not finite, if anything."""
+        for name, value, scale in zip(self.names, self.values, self.scales, strict=True):
+            if not math.isfinite(value):
+                return f"{name} is {value}"
+            if not math.isfinite(scale):
+                return f"{name}'s gradient is NaN or infinite"
+        return None
+
+
+@dataclass(frozen=True)
+class Goal:
+    """An objective to minimize, and constraints by name."""
+
+    objective: Objective
+    constraints: dict[str, Objective]
+    #: Whether a solid of several pieces, or one that does not span the cell, is a failure.
+    one_piece: bool = False
+    #: For an objective that is a squared relative miss: the miss that still counts as a hit.
+    allowed_miss: float | None = None
+
+    def evaluate(self, versions: Sequence[Tensor], step: int, volumes: Tensor) -> Verdict:
+        """The worst objective over the ``versions`` of C, and the constraints on the first.
+
+        All values come from the device at once, and ``volumes`` with them.
+        """
+        leaf = torch.stack([C.detach() for C in versions]).requires_grad_()
+        values = [_checked(self.objective(C, step), "the objective", 1)[0] for C in leaf]
+        names = ["the objective"]
+        for name, constraint in self.constraints.items():
+            entries = _checked(constraint(leaf[0], step), name)
+            names += [name] * len(entries)
+            values += entries
+        weights = torch.stack(
+            [
+                torch.autograd.grad(value, leaf, retain_graph=True, materialize_grads=True)[0]
+                for value in values
+            ]
+        )
+        stacked = torch.stack([value.detach().to(leaf) for value in values])
+        scales = (weights * leaf.detach()).abs().sum((1, 2, 3))
+        if (count := len(versions)) > 1:
+            spread = (_SOFTNESS * scales[:count].max()).clamp(min=torch.finfo(leaf.dtype).tiny)
+            shares = ((stacked[:count] - stacked[:count].max()) / spread).softmax(0)
+            stacked, scales, weights = (
+                torch.cat([torch.tensordot(shares, rows[:count], 1)[None], rows[count:]])
+                for rows in (stacked, scales, weights)
+            )
+        fetched = torch.cat([stacked, scales, volumes]).cpu().double().numpy()
+        found, sizes, rest = np.split(fetched, [len(names), 2 * len(names)])
+        return Verdict(found, sizes, weights, tuple(names), rest)
+
+
+def named_constraints(given: Constraint | Sequence[Constraint]) -> dict[str, Objective]:
+    """A user's constraints, each as a function ``(C, step)``."""
+    listed: Any = [given] if callable(given) else given
+    if not isinstance(listed, Sequence) or not all(map(callable, listed)):
+        raise TypeError(
+            f"constraints must be functions of C whose values are to be at most 0, not {given!r}"
+        )
+    return {f"constraints[{i}]": _with_step(function) for i, function in enumerate(listed)}
+
+
+def _with_step(function: Constraint) -> Objective:
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return function
+    except ValueError:  # a builtin with no signature
+        pass
+    return lambda C, _: function(C)
+
+
+def _checked(result: object, name: str, count: int | None = None) -> list[Tensor]:
+    if isinstance(result, Tensor) and result.requires_grad and count in (None, result.numel()):
+        return list(result.reshape(-1))
+    if count:
+        raise TypeError(f"{name} must return one number, as a tensor computed from C with torch")
+    raise TypeError(
+        f"{name} must return a tensor computed from C with torch, which is to be at most 0; "
+        "write value - limit, not value <= limit"
+    )

@@ -1,0 +1,130 @@
+"""A design problem, checked: what is wanted, apart from how it is searched for."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import arguments
+from ..arguments import Field
+from ..homogenization import ReducedHomogenizer
+from ..materials import Isotropic
+from ..solver import orbits
+from ..solver.options import Solver
+from . import objectives, oc, starts, targets
+from .goal import Constraint, Goal, named_constraints
+from .interpolation import voxel_budget
+from .objectives import Objective
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    """The arguments of :func:`optimize` that do not belong to its recipe."""
+
+    goal: Goal
+    shape: tuple[int, ...]
+    volume: float
+    symmetry: str | None
+    material: Isotropic
+    keep_solid: Tensor | None  # booleans [x, y, z] on the host
+    keep_void: Tensor | None
+    start: str | Tensor | None
+    seed: int
+    periods: int
+    tol: float | None
+    solver: Solver | None
+    dtype: torch.dtype
+    device: torch.device
+
+    def __post_init__(self) -> None:
+        voxels = math.prod(self.shape)
+        solid, void = (
+            0 if mask is None else int(mask.count_nonzero())
+            for mask in (self.keep_solid, self.keep_void)
+        )
+        if solid > voxel_budget(self.volume, voxels):
+            raise ValueError(
+                f"keep_solid fills {solid / voxels:.4g} of the cell, more than the volume "
+                f"{self.volume:g}; raise the volume, or hold less"
+            )
+        if solid and void and (both := int((self.keep_solid & self.keep_void).sum())):  # type: ignore[operator]
+            raise ValueError(f"keep_solid and keep_void share {both} voxels; give each to one")
+        if solid + void == voxels:
+            raise ValueError("keep_solid and keep_void leave no voxel to design; hold fewer")
+
+    def homogenizer(self, shape: Sequence[int]) -> ReducedHomogenizer:
+        """A solver for the cell on a grid of ``shape``, which may be coarser than its own."""
+        return ReducedHomogenizer(
+            shape,
+            self.material,
+            symmetry=self.symmetry,
+            cell_size=None if tuple(shape) == self.shape else self.shape,
+            tol=self.tol,
+            solver=self.solver,
+        )
+
+
+def goal_of(
+    objective: str | Objective,
+    constraints: Constraint | Sequence[Constraint],
+    target: Field | None,
+    isotropic: bool,
+    symmetry: str | None,
+    young: float,
+    staged: bool,
+) -> Goal:
+    """The goal that :func:`optimize`'s arguments state."""
+    named = named_constraints(constraints)
+    if isotropic:
+        named["isotropy"] = targets.isotropy_constraint(symmetry)
+    function = objectives.resolve(objective, young, staged)
+    if target is None:
+        return Goal(function, named, one_piece=isinstance(objective, str))
+    if objective != "bulk":
+        raise ValueError(
+            "a target is an objective, so give one of the two; to have both, make "
+            "target_error(C, target) - limit a constraint"
+        )
+    wanted = targets.checked_target(target, symmetry)
+    return Goal(lambda C, _: targets.target_error(C, wanted), named, False, targets.ALLOWED_MISS)
+
+
+def checked_start(start: str | Field | None, symmetry: str | None) -> str | Tensor | None:
+    """A kind of start, or densities on the host."""
+    if start is None or isinstance(start, str):
+        return None if start is None else starts.checked_kind(start, symmetry)
+    field = _one_cell(start, "start")
+    orbits.check_shape(symmetry, field.shape)
+    orbits.check_promise(field[None], symmetry, oc.check_density(field[None], "start"), "start")
+    return field
+
+
+def checked_region(
+    region: Field | None, name: str, shape: tuple[int, ...], symmetry: str | None
+) -> Tensor | None:
+    """A region as booleans on the host."""
+    if region is None:
+        return None
+    field = _one_cell(region, name)
+    if field.shape != shape:
+        raise ValueError(
+            f"{name} has the shape {tuple(field.shape)}, but the resolution is {shape}; "
+            "make them equal"
+        )
+    if not ((field == 0) | (field == 1)).all():
+        raise ValueError(f"{name} must hold booleans, or 0 and 1; compare it with a threshold")
+    orbits.check_promise(field[None], symmetry, arguments.check_values(field[None], name), name)
+    return field > 0
+
+
+def _one_cell(given: Field, name: str) -> Tensor:
+    field = arguments.as_field(given, name).detach().cpu()
+    if field.ndim != 3:
+        raise ValueError(
+            f"{name} must be one cell, [x, y, z], but its shape is {tuple(field.shape)}"
+        )
+    return field

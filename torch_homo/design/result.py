@@ -1,0 +1,151 @@
+"""The end of a search: the binary design, solved tightly, and what is amiss with it."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..pieces import Pieces
+from . import discrete, filters, solids
+from .canvas import Canvas
+from .runs import Step
+from .search import Search
+
+#: A last density whose mean is off by more than this share of the volume has not met it.
+_VOLUME_SLACK = 0.02
+#: The share of a solid that may be thinner than ``min_feature``: its corners always are.
+_THIN_SLACK = 0.02
+
+
+class DesignWarning(UserWarning):
+    """A design has missed its volume, a constraint or its target, or its objective is NaN."""
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """What :func:`optimize` found.
+
+    Attributes:
+        density: ``[x, y, z]``, the last grey density that was solved.
+        solid: the binary design, as booleans, filling at most the volume that was asked for.
+        C: the stiffness of ``solid``, with true void, solved tightly.
+        history: the objective at each step from the winning start to this design.
+        steps: more about each step.
+        converged: whether the recipe ran to its own end, rather than to ``max_iterations``.
+        notes: anything that a reader of ``C`` should know.
+        feasible: whether the volume, the constraints, the target and the feature size are met,
+            and the objective is finite.
+        origin: the start that won.
+        settings: the arguments, with defaults filled in, as JSON can hold them.
+    """
+
+    density: Tensor = dataclasses.field(repr=False)
+    solid: Tensor = dataclasses.field(repr=False)
+    C: Tensor
+    history: list[float] = dataclasses.field(repr=False)
+    steps: list[Step] = dataclasses.field(repr=False)
+    converged: bool
+    notes: tuple[str, ...]
+    feasible: bool = True
+    origin: str = "random"
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False)
+
+    @property
+    def volume(self) -> float:
+        """The fraction of the cell that is solid."""
+        return int(self.solid.count_nonzero()) / self.solid.numel()
+
+
+def finish(search: Search, settings: dict[str, Any]) -> Design:
+    """Make the winner binary if it is not, and solve it."""
+    canvas, stage, (run,) = search.canvas, search.stage, search.state.done
+    cell, solver = canvas.cell, canvas.solvers[0]
+    canvas.release()  # a sort needs the room
+    density = canvas.last_density(run.values, stage)
+    volume = [step.volume for step in run.steps if step.stage != "binary"][-1]
+    if stage.discrete:
+        solid = run.memory["solid"]
+    elif canvas.recipe.staged:
+        solid = discrete.first_solid(canvas, stage, run.values)
+    else:
+        voxels = solids.budget(canvas, volume if canvas.uses_mma else None)
+        solid = solids.densest(canvas, density, voxels)
+    accuracy = 1e-5 if density.dtype == torch.float32 else 1e-8
+    solver.tol, solver.solver = None, dataclasses.replace(solver.solver, accuracy=accuracy)
+    C = solver(cell.spread(solid.to(density.dtype)))
+    assert solver.report is not None
+    notes = solver.report.notes
+    canvas.release()
+    misses = [
+        *_volume_misses(canvas, volume),
+        *_goal_misses(canvas, C, len(run.steps) - 1),
+        *_thin_parts(canvas, solid),
+    ]
+    for miss in misses:
+        warnings.warn(miss, DesignWarning, stacklevel=3)
+    return Design(
+        cell.whole(density),
+        cell.whole(solid),
+        C,
+        run.history,
+        list(run.steps),
+        search.state.converged,
+        (*notes, *misses, *_separate_pieces(solids.pieces(cell, cell.spread(solid)))),
+        not misses,
+        run.origin,
+        settings,
+    )
+
+
+def _volume_misses(canvas: Canvas, volume: float) -> Iterator[str]:
+    wanted = canvas.problem.volume
+    short = not canvas.uses_mma and volume < (1 - _VOLUME_SLACK) * wanted  # to MMA it is a limit
+    if short or volume > (1 + _VOLUME_SLACK) * wanted:
+        yield (
+            f"the volume is unmet: the last density has {volume:.4g}, not {wanted:g}, so the "
+            "binary design is not the one that was optimized; allow more steps"
+        )
+
+
+def _goal_misses(canvas: Canvas, C: Tensor, step: int) -> Iterator[str]:
+    goal = canvas.problem.goal
+    verdict = goal.evaluate([C], step, C.new_empty(0))
+    remedy = "allow more steps, volume or resolution, or ask for less"
+    if not math.isfinite(verdict.objective):
+        yield f"the objective of the binary design is {verdict.objective}; {remedy}"
+    elif goal.allowed_miss and (miss := math.sqrt(verdict.objective)) > goal.allowed_miss:
+        yield f"the target is unmet: C misses it by {miss:.1%} of its norm; {remedy}"
+    for name in goal.constraints:
+        rows = [row for row, each in enumerate(verdict.names) if each == name]
+        values = verdict.values[rows]
+        if not ((values <= 0) | (values <= 1e-5 * verdict.scales[rows])).all():
+            yield f"{name} is unmet: it is {values.max():.3g}, which is not at most 0; {remedy}"
+
+
+def _thin_parts(canvas: Canvas, solid: Tensor) -> Iterator[str]:
+    """Roll a ball inside the solid; what it does not come within a voxel of is too thin."""
+    if (size := canvas.recipe.min_feature) is None:
+        return
+    cell, radius = canvas.cell, (size - 1) / 2
+    ball, wider = (filters.taps_of(radius + more, torch.ones_like) for more in (0.01, 1.51))
+    void = filters.filter_density(cell.spread((~solid).float()), ball, cell.boundary)
+    reached = cell.pick(filters.filter_density((void == 0).float(), wider, cell.boundary)) > 0
+    thin = solids.count(cell, solid & ~reached & solids.regions(canvas, solid)[1])
+    if thin > _THIN_SLACK * (all_of := solids.count(cell, solid)):
+        yield (
+            f"min_feature is unmet: {thin / all_of:.0%} of the solid is thinner than {size:g} "
+            "voxels; allow more steps, volume or resolution"
+        )
+
+
+def _separate_pieces(found: Pieces) -> Iterator[str]:
+    if len(found.sizes) > 1:
+        share = 1 - found.sizes.max() / found.sizes.sum()
+        yield f"the solid is in several pieces: about {share:.2%} of it is not in the largest"
