@@ -1,4 +1,4 @@
-"""The whole design loop."""
+"""The paper's design loop, and what both recipes share."""
 
 import cells
 import pytest
@@ -10,10 +10,10 @@ import torch_homo as th
 
 
 def design(objective="bulk", **options):
-    return th.optimize(objective, **{"progress": False, **options})
+    return th.optimize(objective, **{"progress": False, "recipe": "paper", **options})
 
 
-def test_the_main_job(device):
+def test_the_papers_main_job(device):
     result = design(device=device)
     assert result.converged
     assert 12 <= len(result.history) < 300
@@ -23,6 +23,12 @@ def test_the_main_job(device):
     assert result.density[result.solid].min() >= result.density[~result.solid].max()
     assert error(result.C, th.homogenize(result.solid.double(), symmetry="reflect6").cpu()) < 2e-5
     assert 0.105 < th.bulk_modulus(result.C) < th.hashin_shtrikman_bulk(0.3)
+
+
+def test_a_setting_of_the_papers_loop_selects_it():
+    options = {"resolution": 8, "max_iterations": 6}
+    assert design(recipe=None, penalty=3, **options).history == design(**options).history
+    assert design(recipe=None, **options).settings["recipe"] == "staged"
 
 
 def test_shear(device):
@@ -92,11 +98,11 @@ def test_a_step_touches_nothing_of_full_size():
     assert 16**3 <= max(sizes) <= 17**3
 
 
-def test_a_binary_start_at_5_percent_runs(device):
+@pytest.mark.parametrize("recipe", ["paper", "staged"])
+def test_a_binary_start_at_5_percent_runs(recipe, device):
     start = th.binarize(cells.strut_grid(24, 0.09), 0.05)
-    result = design(
-        "poisson", resolution=24, volume=0.05, start=start, max_iterations=15, device=device
-    )
+    options = {"start": start, "max_iterations": 15, "device": device, "recipe": recipe}
+    result = design("poisson", resolution=24, volume=0.05, **options)
     assert len(result.history) == 15
     assert 0.04 < result.volume <= 0.05
     assert result.C[0, 0] > 0.005
@@ -108,16 +114,38 @@ def test_a_start_of_another_resolution_is_resampled():
     assert fine.history[0] == pytest.approx(coarse.history[-1], rel=0.25)
 
 
-def test_runs_repeat_whatever_the_unit_or_grad_mode():
-    first = design(resolution=16, max_iterations=10)
-    with torch.inference_mode():
-        assert design(resolution=16, max_iterations=10).history == first.history
-    steel = design(resolution=16, max_iterations=10, material=th.Isotropic(2.1e11))
+@pytest.mark.parametrize("recipe", ["paper", "staged"])
+def test_runs_repeat_whatever_the_unit_or_grad_mode(recipe):
+    options = {"resolution": 16, "max_iterations": 10, "recipe": recipe}
+    first = design(**options)
+    with torch.inference_mode(), torch.autocast("cpu"):
+        assert design(**options).history == first.history
+    steel = design(material=th.Isotropic(2.1e11), **options)
     assert [value / 2.1e11 for value in steel.history] == pytest.approx(first.history, rel=1e-3)
 
 
 def test_a_design_that_spans_nothing_says_so():
     assert "zero stiffness" in design(resolution=8, volume=0.01, max_iterations=5).notes[0]
+
+
+def test_a_volume_that_is_not_reached_says_so():
+    with pytest.warns(th.DesignWarning, match="volume is unmet.*0.9"):
+        result = design(resolution=6, start=torch.ones(6, 6, 6), max_iterations=3)
+    assert not result.feasible
+    assert result.volume <= 0.3
+    assert any("volume is unmet" in note for note in result.notes)
+
+
+def test_the_callback_sees_each_step_and_its_gradient():
+    seen = []
+    options = {"filtering": "density", "radius": 1, "tol": None, "dtype": torch.float64}
+    result = design(resolution=7, max_iterations=3, callback=seen.append, **options)
+    assert [(each.step, each.objective) for each in seen] == list(enumerate(result.history))
+    rho = seen[1].density().requires_grad_()
+    C = th.homogenize(th.simp(rho))
+    torch.testing.assert_close(seen[1].C, C)
+    (gradient,) = torch.autograd.grad(-th.bulk_modulus(C), rho)
+    torch.testing.assert_close(seen[1].sensitivity(), gradient, rtol=1e-4, atol=1e-10)
 
 
 def test_progress_goes_to_standard_error(capsys):

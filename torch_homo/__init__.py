@@ -19,9 +19,11 @@ from .design.symmetry import symmetrize
 from .design.targets import isotropy_error, target_error
 from .homogenization import Homogenizer, homogenize
 from .io import load, save
+from .io.matrix import load_matrix, save_matrix
+from .io.mesh import save_mesh
 from .materials import Isotropic
 from .pieces import Connectivity, connectivity
-from .plot import save_picture
+from .plot import save_convergence, save_picture, save_report, save_young_modulus
 from .properties import (
     Moduli,
     bulk_modulus,
@@ -70,6 +72,7 @@ __all__ = [
     "initial_density",
     "isotropy_error",
     "load",
+    "load_matrix",
     "log_poisson_objective",
     "optimize",
     "poisson_ratio",
@@ -77,7 +80,12 @@ __all__ = [
     "ramp",
     "relaxed_poisson_objective",
     "save",
+    "save_convergence",
+    "save_matrix",
+    "save_mesh",
     "save_picture",
+    "save_report",
+    "save_young_modulus",
     "sensitivity_filter",
     "shear_modulus",
     "simp",

@@ -73,7 +73,7 @@ def connectivity(solid: Field, threshold: float | None = None) -> Connectivity:
     found = pieces_of(mask)
     loose = found.sizes[~found.spans.any(1)]
     largest = found.labels == found.sizes.argmax() + 1 if len(found.sizes) else mask
-    x, y, z = found.spans.any(0).tolist()
+    x, y, z = (bool(column.any()) for column in found.spans.T)
     return Connectivity(
         len(found.sizes),
         (x, y, z),

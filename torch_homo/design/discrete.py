@@ -87,7 +87,7 @@ def _weights(verdict: Verdict) -> Tensor:
     if not verdict.excess().any():
         return weights[0]
     shares = verdict.excess(MARGIN) / verdict.scales[1:].clip(min=1e-200)
-    return torch.tensordot(torch.from_numpy(shares / shares.max()).to(weights), weights[1:], 1)
+    return (torch.from_numpy(shares / shares.max()).to(weights)[:, None, None] * weights[1:]).sum(0)
 
 
 def _near(canvas: Canvas, field: Tensor, radius: float) -> Tensor:

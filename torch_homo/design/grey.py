@@ -75,7 +75,7 @@ def _slopes(versions: Sequence[Tensor], weights: Tensor, rho: Tensor, canvas: Ca
         total, again = (stacked * weight).sum(), row + 1 < len(weights)
         slopes.append(canvas.cell.pick(torch.autograd.grad(total, rho, retain_graph=again)[0]))
     if mix is not None:
-        return mix @ torch.stack(slopes)
+        return torch.mm(mix, torch.stack(slopes))
     return slopes[0][None] if len(slopes) == 1 else torch.stack(slopes)
 
 

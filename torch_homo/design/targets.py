@@ -66,9 +66,7 @@ def checked_target(target: Field, symmetry: str | None) -> Tensor:
         )
     slack = 1e-3 * C.abs().max()
     if (C - C.T).abs().max() > slack or torch.linalg.eigvalsh(C)[0] < -slack:
-        raise ValueError(
-            "target must be a stiffness: symmetric, with no negative eigenvalue"
-        )
+        raise ValueError("target must be a stiffness: symmetric, with no negative eigenvalue")
     if target_error(_nearest_with(symmetry, C), C) > ALLOWED_MISS**2:
         weaker = "reflect3" if target_error(_nearest_with("reflect3", C), C) < 1e-6 else None
         raise ValueError(
