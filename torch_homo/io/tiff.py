@@ -158,8 +158,10 @@ def _decode_with_pillow(path: Path, pages: Sequence[Any]) -> Array:
     from PIL import Image
 
     key = pages[0].keyframe
-    # Pillow swaps the bytes of big-endian floats twice.
-    types = ["bool", "uint8", "uint16", *["float32"] * (key.parent.byteorder == "<")]
+    little = key.parent.byteorder == "<"  # Pillow is unreliable with unusual big-endian pixels
+    types = {"bool", "uint8"} | ({"uint16", "float32"} if little else set())
+    if key.photometric != _WHITE_IS_ZERO:
+        types.add("uint16")
     if key.dtype.name not in types or key.axes not in ("YX", "YXS"):
         raise BadFile(
             f"has {key.dtype} pixels in a compression that needs `pip install imagecodecs`"
