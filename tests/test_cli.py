@@ -1,16 +1,20 @@
-"""The command line, the picture and the examples."""
+"""The command line: its files and its errors."""
 
+import json
 import re
 import runpy
 from pathlib import Path
 
 import numpy as np
 import pytest
+import trimesh
 from PIL import Image
 from references import error
 
 import torch_homo as th
+from torch_homo import plot
 from torch_homo.cli import main
+from torch_homo.io.matrix import load_matrix
 
 ROOT = Path(__file__).parents[1]
 SMALL = ["optimize", "--resolution", "16", "--max-iterations", "15"]
@@ -21,24 +25,36 @@ def in_a_fresh_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_optimize_writes_a_design_its_matrix_and_a_picture(capsys):
+def test_optimize_writes_files_that_agree_with_each_other(capsys):
     flags = ["--resolution", "12x16x10", "--symmetry", "none", "--volume", "0.5", "--young", "200"]
-    assert main([*SMALL, *flags, "--output", "new folder/é"]) == 0
-    folder, printed = Path("new folder/é"), capsys.readouterr()
+    assert main([*SMALL, *flags, "--output", "new folder/<é>"]) == 0
+    folder, printed = Path("new folder/<é>"), capsys.readouterr()
+    assert len(list(folder.iterdir())) == 8  # and no checkpoint
     with np.load(folder / "design.npz") as stored:
         solid = stored["solid"]
-    assert (solid.shape, solid.mean()) == ((12, 16, 10), 0.5)
+        assert sorted(stored) == ["C", "density", "format_version", "history", "solid"]
+    assert solid.shape == (12, 16, 10)
+    assert 0.49 < solid.mean() <= 0.5
+    assert np.array_equal(th.load(folder / "design.vdb"), solid)
+    mesh = trimesh.load_mesh(folder / "design.stl")
+    assert mesh.is_watertight
+    assert mesh.volume == pytest.approx(solid.sum(), rel=0.02)
     C = th.homogenize(solid.astype(float), th.Isotropic(200))
     assert error(C, np.loadtxt(folder / "stiffness.txt")) < 1e-4
-    assert float(re.search(r"bulk modulus +(\S+)", printed.out)[1]) == pytest.approx(
-        th.bulk_modulus(C).item(), rel=1e-3
-    )
+    assert error(C, load_matrix(folder / "stiffness.inp")) < 1e-4
+    for name, value in (("bulk modulus", th.bulk_modulus(C)), ("E_z", th.young_modulus(C, "x"))):
+        shown = re.search(rf"{name} +([\d.]+)", printed.out)[1]
+        assert float(shown) == pytest.approx(value.item(), rel=1e-3)
     assert "15/15" in printed.err
     with Image.open(folder / "design.png") as picture:
         assert len(picture.getcolors(10**6)) > 100
+    settings = json.loads((folder / "settings.json").read_text())
+    assert (settings["young"], settings["symmetry"], settings["seed"]) == (200, None, 0)
+    assert "<h1>&lt;é&gt;</h1>" in (folder / "report.html").read_text("utf-8")
 
 
-def test_an_earlier_result_is_never_replaced_unasked(capsys):
+def test_an_earlier_result_is_never_replaced_unasked(capsys, monkeypatch):
+    monkeypatch.setattr(plot, "save_report", lambda *_, **__: None)  # it takes longest
     assert main(SMALL) == 0
     first = Path("design/stiffness.txt").read_text()
     assert main([*SMALL, "--seed", "1"]) == 0
@@ -59,6 +75,15 @@ def test_an_earlier_result_is_never_replaced_unasked(capsys):
         (["--volume", "30"], "volume"),
         (["--poisson", "0.5"], "Poisson"),
         (["--start", "G"], "gyroid"),
+        (["-init", "G", "-sym", "reflect3"], "reflect3"),
+        (["-init", "manual"], "-in FILE"),
+        (["-init", "P", "-in", "rho"], "only one"),
+        (["-in", "no such file"], "no such file"),
+        (["--start", "gyriod"], "IWP"),
+        (["-periodfilt=maybe"], "false"),
+        (["-logc", "-1"], "0 for never"),
+        (["--recipe", "staged", "-damp", "0.3"], "--recipe paper"),
+        (["--target", __file__], "no stiffness matrix"),
         (["--resolution", "20000"], "GB"),
         (["--resolution", "8x8"], "64x64x32"),
         (["--objective", "stiff"], "bulk"),

@@ -3,143 +3,139 @@
 from __future__ import annotations
 
 import argparse
-import inspect
-import os
-import tempfile
+import itertools
+import re
+import shlex
 import time
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-from ..design import filters, objectives, starts
-from ..design.optimize import FILTERINGS, Design, optimize
+from ..design.optimize import optimize
+from ..design.result import Design, DesignWarning
+from ..design.runs import Snapshot
+from ..io.matrix import load_matrix
 from ..materials import Isotropic
-from ..plot import save_picture
-from ..properties import bulk_modulus, hashin_shtrikman_bulk, poisson_ratio, shear_modulus
-from ..solver.report import CASE_NAMES
-from .options import add_cell_flags, symmetry_of
+from . import design_files, design_flags, design_folder, design_start, summary
+from .design_log import Log
+from .options import note
 
-_FILES = ("stiffness.txt", "design.npz", "design.png")
-_ORDER = f"rows and columns {', '.join(CASE_NAMES)}; engineering shear"
-
-#: Flags that are passed to ``optimize`` under the same name: type or choices, and help.
-_FORWARDED: dict[str, tuple[type | tuple[str, ...], str]] = {
-    "objective": (objectives.NAMES, "what to optimize"),
-    "volume": (float, "the solid fraction"),
-    "start": (starts.KINDS, "the starting density"),
-    "seed": (int, "selects the random start"),
-    "max_iterations": (int, "the most design steps"),
-    "stop_threshold": (float, "stop after three relative changes in a row below this"),
-    "filtering": (FILTERINGS, "what is filtered"),
-    "radius": (float, "the filter's radius in voxels"),
-    "kernel": (tuple(filters.KERNELS), "the filter's weights"),
-    "penalty": (float, "SIMP's exponent"),
-    "move": (float, "the most that a density changes in a step"),
-    "damping": (float, "OC's exponent"),
-    "tol": (float, "the relative residual of each step's solve"),
-}
+#: The flags that a resumed run does not inherit.
+_OF_THE_CALL = ("output", "force", "resume", "quiet")
+#: The flags that name a file. ``Design.settings`` has its contents' digest, and not its name.
+_FILES = ("start", "target", "keep_solid", "keep_void")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_cell_flags(parser, resolution="64", symmetry="reflect6")
-    for name, (kind, text) in _FORWARDED.items():
-        default = inspect.signature(optimize).parameters[name].default
-        parser.add_argument(
-            f"--{name.replace('_', '-')}",
-            type=kind if isinstance(kind, type) else str,
-            choices=None if isinstance(kind, type) else kind,
-            default=default,
-            help=text + ("" if default is None else " (default: %(default)s)"),
-        )
-    parser.add_argument(
-        "--young", type=float, default=1.0, help="the solid's Young's modulus (default: 1)"
-    )
-    parser.add_argument(
-        "--poisson", type=float, default=0.3, help="the solid's Poisson's ratio (default: 0.3)"
-    )
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        metavar="FOLDER",
-        help="where to write; made if need be (default: design, then design-2 and so on)",
-    )
-    parser.add_argument("--force", action="store_true", help="replace an earlier result in FOLDER")
-    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+    design_flags.add_flags(parser)
     parser.set_defaults(run=run)
 
 
 def run(options: argparse.Namespace) -> None:
-    material = Isotropic(options.young, options.poisson)
-    folder = _output_folder(options.output, options.force)
-    began = time.perf_counter()
-    design = optimize(
-        resolution=options.resolution,
-        symmetry=symmetry_of(options),
-        device=options.device,
-        material=material,
-        progress=not options.quiet,
-        **{name: getattr(options, name) for name in _FORWARDED},
-    )
-    print(_summary(design, material, time.perf_counter() - began), flush=True)
-    _write(design, folder)
-    print(f"wrote {', '.join(str(folder / name) for name in _FILES)}")
+    given = design_start.settled(design_flags.given(options))
+    flags = {name: value for name, value in given.items() if name not in _OF_THE_CALL}
+    asked = None if options.output is None else Path(options.output)
+    folder = design_folder.to_resume(asked) if options.resume else None
+    if folder is not None:
+        _complete(folder, design_folder.stored_flags(folder) | flags, options.quiet, resumed=True)
+        return
+    if options.resume and not options.force and asked and _has_finished(asked, flags):
+        print(f"the run in {asked} has finished; there is nothing to resume")
+        return
+    folder = design_folder.for_new_run(asked, options.force)
+    if options.resume:
+        if not flags.keys() - set(design_flags.OF_THE_RUN):
+            raise ValueError(
+                f"there is no unfinished run in {asked or 'design'}; name its folder with "
+                "--output, or leave out --resume to start one"
+            )
+        note(f"there is no unfinished run in {folder}, so a new one starts")
+    _complete(folder, flags, options.quiet, resumed=False)
 
 
-def _output_folder(asked: Path | None, force: bool) -> Path:
-    """A folder that can be written without losing anything. This is settled before the run."""
+def _has_finished(folder: Path, flags: Mapping[str, Any]) -> bool:
+    """Whether the folder holds the result of a run that these flags describe."""
+    if not (folder / design_files.SETTINGS).exists():
+        return False
+    stored = design_flags.with_defaults(design_folder.stored_flags(folder))
+    return all(stored[name] == flags[name] for name in flags.keys() - set(design_flags.OF_THE_RUN))
 
-    def taken(folder: Path) -> bool:
-        return not force and any((folder / name).exists() for name in _FILES)
 
-    folder, number = asked or Path("design"), 1
-    while asked is None and (taken(folder) or folder.is_file()):
-        folder = Path(f"design-{(number := number + 1)}")
-    if taken(folder):
-        raise ValueError(
-            f"{folder} holds an earlier result; choose another --output, or pass --force"
+def _complete(folder: Path, flags: Mapping[str, Any], quiet: bool, resumed: bool) -> None:
+    """Take a run from its start or its checkpoint to its files."""
+    began, arguments, log = time.perf_counter(), _arguments(flags), Log(folder, flags)
+    claim, steps = None if resumed else design_folder.Claim(folder, flags), itertools.count()
+
+    def after_step(snapshot: Snapshot) -> None:
+        if next(steps) == 0:  # the flags have proved right
+            if claim:
+                claim.confirm()
+            else:
+                design_folder.store_flags(folder, flags)
+        log(snapshot)
+
+    again = f"continue with: torch-homo optimize --resume --output={shlex.quote(str(folder))}"
+    try:
+        checkpoint = folder / design_folder.CHECKPOINT
+        design = _design(
+            **arguments, progress=not quiet, callback=after_step, checkpoint=checkpoint
         )
-    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
-        raise ValueError(f"{existing} is not a folder that can be written; choose another --output")
-    return folder
+        print(_summary(design, arguments["material"], time.perf_counter() - began), flush=True)
+        settings = design.settings | {name: flags[name] for name in _FILES if name in flags}
+        written = design_files.write(folder, design, arguments["material"], settings, flags)
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(f"interrupted; {again}") from None
+    except Exception as error:
+        if claim:
+            claim.undo()
+        if isinstance(error, OSError) and checkpoint.exists():
+            cause = error.strerror or error
+            raise OSError(
+                f"{folder} cannot be written ({cause}); mend that, and {again}"
+            ) from error
+        raise
+    design_folder.end(folder)
+    print(f"wrote {', '.join(str(folder / name) for name in written)}")
 
 
-def _write(design: Design, folder: Path) -> None:
-    """Write all the files aside first, so that a full disk leaves an earlier result whole."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder) as aside:
-        matrix, fields, picture = (Path(aside, name) for name in _FILES)
-        C = design.C.cpu().numpy()
-        np.savetxt(matrix, C, fmt="% .8e", header=f"stiffness; {_ORDER}")
-        density, solid = design.density.cpu().numpy(), design.solid.cpu().numpy()
-        np.savez_compressed(
-            fields, format_version=1, density=density, solid=solid, C=C, history=design.history
-        )
-        save_picture(picture, design.solid)
-        for name in _FILES:
-            os.replace(Path(aside, name), folder / name)
+def _arguments(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of ``optimize``, with the files that the flags name read."""
+    arguments = {
+        name: value
+        for name, value in design_flags.with_defaults(flags).items()
+        if name not in (*_OF_THE_CALL, "start_file") and not name.startswith("log_")
+    }
+    arguments["material"] = Isotropic(arguments.pop("young"), arguments.pop("poisson"))
+    if arguments["symmetry"] == "none":
+        arguments["symmetry"] = None
+    arguments["start"] = design_start.resolve(arguments)
+    if "target" in flags:
+        arguments["target"] = load_matrix(flags["target"])
+    for name in flags.keys() & {"keep_solid", "keep_void"}:
+        arguments[name] = design_start.densities(Path(flags[name])) > 0.5
+    return arguments
+
+
+def _design(**arguments: Any) -> Design:
+    """``optimize``, with warnings as single lines and remedies as flags."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DesignWarning)  # the summary has the same notes
+        warnings.showwarning = lambda message, *_, **__: note(str(message))
+        try:
+            return optimize(**arguments)
+        except ValueError as error:
+            text = re.sub(r"pass resume=False.*", "pass --force instead of --resume", str(error))
+            text = re.sub(r"\b(recipe|filtering|symmetry)='(\w+)'", r"--\1 \2", text)
+            raise ValueError(text.replace("symmetry=None", "--symmetry none")) from error
 
 
 def _summary(design: Design, material: Isotropic, seconds: float) -> str:
-    C = design.C.cpu().double()
     ending = "converged" if design.converged else "stopped at --max-iterations, not converged"
-    bulk = bulk_modulus(C).item()
-    share = (
-        f" ({bulk / hashin_shtrikman_bulk(design.volume, material):.1%} "
-        "of the Hashin-Shtrikman bound)"
-        if bulk
-        else ""
-    )
-    return "\n".join(
-        [
-            f"{len(design.history)} steps in {seconds:.1f} s, {ending}",
-            f"stiffness of the binary design ({_ORDER}):",
-            *("".join(f"{value:13.5g}" for value in row) for row in C.tolist()),
-            f"volume           {design.volume:.4f}",
-            f"bulk modulus     {bulk:.5g}{share}",
-            f"shear modulus    {shear_modulus(C).item():.5g}",
-            f"Poisson's ratio  {poisson_ratio(C).item():.4f}",
-            *(f"note: {note}" for note in design.notes),
-        ]
+    return f"{len(design.history)} steps in {seconds:.1f} s, {ending}\n" + summary.describe(
+        design.C,
+        volume=design.volume,
+        material=material,
+        notes=design.notes,
+        title="stiffness of the binary design",
     )

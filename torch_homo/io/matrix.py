@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..arguments import Field
+from ..atomic import replacing
 from ..properties import engineering_constants
 from ..properties.forms import as_matrix
 from ..solver.report import CASE_NAMES
 from . import card, matrix_text
-from .atomic import replacing
 from .text import read_text
 
 SUFFIXES = (".txt", ".csv", ".json", ".inp")

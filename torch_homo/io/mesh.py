@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from .. import arguments
 from ..arguments import Field
+from ..atomic import replacing
 from ..backend import memory
-from .atomic import replacing
 from .mesh_surface import surface
 
 _Points = NDArray[np.float32]

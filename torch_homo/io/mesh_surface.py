@@ -90,7 +90,7 @@ def _node_codes(padded: NDArray[np.bool_]) -> NDArray[np.uint8]:
         low = nodes[pinch[flat[nodes]] == 2 * axis + 1]
         low = low[pinch[flat[low + stride]] == 2 * axis]
         flat[np.concatenate([low, low + stride])] ^= 255
-    return codes
+    return np.asarray(codes)
 
 
 class _Strips(NamedTuple):

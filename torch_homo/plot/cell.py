@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import arguments
 from ..arguments import Field
-from ..io.atomic import replacing
+from ..atomic import replacing
 from ..io.mesh import solid_of
 
 if TYPE_CHECKING:

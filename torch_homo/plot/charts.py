@@ -14,7 +14,7 @@ import numpy as np
 from torch import Tensor
 
 from ..arguments import Field
-from ..io.atomic import replacing
+from ..atomic import replacing
 from ..io.matrix import one_matrix
 from ..properties import universal_anisotropy, young_modulus
 

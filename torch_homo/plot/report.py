@@ -17,7 +17,7 @@ import numpy as np
 from torch import Tensor
 
 from ..arguments import Field
-from ..io.atomic import replacing
+from ..atomic import replacing
 from ..io.matrix import one_matrix
 from ..io.mesh import solid_of
 from ..materials import Isotropic
