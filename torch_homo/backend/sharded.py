@@ -1,0 +1,81 @@
+"""Between a ``DTensor`` that is sharded along x and the slab of a rank, differentiably."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .ranks import Ranks
+from .slabs import Slabs
+
+
+def is_sharded(field: object) -> bool:
+    """Whether ``field`` is a DTensor. It imports nothing."""
+    module = sys.modules.get("torch.distributed.tensor")
+    return module is not None and isinstance(field, module.DTensor)
+
+
+def chunks(planes: int, ranks: Ranks) -> Slabs:
+    """The slabs of a DTensor, which are those of ``torch.chunk``: the last ones may be empty."""
+    length = -(-planes // ranks.size)
+    return Slabs(ranks, tuple(min(r * length, planes) for r in range(ranks.size + 1)))
+
+
+def to_slab(field: Any, name: str) -> tuple[Tensor, Slabs]:
+    """This rank's part of the DTensor ``[..., x, y, z]``, and how the planes are dealt."""
+    mesh, placements = field.device_mesh, field.placements
+    if (
+        field.ndim < 3
+        or mesh.ndim != 1
+        or type(placements[0]).__name__ != "Shard"
+        or placements[0].dim % field.ndim != field.ndim - 3
+    ):
+        raise ValueError(
+            f"{name} is a DTensor of shape {tuple(field.shape)} with the placements {placements}; "
+            "it must be [..., x, y, z] and sharded along x over a mesh of one dimension, as by "
+            f"{name}.redistribute(placements=[Shard(-3)]). For cells that each rank has whole, "
+            f"pass {name}.to_local()"
+        )
+    local, slabs = field.to_local(), chunks(field.shape[-3], Ranks(mesh.get_group()))
+    expected = (*field.shape[:-3], slabs.stop - slabs.first, *field.shape[-2:])
+    with slabs.ranks.together():
+        if local.shape != expected:
+            raise ValueError(
+                f"{name} is a DTensor of shape {tuple(field.shape)}, so this rank's part must be "
+                f"{expected}, but it is {tuple(local.shape)}; cut it as torch.chunk does, and give "
+                "DTensor.from_local the whole shape and stride"
+            )
+    return local, slabs
+
+
+def from_slab(local: Tensor, slabs: Slabs, mesh: Any = None) -> Tensor:
+    """The DTensor of every rank's slab, over ``mesh`` or else a new one of the slabs' ranks."""
+    from torch.distributed.device_mesh import DeviceMesh
+    from torch.distributed.tensor import DTensor, Shard
+
+    if mesh is None:
+        mesh = DeviceMesh.from_group(slabs.ranks.group, local.device.type)
+    whole = torch.empty(*local.shape[:-3], slabs.planes, *local.shape[-2:], device="meta")
+    local = redealt(local, slabs, chunks(slabs.planes, slabs.ranks)).contiguous()
+    return DTensor.from_local(
+        local, mesh, [Shard(local.ndim - 3)], shape=whole.shape, stride=whole.stride()
+    )
+
+
+def redealt(local: Tensor, source: Slabs, target: Slabs) -> Tensor:
+    """This rank's slab when the same planes are dealt another way."""
+    return local if source == target else _Redealt.apply(local, source, target)  # type: ignore[no-any-return]
+
+
+class _Redealt(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, local: Tensor, source: Slabs, target: Slabs) -> Tensor:
+        ctx.back = target, source
+        return source.take(local, target.spans)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return redealt(grad, *ctx.back), None, None
