@@ -50,7 +50,10 @@ def test_optimize_writes_files_that_agree_with_each_other(capsys):
         assert len(picture.getcolors(10**6)) > 100
     settings = json.loads((folder / "settings.json").read_text())
     assert (settings["young"], settings["symmetry"], settings["seed"]) == (200, None, 0)
-    assert "<h1>&lt;é&gt;</h1>" in (folder / "report.html").read_text("utf-8")
+    report = (folder / "report.html").read_text("utf-8")
+    assert "<h1>&lt;é&gt;</h1>" in report
+    assert not settings["outcome"]["converged"]
+    assert "not converged" in report
 
 
 def test_an_earlier_result_is_never_replaced_unasked(capsys, monkeypatch):

@@ -136,9 +136,9 @@ def test_a_grey_scan_is_no_start(capsys):
 @pytest.mark.parametrize("own", ["a/b/design.vdb", "a/b"])
 def test_a_restart_from_its_own_output_at_another_resolution(own):
     assert run(f"{TINY} -init P -prefix a/b/") == 0
-    assert run(f"{TINY} -reso 16 -N 2 -init interp -in {own} -prefix a/b --force") == 0
+    assert run(f"{TINY} -reso 10 -N 2 -init interp -in {own} -prefix a/b --force") == 0
     settings = json.loads(Path("a/b/settings.json").read_text())
-    assert (settings["start"], settings["resolution"]) == (os.path.abspath(own), [16] * 3)
+    assert (settings["start"], settings["resolution"]) == (os.path.abspath(own), [10] * 3)
     assert result("a/b")["C"][0, 0] > 0.1
 
 
@@ -255,7 +255,7 @@ def test_a_damaged_run_names_the_file_and_the_flag(name, interrupted, capsys):
     (line,) = capsys.readouterr().err.splitlines()
     assert name in line
     assert "--force" in line
-    assert run(f"{TINY} -o design --force") == 0
+    assert run(f"{TINY} -N 1 -o design --force") == 0
 
 
 def test_a_full_disk_keeps_the_earlier_result_and_the_new_run(monkeypatch, capsys):

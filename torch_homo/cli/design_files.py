@@ -30,6 +30,7 @@ FILES = (
 )
 #: Of design.npz, and of the JSON files with a run's flags.
 FORMAT_VERSION = 1
+NOT_CONVERGED = "stopped at --max-iterations, not converged"
 
 
 def write(
@@ -57,12 +58,15 @@ def write(
             history=design.history,
             stages=[step.stage for step in design.steps],
             settings=settings,
-            notes=design.notes,
+            notes=[*design.notes, *([] if design.converged else [f"The run {NOT_CONVERGED}."])],
             title=title,
             material=material,
         )
         about = {"format_version": FORMAT_VERSION, "torch_homo": __version__}
-        text = json_text({**about, **settings, "notes": design.notes, "flags": dict(flags)})
+        outcome = {
+            key: getattr(design, key) for key in ("origin", "converged", "feasible", "notes")
+        }
+        text = json_text({**about, **settings, "outcome": outcome, "flags": dict(flags)})
         (aside / SETTINGS).write_text(f"{text}\n", "ascii")
         written = [file for file in FILES if (aside / file).exists()]
         for file in FILES:

@@ -131,7 +131,9 @@ def _design(**arguments: Any) -> Design:
 
 
 def _summary(design: Design, material: Isotropic, seconds: float) -> str:
-    ending = "converged" if design.converged else "stopped at --max-iterations, not converged"
+    ending = "converged" if design.converged else design_files.NOT_CONVERGED
+    if design.settings["recipe"] == "staged":
+        ending += f" (the steps are those of the best start: {design.origin})"
     return f"{len(design.history)} steps in {seconds:.1f} s, {ending}\n" + summary.describe(
         design.C,
         volume=design.volume,

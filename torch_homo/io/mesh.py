@@ -109,7 +109,7 @@ def solid_of(field: Field) -> torch.Tensor:
         raise ValueError(f"field must be one cell, [x, y, z], but its shape is {shape}")
     values = arguments.as_tensor(field).detach()
     if not values.is_floating_point():
-        return values.bool() & (values > 0) if values.dtype.is_signed else values.bool()
+        return values > 0 if values.dtype.is_signed else values.bool()
     arguments.check_values(values.float() if values.itemsize < 4 else values, "field")
     return values > 0.5
 

@@ -74,7 +74,9 @@ def save_report(
     if len(history):
         sections.append(_chart("Convergence", charts.convergence_figure(history, stages)))
     if settings:
-        sections.append(_section("Settings", _table(_flattened(settings))))
+        sections.append(
+            _section("Settings", f'<div class="flow">{_table(_flattened(settings))}</div>')
+        )
     still = io.BytesIO()
     cell.render(cell.shrunk(shown, _STILL_VOXELS), _STILL_PIXELS).save(still, "jpeg", quality=85)
     page = string.Template(_asset("report.html")).substitute(
@@ -129,7 +131,7 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterable[tuple[
         if isinstance(value, Mapping):
             yield from _flattened(value, f"{prefix}{name}.")
         else:
-            yield f"{prefix}{name}", str(value)
+            yield f"{prefix}{name}", "none" if value is None else str(value)
 
 
 def _matrix(C: Tensor) -> str:
