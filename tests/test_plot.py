@@ -2,8 +2,11 @@
 
 import base64
 import io
+import os
 import re
 import shutil
+import subprocess
+import sys
 import zlib
 from html.parser import HTMLParser
 
@@ -57,6 +60,14 @@ def test_the_sections_of_young_s_modulus_start_and_end_on_their_axes():
 @pytest.mark.parametrize("C", [assembled.laminate([0, 1], axis=2), np.zeros((6, 6))])
 def test_a_cell_that_gives_way_is_drawn_and_says_so(C):
     assert "gives way" in plot.young_modulus_figure(C).get_supxlabel()
+
+
+@pytest.mark.slow
+def test_a_notebook_s_missing_back_end_does_not_matter(tmp_path):
+    code = "import sys, torch_homo; torch_homo.save_convergence(sys.argv[1], [2, 1])"
+    environment = os.environ | {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
+    subprocess.run([sys.executable, "-c", code, tmp_path / "a.png"], env=environment, check=True)
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
 class Page(HTMLParser):

@@ -5,7 +5,9 @@ Figures are made without pyplot, so they need no display and leave the user's ba
 
 from __future__ import annotations
 
+import contextlib
 import os
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,7 +26,20 @@ if TYPE_CHECKING:
 DPI = 120
 
 
+def _import_matplotlib() -> None:
+    """Commands run from a notebook inherit its back end, which may not be installed here."""
+    if "matplotlib" in sys.modules or not (backend := os.environ.pop("MPLBACKEND", "")):
+        return
+    try:
+        import matplotlib
+    finally:
+        os.environ["MPLBACKEND"] = backend
+    with contextlib.suppress(ValueError):
+        matplotlib.rcParams["backend"] = backend
+
+
 def _figure(width: float, height: float) -> Figure:
+    _import_matplotlib()
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), dpi=DPI, layout="constrained")
