@@ -32,6 +32,8 @@ FILES = (
 FORMAT_VERSION = 1
 NOT_CONVERGED = "stopped at --max-iterations, not converged"
 
+_OUTCOME = ("origin", "converged", "feasible", "notes")
+
 
 def write(
     folder: Path,
@@ -63,9 +65,7 @@ def write(
             material=material,
         )
         about = {"format_version": FORMAT_VERSION, "torch_homo": __version__}
-        outcome = {
-            key: getattr(design, key) for key in ("origin", "converged", "feasible", "notes")
-        }
+        outcome = {key: getattr(design, key) for key in _OUTCOME}
         text = json_text({**about, **settings, "outcome": outcome, "flags": dict(flags)})
         (aside / SETTINGS).write_text(f"{text}\n", "ascii")
         written = [file for file in FILES if (aside / file).exists()]

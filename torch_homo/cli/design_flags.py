@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import inspect
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from ..design import filters, objectives
@@ -140,23 +140,30 @@ def spelled(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def add_flags(parser: argparse.ArgumentParser) -> None:
-    """A flag that is not given is None, so that ``optimize`` and a resumed run keep their own."""
+def add_flags(
+    parser: argparse.ArgumentParser, without: Collection[str] = (), several: Collection[str] = ()
+) -> None:
+    """Add all flags but those in ``without``. Those in ``several`` take lists of values.
+
+    A flag that is not given is None, so that ``optimize`` and a resumed run keep their own.
+    """
     parser.usage = "%(prog)s [flags]"
     parser.epilog = "homo3d's flags also work as -reso=128, --reso 128 and --reso=128."
     parser.add_argument("-help", action="help", help=argparse.SUPPRESS)
     for title, flags in _GROUPS.items():
         group = parser.add_argument_group(title)
         for name, flag in flags.items():
-            _add_flag(group, name, flag)
+            if name not in without:
+                _add_flag(group, name, flag, name in several)
 
 
-def _add_flag(group: argparse._ArgumentGroup, name: str, flag: _Flag) -> None:
+def _add_flag(group: argparse._ArgumentGroup, name: str, flag: _Flag, several: bool) -> None:
     default = _DEFAULTS.get(name)
     text = flag.text + (f" (default: {str(default).lower()})" if default else "")
     text += f" [homo3d: -{flag.homo3d}]" if flag.homo3d else ""
     how: dict[str, Any] = {"dest": name, "type": flag.parse}
     how["metavar"] = _PLACES.get(name) or _METAVARS.get(flag.parse, "NAME")
+    how |= {"nargs": "+", "action": "extend"} if several else {}
     shown = how
     if flag.parse is bool:
         how |= {"type": _one_of([], **_TRUTHS), "nargs": "?", "const": True}
@@ -175,7 +182,7 @@ def _add_flag(group: argparse._ArgumentGroup, name: str, flag: _Flag) -> None:
 
 def given(options: argparse.Namespace) -> dict[str, Any]:
     """The flags on the command line, as JSON holds them."""
-    values = {name: getattr(options, name) for name in _FLAGS}
+    values = {name: getattr(options, name, None) for name in _FLAGS}
     return {
         name: list(value) if isinstance(value, tuple) else value
         for name, value in values.items()

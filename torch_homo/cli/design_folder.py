@@ -17,7 +17,7 @@ from ..io.matrix import json_text
 from ..io.text import read_text
 from . import design_flags
 from .design_files import FILES, FORMAT_VERSION, SETTINGS
-from .design_log import logs_in, remove_logs
+from .design_log import logs_in
 
 CHECKPOINT = "checkpoint.npz"
 #: It holds the run's flags, from its start until all results are written.
@@ -94,7 +94,7 @@ class Claim:
     """A new run's hold on its folder. Until its first step succeeds, that can be undone."""
 
     def __init__(self, folder: Path, flags: Mapping[str, Any]) -> None:
-        self._folder, self._pending = folder, True
+        self._folder, self.pending = folder, True
         self._made = [path for path in (folder, *folder.parents) if not path.exists()]
         self._aside = {
             folder / name: folder / f".partial-{name}" for name in (UNFINISHED, CHECKPOINT)
@@ -109,16 +109,13 @@ class Claim:
             raise
 
     def confirm(self) -> None:
-        """Drop an earlier run's checkpoint and logs. Its result stays until there is a new one."""
-        self._pending = False
-        remove_logs(self._folder)
+        """Drop an earlier run's checkpoint. Its result stays until there is a new one."""
+        self.pending = False
         for path in self._earlier:
             self._aside[path].unlink()
 
     def undo(self) -> None:
-        """Leave all as it was, unless the claim is confirmed."""
-        if not self._pending:
-            return
+        """Leave all as it was. The claim must still be pending."""
         for path in self._aside:
             path.unlink(missing_ok=True)
         for path in self._earlier:

@@ -21,7 +21,7 @@ def logs_in(folder: Path) -> list[Path]:
     return [path for path in (folder / _FOLDER).glob("*") if _OURS.fullmatch(path.name)]
 
 
-def remove_logs(folder: Path) -> None:
+def _remove_logs(folder: Path) -> None:
     """Remove an earlier run's logs, and nothing else."""
     for path in logs_in(folder):
         path.unlink()
@@ -40,6 +40,8 @@ class Log:
             every = self._flags.get(f"log_{quantity}")
             return bool(every and snapshot.step % every == 0)
 
+        if snapshot.step == 0:
+            _remove_logs(self._folder.parent)
         for quantity in filter(is_due, ("density", "sensitivity")):
             path = self._folder / f"{quantity}-{snapshot.step:04}.vdb"
             io.save(path, getattr(snapshot, quantity)(), name=quantity)

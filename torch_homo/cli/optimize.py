@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import itertools
 import re
 import shlex
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +65,7 @@ def _has_finished(folder: Path, flags: Mapping[str, Any]) -> bool:
 
 def _complete(folder: Path, flags: Mapping[str, Any], quiet: bool, resumed: bool) -> None:
     """Take a run from its start or its checkpoint to its files."""
-    began, arguments, log = time.perf_counter(), _arguments(flags), Log(folder, flags)
+    began, arguments, log = time.perf_counter(), arguments_of(flags), Log(folder, flags)
     claim, steps = None if resumed else design_folder.Claim(folder, flags), itertools.count()
 
     def after_step(snapshot: Snapshot) -> None:
@@ -78,18 +79,20 @@ def _complete(folder: Path, flags: Mapping[str, Any], quiet: bool, resumed: bool
     again = f"continue with: torch-homo optimize --resume --output={shlex.quote(str(folder))}"
     try:
         checkpoint = folder / design_folder.CHECKPOINT
-        design = _design(
-            **arguments, progress=not quiet, callback=after_step, checkpoint=checkpoint
-        )
-        print(_summary(design, arguments["material"], time.perf_counter() - began), flush=True)
-        settings = design.settings | {name: flags[name] for name in _FILES if name in flags}
+        with in_flags():
+            design = optimize(
+                **arguments, progress=not quiet, callback=after_step, checkpoint=checkpoint
+            )
+        with contextlib.suppress(BrokenPipeError):  # `| head` must not cost the files
+            print(_summary(design, arguments["material"], time.perf_counter() - began), flush=True)
+        settings = settings_of(design, flags)
         written = design_files.write(folder, design, arguments["material"], settings, flags)
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"interrupted; {again}") from None
     except Exception as error:
-        if claim:
+        if claim and claim.pending:
             claim.undo()
-        if isinstance(error, OSError) and checkpoint.exists():
+        elif isinstance(error, OSError) and checkpoint.exists():
             cause = error.strerror or error
             raise OSError(
                 f"{folder} cannot be written ({cause}); mend that, and {again}"
@@ -99,7 +102,7 @@ def _complete(folder: Path, flags: Mapping[str, Any], quiet: bool, resumed: bool
     print(f"wrote {', '.join(str(folder / name) for name in written)}")
 
 
-def _arguments(flags: Mapping[str, Any]) -> dict[str, Any]:
+def arguments_of(flags: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of ``optimize``, with the files that the flags name read."""
     arguments = {
         name: value
@@ -117,13 +120,19 @@ def _arguments(flags: Mapping[str, Any]) -> dict[str, Any]:
     return arguments
 
 
-def _design(**arguments: Any) -> Design:
-    """``optimize``, with warnings as single lines and remedies as flags."""
+def settings_of(design: Design, flags: Mapping[str, Any]) -> dict[str, Any]:
+    """The design's settings, with files by their names."""
+    return design.settings | {name: flags[name] for name in _FILES if name in flags}
+
+
+@contextlib.contextmanager
+def in_flags() -> Iterator[None]:
+    """Around ``optimize``: its warnings become single lines, and its remedies flags."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DesignWarning)  # the summary has the same notes
         warnings.showwarning = lambda message, *_, **__: note(str(message))
         try:
-            return optimize(**arguments)
+            yield
         except ValueError as error:
             text = re.sub(r"pass resume=False.*", "pass --force instead of --resume", str(error))
             text = re.sub(r"\b(recipe|filtering|symmetry)='(\w+)'", r"--\1 \2", text)
