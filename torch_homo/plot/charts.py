@@ -61,7 +61,7 @@ def convergence_figure(history: Sequence[float] | Field, stages: Sequence[str] =
         axes.plot(steps, curve, marker=marker, markersize=4, label=name.replace("$", r"\$"))
     if len(axes.lines) > 1:
         figure.legend(loc="outside right upper", frameon=False, fontsize="small")
-    axes.set_title(f"last value {values[-1]:.5g}", loc="right", fontsize="medium")
+    axes.set_title(f"last value {values[-1]:z.5g}", loc="right", fontsize="medium")
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     axes.grid(alpha=0.3)
     axes.spines[["top", "right"]].set_visible(False)
