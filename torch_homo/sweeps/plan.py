@@ -1,0 +1,196 @@
+"""What a sweep is asked to do, checked, and whether a folder's runs were asked the same."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import inspect
+import json
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import arguments
+from ..backend.ranks import local_device
+from ..design import objectives as named
+from ..design import oc
+from ..design.goal import Verdict
+from ..design.objectives import Objective
+from ..design.optimize import _plain, optimize
+from ..design.problem import goal_of
+from ..io.matrix import json_text
+from ..solver.report import ConvergenceError
+from .runs import Job, SweepRun
+
+Objectives = str | Iterable[str] | Mapping[str, Objective | str]
+
+#: The arguments of ``optimize`` that the sweep sets, and those that do not change a design.
+_TAKEN = ("objective", "volume", "seed", "checkpoint", "resume", "progress", "ranks")
+_FREE = ("device", "callback", "checkpoint_interval")
+_DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(optimize).parameters.items()
+    if name not in _TAKEN
+}
+_START_OVER = "repeat those, or choose another folder"
+
+
+class _EnoughError(Exception):
+    """Ends a trial after its first step."""
+
+
+class Plan:
+    """The jobs, and the arguments of ``optimize`` that they share."""
+
+    def __init__(
+        self,
+        objectives: Objectives,
+        volumes: float | Iterable[float],
+        seeds: int | Iterable[int],
+        shared: Mapping[str, Any],
+    ) -> None:
+        for name in shared.keys() - _DEFAULTS.keys():
+            plural = f"; pass {name}s" * (name in Job._fields)
+            raise TypeError(f"sweep does not take the argument {name!r}{plural}")
+        self.shared = _DEFAULTS | dict(shared)
+        self.shared["resolution"] = arguments.grid_shape(self.shared["resolution"], "resolution")
+        self.shared["device"] = arguments.device_of(_own(self.shared["device"]))
+        self.objectives = _objectives(objectives, self.shared["target"] is not None)
+        fractions = [_volume(volume) for volume in _listed(volumes, "volumes")]
+        if not _is_many(seeds):
+            seeds = range(arguments.whole_number(seeds, "seeds"))
+        numbers = [arguments.whole_number(seed, "a seed", 0) for seed in _listed(seeds, "seeds")]
+        # Seed by seed, so that a sweep that is stopped early has something of every setting.
+        jobs = (Job(o, v, s) for s in numbers for o in self.objectives for v in fractions)
+        self.jobs = list(dict.fromkeys(jobs))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What all runs in one folder have in common, as JSON holds it."""
+        return _as_json(self.shared)
+
+    def arguments(self, job: Job) -> dict[str, Any]:
+        own = job._asdict() | {"objective": self.objectives[job.objective], "progress": False}
+        if callable(start := self.shared["start"]):
+            own["start"] = start(job.volume, job.seed)
+        return self.shared | own
+
+    def try_a_step(self) -> None:
+        """Raise on a mistake in the shared arguments, which would else fail every run."""
+
+        def stop(_: object) -> None:
+            raise _EnoughError
+
+        roomiest = max(self.jobs, key=lambda job: job.volume)
+        trial: dict[str, Any] = {"objective": "bulk", "callback": stop}
+        with contextlib.suppress(_EnoughError, ConvergenceError):
+            optimize(**self.arguments(roomiest) | trial)
+
+    def judge(self, objective: str, C: Tensor, recipe: str) -> Verdict:
+        """The objective and the constraints of a design, at one step for all, so as to compare."""
+        shared = self.shared
+        with torch.inference_mode(False), torch.enable_grad():
+            goal = goal_of(
+                self.objectives.get(objective, "bulk"),
+                shared["constraints"],
+                shared["target"],
+                shared["isotropic"],
+                shared["symmetry"],
+                shared["material"].young,
+                recipe == "staged",
+            )
+            C = C.to(shared["device"], copy=True)
+            return goal.evaluate([C], shared["max_iterations"] - 1, C.new_empty(0))
+
+    def check_settings(self, stored: Mapping[str, Any], folder: Path) -> None:
+        before = _as_json(_DEFAULTS) | dict(stored)  # an earlier version had fewer arguments
+        changes = [
+            f"{name} was {before[name]!r} and is {value!r}"
+            for name, value in self.settings.items()
+            if value != before[name]
+        ]
+        if changes:
+            raise ValueError(
+                f"{folder} holds a sweep with other settings: {', '.join(changes)}; {_START_OVER}"
+            )
+
+    def check_functions(self, runs: Sequence[SweepRun], folder: Path) -> None:
+        """Functions cannot be stored, but they can be asked again about a stored design."""
+        for run in {run.objective: run for run in runs if run.status != "failed"}.values():
+            if not (callable(self.objectives.get(run.objective)) or self.shared["constraints"]):
+                continue
+            design = run.design()
+            now = self.judge(run.objective, design.C, design.settings["recipe"])
+            before, asked = (
+                np.array([run.value, *run.constraints]),
+                run.objective in self.objectives,
+            )
+            if len(before) == len(now.values):
+                slack = 1e-4 * np.nan_to_num(now.scales)
+                same = np.isclose(now.values, before, 1e-4, slack, equal_nan=True)
+                if same[1:].all() and (same[0] or not asked):
+                    continue
+            raise ValueError(
+                f"{folder} holds a sweep with another objective named {run.objective!r}, or with "
+                f"other constraints; {_START_OVER}"
+            )
+
+
+def _own(device: torch.device | str) -> torch.device | str:
+    return local_device(device) if str(device) == "cuda" else device
+
+
+def _is_many(values: object) -> bool:
+    scalar = isinstance(values, str) or getattr(values, "ndim", None) == 0
+    return isinstance(values, Iterable) and not scalar
+
+
+def _listed(values: Any, name: str) -> list[Any]:
+    if isinstance(values, Tensor):
+        values = values.detach().cpu().numpy()
+    if not (listed := list(values) if _is_many(values) else [values]):
+        raise ValueError(f"{name} is empty; give at least one")
+    return listed
+
+
+def _volume(volume: object) -> float:
+    """To six digits, so that 0.1 + 0.2 and a float32 0.3 name the same runs as 0.3."""
+    return float(f"{arguments.volume_fraction(volume, oc.MIN_DENSITY):.6g}")
+
+
+def _objectives(given: Objectives, has_target: bool) -> dict[str, Objective | str]:
+    names = _listed(given, "objectives")
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError("objectives need names; pass functions in a dict, {'name': function}")
+    found = dict(given) if isinstance(given, Mapping) else {name: name for name in names}
+    for name, objective in found.items():
+        named.resolve(objective, 1.0)
+        if objective != name and (
+            isinstance(objective, str)
+            or name in (*named.NAMES, "target")
+            or not re.fullmatch(r"[a-z][a-z0-9_-]{0,63}", name)
+        ):
+            raise ValueError(
+                f"{name!r} cannot name this objective: a built-in one keeps its own name, and a "
+                "function needs another, of up to 64 small letters, digits, - and _"
+            )
+    if has_target and names != ["bulk"]:
+        raise ValueError("a target is an objective, so give one of the two")
+    return {"target": "bulk"} if has_target else found
+
+
+def _as_json(shared: Mapping[str, Any]) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        if dataclasses.is_dataclass(value) and not callable(value):
+            return {name: plain(each) for name, each in vars(value).items()}
+        return [plain(each) for each in value] if isinstance(value, list | tuple) else _plain(value)
+
+    settings = {name: plain(value) for name, value in shared.items() if name not in _FREE}
+    if callable(shared["constraints"]):
+        settings["constraints"] = [settings["constraints"]]
+    return dict(json.loads(json_text(settings)))

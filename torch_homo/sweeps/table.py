@@ -1,0 +1,108 @@
+"""What a sweep found: its runs, as a table and as a summary."""
+
+from __future__ import annotations
+
+import csv
+import itertools
+import statistics
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from .. import properties
+from ..atomic import replacing
+from .runs import SweepRun
+
+TABLE = "table.csv"
+
+_OF_THE_RUN = ("objective", "volume", "seed", "status", "value", "solid_fraction")
+_MEASURES: dict[str, Callable[[Tensor], Tensor]] = {
+    "bulk_modulus": properties.bulk_modulus,
+    "shear_modulus": properties.shear_modulus,
+    "young_modulus": properties.young_modulus,
+    "poisson_ratio": properties.poisson_ratio,
+}
+_OF_THE_SEARCH = ("steps", "converged", "origin", "seconds", "rank")
+_ENTRIES = {f"C{i + 1}{j + 1}": (i, j) for i in range(6) for j in range(i, 6)}
+_COLUMNS = (*_OF_THE_RUN, *_MEASURES, *_OF_THE_SEARCH, *_ENTRIES, "notes")
+_HEADINGS = "objective volume runs feasible failed seed best median worst bulk shear poisson"
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """What :func:`sweep` found. Printing it gives a summary.
+
+    Attributes:
+        folder: where it is stored.
+        runs: all runs in that folder, earlier calls' too, ordered by objective, volume and seed.
+        failed: those of this call that raised an error.
+    """
+
+    folder: Path
+    runs: tuple[SweepRun, ...] = field(repr=False)
+    failed: list[SweepRun] = field(repr=False)
+
+    @property
+    def best(self) -> dict[tuple[str, float], SweepRun]:
+        """The feasible run of least value, for each ``(objective, volume)`` that has one."""
+        return {key: ranked[0] for key, runs in self._groups() if (ranked := _ranked(runs))}
+
+    def __str__(self) -> str:
+        rows = [_HEADINGS.split(), *(_summary(runs) for _, runs in self._groups())]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join(
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])])
+            for name, *numbers in rows
+        )
+
+    def _groups(self) -> Iterator[tuple[tuple[str, float], list[SweepRun]]]:
+        for key, runs in itertools.groupby(self.runs, lambda run: (run.objective, run.volume)):
+            yield key, list(runs)
+
+
+def failures(found: Sweep) -> str:
+    count, first = len(found.failed), found.failed[0]
+    which = "1 run has failed," if count == 1 else f"{count} runs have failed, the first"
+    return (
+        f"{which} {first.job.name}, with {first.notes[0]}. {found.folder / TABLE} has each error; "
+        "repeat the sweep to try again"
+    )
+
+
+def _ranked(runs: Sequence[SweepRun]) -> list[SweepRun]:
+    feasible = (run for run in runs if run.status == "feasible")
+    return sorted(feasible, key=lambda run: (run.value, run.seed))
+
+
+def _summary(runs: Sequence[SweepRun]) -> list[str]:
+    ranked, failed = _ranked(runs), sum(run.status == "failed" for run in runs)
+    counts = [str(each) for each in (*runs[0].job[:2], len(runs), len(ranked), failed)]
+    if not ranked:
+        return counts + ["-"] * (len(_HEADINGS.split()) - len(counts))
+    values, best = [run.value for run in ranked if run.value is not None], row(ranked[0])
+    numbers = [values[0], statistics.median(values), values[-1]]
+    numbers += [best[name] for name in ("bulk_modulus", "shear_modulus", "poisson_ratio")]
+    return [*counts, str(best["seed"]), *(f"{number:z.5g}" for number in numbers)]
+
+
+def row(run: SweepRun) -> dict[str, Any]:
+    """The run's line in the table."""
+    cells = {name: getattr(run, name) for name in (*_OF_THE_RUN, *_OF_THE_SEARCH)}
+    if run.C is not None:
+        entries = run.C.tolist()
+        cells |= {name: measure(run.C).item() for name, measure in _MEASURES.items()}
+        cells |= {name: entries[i][j] for name, (i, j) in _ENTRIES.items()}
+    return cells | {"notes": " | ".join(run.notes)}
+
+
+def save(path: Path, rows: Sequence[dict[str, Any]]) -> None:
+    with (
+        replacing(path) as aside,
+        open(aside, "w", encoding="utf-8", errors="backslashreplace", newline="") as file,
+    ):
+        writer = csv.DictWriter(file, _COLUMNS, lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
