@@ -56,7 +56,7 @@ class CoordinateNetwork(ImplicitField):
     def forward(
         self, shape: int | Sequence[int], condition: Field | Sequence[float] | None = None
     ) -> Tensor:
-        """Logits ``[..., x, y, z]``, with a cell for each row of ``condition``, ``[..., input]``."""
+        """Logits ``[..., x, y, z]``: a cell for each row of ``condition``, ``[..., input]``."""
         offset = self._offset(condition)
         first, *others = self.layers
 
@@ -88,8 +88,8 @@ class CoordinateNetwork(ImplicitField):
             cells = self(shape, condition).shape
         if target.ndim > 3 and target.shape != cells:
             raise ValueError(
-                f"density has the shape {tuple(target.shape)}, but the network gives {tuple(cells)}; "
-                "pass one density, or one for each row of condition"
+                f"density has the shape {tuple(target.shape)}, but the network gives "
+                f"{tuple(cells)}; pass one density, or one for each row of condition"
             )
         loss = nn.functional.binary_cross_entropy_with_logits
         optimizer = torch.optim.Adam(self.parameters(), arguments.positive(lr, "lr"))
@@ -122,7 +122,7 @@ class CoordinateNetwork(ImplicitField):
         return self.conditioning(inputs)[..., None, :]  # type: ignore[no-any-return]
 
     def _features(self, points: Tensor) -> Tensor:
-        """``[point, wave]``. Short waves are weak, so that training moves the coarse shape first."""
+        """``[point, wave]``. Short waves are weak, so training moves the coarse shape first."""
         waves = torch.tensor(self._waves, device=points.device)
         most = max(abs(n) for wave in self._waves for n in wave)
         numbers = torch.arange(-most, most + 1, device=points.device)

@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from .. import arguments
@@ -22,7 +23,7 @@ from .starts import SURFACES
 from .volume import Volume, exact_volume
 
 #: The ends of the struts whose images under the cube's symmetries make each lattice.
-LATTICES = {
+LATTICES: dict[str, list[list[tuple[float, float, float]]]] = {
     "cubic": [[(0, 0, 0), (1, 0, 0)]],
     "bcc": [[(0, 0, 0), (0.5, 0.5, 0.5)]],
     "octet": [[(0, 0, 0), (0.5, 0.5, 0)], [(0.5, 0.5, 0), (0.5, 0, 0.5)]],
@@ -53,7 +54,7 @@ class Shape(ImplicitField):
         return logits.sigmoid() if volume is None else exact_volume(logits, volume)
 
     def depth(self, shape: int | Sequence[int]) -> Tensor:
-        """``[x, y, z]``: the signed distance to the surface, near it. It is positive in the solid."""
+        """``[x, y, z]``: the signed distance to the surface, near it; positive in the solid."""
         return self._sample(shape, self._depth)
 
     def _depth(self, features: Tensor) -> Tensor:
@@ -70,7 +71,7 @@ class TPMS(Shape):
         surfaces: ``"P"``, ``"G"``, ``"D"`` or ``"IWP"``, or a mapping from some of them to weights.
         thickness: the wall's. None gives the network: the side where the sum is below ``level``.
         level: at 0, a single function is nearest to its minimal surface.
-        symmetry: a symmetry that the densities have, exactly. G and D have none.
+        symmetry: a symmetry of the shape, which lowers the cost. G and D have none.
         blur: the width in voxels of the step from void to solid.
     """
 
@@ -134,7 +135,7 @@ class StrutLattice(Shape):
         struts: their ends, ``[strut, 2, 3]``. Or ``"cubic"``, ``"bcc"``, ``"octet"`` or
             ``"kelvin"``, or a list of these names; they keep the full symmetry of the cube.
         radius: one for all, or one for each strut. The octet and Kelvin lattices list two each.
-        symmetry: a symmetry that the densities have, exactly.
+        symmetry: the symmetry that adds images of the struts, and lowers the cost.
         blur: the width in voxels of the step from void to solid.
     """
 
@@ -212,7 +213,7 @@ def _ends_of(struts: object) -> tuple[Array, bool]:
     given = np.atleast_1d(np.asarray(struts.tolist() if isinstance(struts, Tensor) else struts))
     if given.dtype.kind == "U":
         names = [_known(name, LATTICES, "lattice") for name in given.tolist()]
-        return np.concatenate([LATTICES[name] for name in names], dtype=float), True
+        return np.array([ends for name in names for ends in LATTICES[name]], np.float64), True
     if given.shape[1:] != (2, 3) or not len(given):
         raise ValueError(f"struts must be names or ends [strut, 2, 3], not of shape {given.shape}")
     ends = given.astype(float)
@@ -236,7 +237,7 @@ def _coincide(a: Array, b: Array) -> Array:
     return np.asarray((np.abs((a - b + 0.5) % 1 - 0.5) < _COINCIDENT).all(-1))
 
 
-def _nodes(ends: Array, group: Array) -> tuple[Array, Array]:
+def _nodes(ends: Array, group: Array) -> tuple[NDArray[np.intp], Array]:
     """Each end's node ``[strut, 2]``, and the matrix that turns the node's shift into its own.
 
     That is the mean of the elements that take the node to the end, which also removes any part of
@@ -254,8 +255,10 @@ def _nodes(ends: Array, group: Array) -> tuple[Array, Array]:
 
 
 def _pieces(ends: Array, group: Array) -> tuple[Array, ...]:
-    """For each piece of each distinct image: its strut, its matrix, and its middle and half length
-    as fractions of the strut."""
+    """The strut, the matrix and the span of each piece of each distinct image.
+
+    A span is the piece's middle and half its length, as fractions of the strut.
+    """
     pieces = []
     for strut, (first, last) in enumerate(ends):
         middles, axes = group @ (first + last) / 2, group @ (last - first)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import arguments
+from .. import arguments, function
 from ..arguments import Field
 
 #: One solid fraction, or one for each cell.
@@ -44,7 +44,7 @@ def exact_volume(logits: Field, volume: Volume, *, spread: float | None = None) 
         values = (
             values * (arguments.positive(spread, "spread") / variance(values).sqrt())[..., None]
         )
-    if isinstance(volume, Tensor | np.ndarray | list | tuple):
+    if isinstance(volume, (Tensor, np.ndarray, list, tuple)):
         volumes = _volumes(volume, values)
         values, target = torch.broadcast_tensors(values, volumes[..., None])
         target = target[..., :1]
@@ -55,7 +55,7 @@ def exact_volume(logits: Field, volume: Volume, *, spread: float | None = None) 
         target = torch.full_like(values[..., :1], fraction)
         rank = voxels + 1 - math.ceil(fraction * voxels)
         marginal = values.detach().kthvalue(rank, keepdim=True).values
-    density: Tensor = _ShiftedSigmoid.apply(values - marginal, target)
+    density = function.apply(__name__, "_ShiftedSigmoid", values - marginal, target)
     return density.reshape(*density.shape[:-1], *field.shape[-3:])
 
 
@@ -113,7 +113,22 @@ def _search(logits: Tensor, target: Tensor) -> Tensor:
         step = (target - density.mean(-1, keepdim=True)) / slope
         low = (shift + step.clamp(min=-1).log1p()).clamp(low, high)
         high = (shift - (-step).clamp(min=-1).log1p()).clamp(low, high)
-    return (low + high) / 2
+    return ((low + high) / 2).contiguous()
+
+
+def _batched_search(info: Any, dims: Sequence[int | None], *inputs: Tensor) -> tuple[Tensor, int]:
+    batched = (
+        each.expand(info.batch_size, *each.shape) if dim is None else each.movedim(dim, 0)
+        for each, dim in zip(inputs, dims, strict=True)
+    )
+    return torch.ops.torch_homo_design.volume_shift(*batched), 0
+
+
+# As one op, the search is opaque to torch.compile, which would otherwise unroll its passes.
+_OP = "torch_homo_design::volume_shift"
+torch.library.define(_OP, "(Tensor logits, Tensor target) -> Tensor")
+torch.library.impl(_OP, "default", _search)
+torch.library.register_vmap(_OP, _batched_search)
 
 
 class _ShiftedSigmoid(torch.autograd.Function):
@@ -123,15 +138,28 @@ class _ShiftedSigmoid(torch.autograd.Function):
 
     @staticmethod
     def forward(logits: Tensor, target: Tensor) -> Tensor:
-        return (logits + _search(logits, target)).sigmoid()
+        shift: Tensor = torch.ops.torch_homo_design.volume_shift(logits, target)
+        return (logits + shift).sigmoid()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.save_for_backward(output)
+        ctx.save_for_forward(output)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
-        (density,) = ctx.saved_tensors
-        slopes = density * (1 - density)  # the bracket keeps the marginal voxel's above 0
-        price = (grad * (slopes / slopes.sum(-1, keepdim=True))).sum(-1, keepdim=True)
-        return slopes * (grad - price), price * density.shape[-1]
+        slopes, shares = _slopes(*ctx.saved_tensors)
+        price = (grad * shares).sum(-1, keepdim=True)
+        return slopes * (grad - price), price * slopes.shape[-1]
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        slopes, shares = _slopes(*ctx.saved_tensors)
+        change = slopes * tangents[0]
+        return change + shares * (tangents[1] * slopes.shape[-1] - change.sum(-1, keepdim=True))
+
+
+def _slopes(density: Tensor) -> tuple[Tensor, Tensor]:
+    """The sigmoid's slopes, and each voxel's share of a change of volume."""
+    slopes = density * (1 - density)  # the search's bracket keeps the marginal voxel's above 0
+    return slopes, slopes / slopes.sum(-1, keepdim=True)
