@@ -42,12 +42,13 @@ def test_every_logit_of_a_cell_is_shifted_alike():
     assert shifts.std(AXES).max() < 1e-13
 
 
+@pytest.mark.parametrize("forward", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("spread", [None, 3])
-def test_derivatives_match_finite_differences(spread):
+def test_derivatives_match_finite_differences(spread, forward):
     logits = torch.randn(2, 2, 1, 3, dtype=torch.float64, requires_grad=True)
     volumes = torch.tensor([[0.2], [0.55]], dtype=torch.float64, requires_grad=True)
     layer, inputs = functools.partial(exact_volume, spread=spread), (logits, volumes)
-    assert torch.autograd.gradcheck(layer, inputs, fast_mode=True, check_forward_ad=True)
+    assert torch.autograd.gradcheck(layer, inputs, fast_mode=True, check_forward_ad=forward)
     assert torch.autograd.gradgradcheck(layer, inputs, fast_mode=True)
 
 
