@@ -68,7 +68,7 @@ def _half_copy_rows(sizes: tuple[int, ...]) -> Iterator[list[object]]:
         ):
             field = solid.float().requires_grad_()
             C = th.homogenize(field, symmetry="reflect6")
-            _, inverse_diagonal, u = C.grad_fn.next_functions[0][0].saved_tensors
+            inverse_diagonal, u = (saved[None] for saved in C.grad_fn.saved_tensors[-2:])
             reduction = Reduction(
                 "reflect6", (n,) * 3, (1.0,) * 3, th.Isotropic().lame, whole=False
             )

@@ -28,18 +28,18 @@ void with_type(const Tensor& tensor, Body body) {
   type == ScalarType::Float ? body(float{}) : body(double{});
 }
 
-// The grid of a scalar field [cell, x, y, z] or a vector field [cell, case, x, y, 3, z].
+// The grid of scalar fields [cell, (field,) x, y, z] or a vector field [cell, case, x, y, 3, z].
 inline Grid grid_of(const Tensor& field, const Ints& boundary, bool on_nodes = false) {
   const auto sizes = field.sizes();
   const bool vector = on_nodes && sizes.size() == 6;
-  STD_TORCH_CHECK(vector || sizes.size() == 4,
+  STD_TORCH_CHECK(vector || sizes.size() == 4 || (!on_nodes && sizes.size() == 5),
                   "torch_homo: expected a field [cell, x, y, z] or [cell, case, x, y, 3, z]");
   STD_TORCH_CHECK(boundary.size() == 3, "torch_homo: expected a boundary for each of 3 axes");
   Axis axes[3];
   for (int a = 0; a < 3; ++a) {
     STD_TORCH_CHECK(boundary[a] >= kPeriodic && boundary[a] <= kOpen,
                     "torch_homo: unknown boundary ", boundary[a]);
-    const int64_t size = sizes[vector ? (a == 2 ? 5 : a + 2) : a + 1];
+    const int64_t size = sizes[vector ? (a == 2 ? 5 : a + 2) : sizes.size() - 3 + a];
     const int64_t n = on_nodes ? size - Axis{0, int(boundary[a])}.nodes() : size;
     STD_TORCH_CHECK(n >= 1 && n <= 1 << 24, "torch_homo: an axis needs 1 to 2^24 elements, not ",
                     n);
@@ -53,10 +53,10 @@ inline Grid grid_of(const Tensor& field, const Ints& boundary, bool on_nodes = f
 
 inline Systems systems_of(int64_t cells, const Ints& cases) {
   STD_TORCH_CHECK(!cases.empty() && cases.size() <= kMaxCases,
-                  "torch_homo: expected 1 to 6 load cases");
+                  "torch_homo: expected 1 to 7 load cases");
   Systems systems{cells, int(cases.size()), 0};
   for (int slot = 0; slot < systems.cases; ++slot) {
-    STD_TORCH_CHECK(cases[slot] >= 0 && cases[slot] < 6, "torch_homo: unknown load case ",
+    STD_TORCH_CHECK(cases[slot] >= 0 && cases[slot] < kMaxCases, "torch_homo: unknown load case ",
                     cases[slot]);
     systems.packed |= int(cases[slot]) << (3 * slot);
   }
@@ -70,12 +70,6 @@ inline void check_apart(const void* input, const void* out) {
 inline void check_element(const Floats& element) {
   STD_TORCH_CHECK(element.size() == 5 && element[2] > 0 && element[3] > 0 && element[4] > 0,
                   "torch_homo: an element is [lambda, mu, hx, hy, hz] with positive edges");
-}
-
-template <class T>
-Brick<T> brick_of(const Floats& element) {
-  check_element(element);
-  return Brick<T>::isotropic(element[0], element[1], &element[2]);
 }
 
 inline void check_coarser(const Grid& fine, const Grid& coarse) {
@@ -107,13 +101,23 @@ class Arguments {
     return array<T>(tensor, name, {cells, grid.x.elements, grid.y.elements, grid.z.elements});
   }
 
+  // A medium's fields. One material's has no dimension for them.
+  template <class T, class Medium>
+  T* fields(const Tensor& tensor, const char* name, int64_t cells, const Medium& medium,
+            const Grid& grid) const {
+    if (!Medium::kMixed) return on_elements<T>(tensor, name, cells, grid);
+    return array<T>(tensor, name,
+                    {cells, medium.fields(), grid.x.elements, grid.y.elements, grid.z.elements});
+  }
+
   template <class T>
   T* on_nodes(const Tensor& tensor, const char* name, int64_t cells, const Grid& grid) const {
     return array<T>(tensor, name, {cells, grid.x.nodes(), grid.y.nodes(), grid.z.nodes()});
   }
 
-  double* per_system(const MaybeTensor& tensor, const char* name, const Systems& systems) const {
-    return tensor ? array<double>(*tensor, name, {systems.cells, systems.cases}) : nullptr;
+  double* per_system(const MaybeTensor& tensor, const char* name, const Systems& systems,
+                     int parts = 1) const {
+    return tensor ? array<double>(*tensor, name, {systems.cells, systems.cases * parts}) : nullptr;
   }
 
   template <class T>

@@ -1,6 +1,7 @@
 // What a device must provide. cpu/ and cuda/ each declare a `Device` with these methods, and
 // instantiate them for float and double. `sums` is [cell, case], or null if it is not wanted;
-// for a strained pass it is [cell, case, 2], with the energy second.
+// for a strained pass it is [cell, case, 2], with the energy second. A law with parts has that many
+// cases in each slot.
 #pragma once
 
 #include "kernels/coarsen.h"
@@ -10,19 +11,32 @@
 #include "kernels/smooth.h"
 #include "kernels/vectors.h"
 
+// The files that walk elements are compiled twice: for one material, and with TH_PHASES for the
+// other laws, as a library that is built when it is first used.
+#ifdef TH_PHASES
+#include "kernels/anisotropic.h"
+#include "kernels/conductor.h"
+#include "kernels/lame.h"
+#define TH_FOR_LAWS_OF(X, T) X(T, Lame) X(T, Anisotropic) X(T, Conductor)
+#else
+#include "kernels/brick.h"
+#define TH_FOR_LAWS_OF(X, T) X(T, Brick)
+#endif
+#define TH_FOR_LAWS(X) TH_FOR_LAWS_OF(X, float) TH_FOR_LAWS_OF(X, double)
+
 #define TH_DEVICE_METHODS                                                                      \
   /* Runs a pass on its input plus the interpolated correction, if there is one. */            \
-  template <class T, class Pass>                                                               \
-  void sweep(const Operator<T>&, const Pass&, const Coarse<const T>& correction, double* sums) \
-      const;                                                                                   \
-  template <class T>                                                                           \
-  void restrict_residual(const Operator<T>&, const Residual<T>&, const Coarse<T>&) const;      \
+  template <class T, class Law, class Pass>                                                    \
+  void sweep(const Operator<T, Law>&, const Pass&, const Coarse<const T>& correction,          \
+             double* sums) const;                                                              \
+  template <class T, class Law>                                                                \
+  void restrict_residual(const Operator<T, Law>&, const Residual<T>&, const Coarse<T>&) const; \
   template <class T>                                                                           \
   void prolong(const Prolongation<T>&) const;                                                  \
-  template <class T>                                                                           \
-  void stiffness(const Stiffness<T>&) const;                                                   \
-  template <class T>                                                                           \
-  void sensitivity(const Sensitivity<T>&) const;                                               \
+  template <class T, class Law>                                                                \
+  void stiffness(const Stiffness<T, Law>&) const;                                              \
+  template <class T, class Law>                                                                \
+  void sensitivity(const Sensitivity<T, Law>&) const;                                          \
   template <class T>                                                                           \
   void diagonal(const Diagonal<T>&) const;                                                     \
   template <class T>                                                                           \
@@ -32,27 +46,35 @@
   /* Applies a pointwise update to the `length` values of each system. */                      \
   template <class T, class Update>                                                             \
   void update(const Systems&, int64_t length, const Update&, double* sums) const;              \
+  /* The same where each component of a cell's one vector field is a system. */                \
+  template <class T, class Update>                                                             \
+  void update_components(int64_t cells, const Grid&, const Update&, double* sums) const;       \
   template <class T>                                                                           \
   void trial_volumes(const TrialVolumes<T>&) const;                                            \
   /* Calls body(group, i, j, k) for every point, in any order. */                              \
   template <class Body>                                                                        \
   void for_points(const Box&, const Body&) const;
 
-#define TH_INSTANTIATE_SWEEP(T, Pass)                                                              \
-  template void Device::sweep(const Operator<T>&, const Pass<T>&, const Coarse<const T>&, double*) \
-      const;
+#define TH_INSTANTIATE_SWEEP(T, Law, Pass)                                                        \
+  template void Device::sweep(const Operator<T, Law<T>>&, const Pass<T>&, const Coarse<const T>&, \
+                              double*) const;
 
-#define TH_INSTANTIATE_PASSES(T)                                                  \
-  TH_INSTANTIATE_SWEEP(T, Force)                                                  \
-  TH_INSTANTIATE_SWEEP(T, Product)                                                \
-  TH_INSTANTIATE_SWEEP(T, Smooth)                                                 \
-  template void Device::prolong(const Prolongation<T>&) const;                    \
-  template void Device::restrict_residual(const Operator<T>&, const Residual<T>&, \
+#define TH_INSTANTIATE_PASSES(T, Law)                                                     \
+  TH_INSTANTIATE_SWEEP(T, Law, Force)                                                     \
+  TH_INSTANTIATE_SWEEP(T, Law, Product)                                                   \
+  TH_INSTANTIATE_SWEEP(T, Law, Smooth)                                                    \
+  template void Device::restrict_residual(const Operator<T, Law<T>>&, const Residual<T>&, \
                                           const Coarse<T>&) const;
 
-#define TH_INSTANTIATE_ENERGY(T)                              \
-  template void Device::stiffness(const Stiffness<T>&) const; \
-  template void Device::sensitivity(const Sensitivity<T>&) const;
+#define TH_INSTANTIATE_ENERGY(T, Law)                                 \
+  template void Device::stiffness(const Stiffness<T, Law<T>>&) const; \
+  template void Device::sensitivity(const Sensitivity<T, Law<T>>&) const;
+
+#define TH_INSTANTIATE_COMPONENTS(T)                                                            \
+  template void Device::update_components<T>(int64_t, const Grid&, const Advance<T>&, double*)  \
+      const;                                                                                    \
+  template void Device::update_components<T>(int64_t, const Grid&, const Redirect<T>&, double*) \
+      const;
 
 #define TH_INSTANTIATE_STENCILS(T)                           \
   template void Device::diagonal(const Diagonal<T>&) const;  \

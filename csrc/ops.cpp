@@ -1,27 +1,38 @@
-// One schema an op. cpu/register.cpp and cuda/register.cu add their kernels, through ops.h.
+// One schema an op. Each device adds its kernels through ops.h, phase_ops.h and paper_ops.h.
 #include <torch/csrc/stable/library.h>
 
 #define TH_LEVEL "int[] boundary, int[] cases, float[] element) -> ()"
+#define TH_PHASE_LEVEL "int[] boundary, int[] cases, Tensor table, float[] edges) -> ()"
+
+// An op that walks elements exists for one material, and for phases.
+#define TH_DEF_BOTH(head) \
+  m.def(head TH_LEVEL);   \
+  m.def("phase_" head TH_PHASE_LEVEL)
 
 STABLE_TORCH_LIBRARY(torch_homo, m) {
-  m.def("force(Tensor scale, Tensor? u, Tensor(a!) out, Tensor(b!) sums, " TH_LEVEL);
-  m.def("product(Tensor scale, Tensor x, Tensor(a!) out, Tensor(b!) sums, " TH_LEVEL);
-  m.def(
+  TH_DEF_BOTH("force(Tensor scale, Tensor? u, Tensor(a!) out, Tensor(b!) sums, ");
+  TH_DEF_BOTH("product(Tensor scale, Tensor x, Tensor(a!) out, Tensor(b!) sums, ");
+  TH_DEF_BOTH(
       "smooth(Tensor scale, Tensor inverse_diagonal, Tensor b, Tensor(a!) x, Tensor(b!) spare, "
-      "Tensor? coarse, Tensor(c!)? sums, float[] weights, bool from_zero, int[] "
-      "coarse_boundary, " TH_LEVEL);
-  m.def(
+      "Tensor? coarse, Tensor(c!)? sums, float[] weights, bool from_zero, int[] coarse_boundary, ");
+  TH_DEF_BOTH(
       "restrict_residual(Tensor scale, Tensor b, Tensor? x, Tensor(a!) work, Tensor(b!) coarse, "
-      "int[] coarse_boundary, " TH_LEVEL);
+      "int[] coarse_boundary, ");
+  TH_DEF_BOTH("stiffness(Tensor scale, Tensor u, Tensor(a!) out, ");
+  TH_DEF_BOTH("sensitivity(Tensor inverse_diagonal, Tensor u, Tensor weights, Tensor(a!) out, ");
   m.def("prolong(Tensor coarse, Tensor(a!) out, int[] coarse_boundary, int[] boundary) -> ()");
-  m.def("diagonal(Tensor scale, Tensor(a!) out, float[] jump, int[] boundary) -> ()");
+  m.def(
+      "diagonal(Tensor scale, Tensor(a!) out, float[] jump, int[] boundary, Tensor? moved=None) -> "
+      "()");
   m.def("coarsen(Tensor scale, Tensor(a!) out) -> ()");
   m.def(
       "advance(Tensor(a!)? u, Tensor(b!) r, Tensor p, Tensor q, Tensor alpha, Tensor(c!) sums) -> "
       "()");
   m.def("redirect(Tensor(a!) p, Tensor z, Tensor beta) -> ()");
-  m.def("stiffness(Tensor scale, Tensor u, Tensor(a!) out, " TH_LEVEL);
-  m.def("sensitivity(Tensor inverse_diagonal, Tensor u, Tensor weights, Tensor(a!) out, " TH_LEVEL);
+  m.def(
+      "advance_components(Tensor(a!)? u, Tensor(b!) r, Tensor p, Tensor q, Tensor alpha, "
+      "Tensor(c!) sums) -> ()");
+  m.def("redirect_components(Tensor(a!) p, Tensor z, Tensor beta) -> ()");
   m.def("correlate(Tensor field, Tensor taps, Tensor(a!) out, int[] boundary) -> ()");
   m.def(
       "trial_volumes(Tensor gain, Tensor low, Tensor high, Tensor multipliers, Tensor(a!) out) -> "

@@ -2,112 +2,21 @@
 // torch_homo/backend/twins.py says what each computes.
 #pragma once
 
-#include <torch/csrc/stable/library.h>
-
-#include "arguments.h"
+#include "level_ops.h"
 
 namespace homo {
 
+// One isotropic material, scaled voxel by voxel: `element` is [lambda, mu, hx, hy, hz].
+struct OneMaterial {
+  template <class T, class Body>
+  static void visit(const Arguments&, const Floats& element, Body body) {
+    check_element(element);
+    body(Medium<T, Brick<T>>{Brick<T>(element[0], element[1], &element[2])});
+  }
+};
+
 template <auto open>
 struct Ops {
-  template <class T>
-  static Operator<T> operator_of(const Arguments& args, const Tensor& scale, const Ints& boundary,
-                                 const Ints& cases, const Floats& element) {
-    const Grid grid = grid_of(scale, boundary);
-    return {grid, systems_of(scale.size(0), cases), brick_of<T>(element),
-            args.on_elements<const T>(scale, "scale", scale.size(0), grid)};
-  }
-
-  template <class T>
-  static Solution<T> solution_of(const Arguments& args, const Tensor& u, const Ints& boundary,
-                                 const Ints& cases, const Floats& element) {
-    const Grid grid = grid_of(u, boundary, true);
-    const Systems systems = systems_of(u.size(0), cases);
-    return {grid, systems, brick_of<T>(element), args.field<const T>(u, "u", systems, grid)};
-  }
-
-  template <class T>
-  static Coarse<T> coarse_of(const Arguments& args, const MaybeTensor& field, const Ints& boundary,
-                             const Grid& fine, const Systems& systems) {
-    if (!field) return {};
-    const Grid grid = grid_of(*field, boundary, true);
-    check_coarser(fine, grid);
-    return {grid, args.field<T>(field, "coarse", systems, grid)};
-  }
-
-  static void force(Tensor scale, MaybeTensor u, Tensor out, Tensor sums, Ints boundary, Ints cases,
-                    Floats element) {
-    with_type(scale, [&](auto zero) {
-      using T = decltype(zero);
-      const Arguments args(scale);
-      const auto op = operator_of<T>(args, scale, boundary, cases, element);
-      const Force<T> pass{args.field<const T>(u, "u", op.systems, op.grid),
-                          args.field<T>(out, "out", op.systems, op.grid)};
-      check_apart(pass.u.data, pass.out.data);
-      open(scale).sweep(op, pass, {},
-                        args.array<double>(sums, "sums", {op.systems.cells, op.systems.cases, 2}));
-    });
-  }
-
-  static void product(Tensor scale, Tensor x, Tensor out, Tensor sums, Ints boundary, Ints cases,
-                      Floats element) {
-    with_type(scale, [&](auto zero) {
-      using T = decltype(zero);
-      const Arguments args(scale);
-      const auto op = operator_of<T>(args, scale, boundary, cases, element);
-      const Product<T> pass{args.field<const T>(x, "x", op.systems, op.grid),
-                            args.field<T>(out, "out", op.systems, op.grid)};
-      check_apart(pass.x.data, pass.out.data);
-      open(scale).sweep(op, pass, {}, args.per_system(sums, "sums", op.systems));
-    });
-  }
-
-  // All the steps in one call: on a small grid a call from Python costs more than a step.
-  static void smooth(Tensor scale, Tensor inverse_diagonal, Tensor b, Tensor x, Tensor spare,
-                     MaybeTensor coarse, MaybeTensor sums, Floats weights, bool from_zero,
-                     Ints coarse_boundary, Ints boundary, Ints cases, Floats element) {
-    STD_TORCH_CHECK(weights.size() % 3 == 0 && weights.size() >= (from_zero ? 6 : 3),
-                    "torch_homo: expected 3 weights a step, and at least two steps from zero");
-    with_type(scale, [&](auto zero) {
-      using T = decltype(zero);
-      const Arguments args(scale);
-      const auto op = operator_of<T>(args, scale, boundary, cases, element);
-      Field<T> from = args.field<T>(x, "x", op.systems, op.grid);
-      Field<T> to = args.field<T>(spare, "spare", op.systems, op.grid);
-      Smooth<T> pass{
-          args.on_nodes<const T>(inverse_diagonal, "inverse_diagonal", op.systems.cells, op.grid),
-          args.field<const T>(b, "b", op.systems, op.grid)};
-      auto correction = coarse_of<const T>(args, coarse, coarse_boundary, op.grid, op.systems);
-      double* const dots = args.per_system(sums, "sums", op.systems);
-      check_apart(from.data, to.data);
-      const auto device = open(scale);
-      std::copy_n(weights.begin(), 3, pass.first);
-      for (size_t next = from_zero ? 3 : 0; next < weights.size(); next += 3) {
-        std::copy_n(weights.begin() + next, 3, pass.weight);
-        pass.x = from_zero && next == 3 ? Field<const T>{} : from.read_only();
-        pass.out = to;
-        device.sweep(op, pass, correction, next + 3 == weights.size() ? dots : nullptr);
-        correction = {};
-        std::swap(from, to);
-      }
-    });
-  }
-
-  static void restrict_residual(Tensor scale, Tensor b, MaybeTensor x, Tensor work, Tensor coarse,
-                                Ints coarse_boundary, Ints boundary, Ints cases, Floats element) {
-    with_type(scale, [&](auto zero) {
-      using T = decltype(zero);
-      const Arguments args(scale);
-      const auto op = operator_of<T>(args, scale, boundary, cases, element);
-      const Residual<T> pass{{args.field<const T>(x, "x", op.systems, op.grid),
-                              args.field<T>(work, "work", op.systems, op.grid)},
-                             args.field<const T>(b, "b", op.systems, op.grid)};
-      check_apart(pass.x.data, pass.out.data);
-      open(scale).restrict_residual(
-          op, pass, coarse_of<T>(args, coarse, coarse_boundary, op.grid, op.systems));
-    });
-  }
-
   static void prolong(Tensor coarse, Tensor out, Ints coarse_boundary, Ints boundary) {
     with_type(out, [&](auto zero) {
       using T = decltype(zero);
@@ -120,18 +29,20 @@ struct Ops {
     });
   }
 
-  static void diagonal(Tensor scale, Tensor out, Floats jump, Ints boundary) {
+  static void diagonal(Tensor scale, Tensor out, Floats jump, Ints boundary, MaybeTensor moved) {
     STD_TORCH_CHECK(jump.size() == 3, "torch_homo: expected a jump factor for each of 3 axes");
     with_type(scale, [&](auto zero) {
       using T = decltype(zero);
       const Arguments args(scale);
       const Grid grid = grid_of(scale, boundary);
       const int64_t cells = scale.size(0);
-      open(scale).diagonal(Diagonal<T>{grid,
-                                       cells,
-                                       args.on_elements<const T>(scale, "scale", cells, grid),
-                                       args.on_nodes<T>(out, "out", cells, grid),
-                                       {T(jump[0]), T(jump[1]), T(jump[2])}});
+      open(scale).diagonal(
+          Diagonal<T>{grid,
+                      cells,
+                      args.on_elements<const T>(scale, "scale", cells, grid),
+                      args.on_elements<const T>(moved.value_or(scale), "moved", cells, grid),
+                      args.on_nodes<T>(out, "out", cells, grid),
+                      {T(jump[0]), T(jump[1]), T(jump[2])}});
     });
   }
 
@@ -177,34 +88,6 @@ struct Ops {
     });
   }
 
-  static void stiffness(Tensor scale, Tensor u, Tensor out, Ints boundary, Ints cases,
-                        Floats element) {
-    with_type(u, [&](auto zero) {
-      using T = decltype(zero);
-      const Arguments args(u);
-      const auto solution = solution_of<T>(args, u, boundary, cases, element);
-      const int64_t cells = solution.systems.cells, n = solution.systems.cases;
-      open(u).stiffness(
-          Stiffness<T>{solution, args.on_elements<const T>(scale, "scale", cells, solution.grid),
-                       args.array<double>(out, "out", {cells, n, n})});
-    });
-  }
-
-  static void sensitivity(Tensor inverse_diagonal, Tensor u, Tensor weights, Tensor out,
-                          Ints boundary, Ints cases, Floats element) {
-    with_type(u, [&](auto zero) {
-      using T = decltype(zero);
-      const Arguments args(u);
-      const auto solution = solution_of<T>(args, u, boundary, cases, element);
-      const int64_t cells = solution.systems.cells, n = solution.systems.cases;
-      open(u).sensitivity(Sensitivity<T>{
-          solution,
-          args.on_nodes<const T>(inverse_diagonal, "inverse_diagonal", cells, solution.grid),
-          args.array<const double>(weights, "weights", {cells, n, n}),
-          args.on_elements<T>(out, "out", cells, solution.grid)});
-    });
-  }
-
   static void correlate(Tensor field, Tensor taps, Tensor out, Ints boundary) {
     STD_TORCH_CHECK(taps.dim() == 3 && taps.numel() % 2 == 1,
                     "torch_homo: taps must have an odd size along each of 3 axes");
@@ -241,17 +124,12 @@ struct Ops {
 
   template <class Library>
   static void implement(Library& library) {
-    library.impl("force", TORCH_BOX(&force));
-    library.impl("product", TORCH_BOX(&product));
-    library.impl("smooth", TORCH_BOX(&smooth));
-    library.impl("restrict_residual", TORCH_BOX(&restrict_residual));
+    LevelOps<open, OneMaterial, Floats>::implement(library, "");
     library.impl("prolong", TORCH_BOX(&prolong));
     library.impl("diagonal", TORCH_BOX(&diagonal));
     library.impl("coarsen", TORCH_BOX(&coarsen));
     library.impl("advance", TORCH_BOX(&advance));
     library.impl("redirect", TORCH_BOX(&redirect));
-    library.impl("stiffness", TORCH_BOX(&stiffness));
-    library.impl("sensitivity", TORCH_BOX(&sensitivity));
     library.impl("correlate", TORCH_BOX(&correlate));
     library.impl("trial_volumes", TORCH_BOX(&trial_volumes));
   }

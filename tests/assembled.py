@@ -8,6 +8,7 @@ import itertools
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+import torch
 
 CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
 
@@ -67,3 +68,51 @@ def laminate(layers, axis, young=1.0, poisson=0.3):
     in_plane[across] = in_plane[:, across] = 0
     harmonic = 0 if (layers == 0).any() else 1 / np.mean(1 / layers)
     return layers.mean() * in_plane + harmonic * through
+
+
+def layered(stiffnesses, axis):
+    """The exact C, or conductivity, of equal layers of any materials (Backus)."""
+    size = len(stiffnesses[0])
+    across = [axis, *(3 + other for other in range(3) if other != axis)] if size == 6 else [axis]
+
+    def exchanged(M, sign):
+        """Swaps the roles of strain and stress across the layers, where the stress is shared."""
+        inverse = np.linalg.inv(M[np.ix_(across, across)])
+        out = M - M[:, across] @ inverse @ M[across]
+        out[:, across], out[across] = sign * M[:, across] @ inverse, sign * inverse @ M[across]
+        out[np.ix_(across, across)] = -inverse
+        return out
+
+    return exchanged(np.mean([exchanged(np.asarray(M), 1) for M in stiffnesses], 0), -1)
+
+
+def phases(weights, matrices, expansion=None, cell_size=None):
+    """A dense solve in torch, which autograd can differentiate, of ``[phase, x, y, z]``.
+
+    ``matrices`` are 6 x 6 stiffnesses or 3 x 3 conductivities. Returns the effective one, each
+    voxel's strain [x, y, z, 6, case], the nodes' displacements [x, y, z, 3, case] and, with
+    ``expansion`` [phase, 3, 3], the effective tensor of that.
+    """
+    shape, size = weights.shape[1:], matrices.shape[-1]
+    edges = np.ones(3) if cell_size is None else np.asarray(cell_size) / np.array(shape)
+    B = np.array(list(strain_matrices(edges)))
+    if size == 3:  # the gradient of u_x is in the rows xx, xy and xz
+        B = B[:, [0, 5, 4], ::3]
+    voxels, width = np.indices(shape).reshape(3, -1).T, B.shape[-1] // 8
+    nodes = np.ravel_multi_index((voxels[:, None] + CORNERS).T, shape, mode="wrap").T
+    dofs = (width * nodes[:, :, None] + np.arange(width)).reshape(len(voxels), -1)
+    gather = np.eye(width * len(voxels))[dofs]
+    B = torch.from_numpy(B @ gather[:, None])  # [voxel, Gauss point, strain, unknown]
+    w = weights.flatten(1)
+    D = torch.einsum("pe,pij->eij", w, matrices)[:, None]
+    K, f = B.flatten(0, 2).T @ (D @ B).flatten(0, 2), -(B.mT @ D).sum((0, 1))
+    u = torch.cat([0 * f[:width], torch.linalg.solve(K[width:, width:], f[width:])])
+    strains = (torch.eye(size) + B @ u).mean(1)
+    C, alpha = (D[:, 0] @ strains).mean(0), None
+    if expansion is not None:
+        rows, columns = [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]
+        twice = torch.tensor([1, 1, 1, 2, 2, 2])
+        stress = w.T @ (matrices @ (expansion[:, rows, columns] * twice)[:, :, None])[:, :, 0]
+        voigt = torch.linalg.solve(C, (stress[:, None] @ strains).mean((0, 1))) / twice
+        alpha = voigt[torch.tensor([[0, 5, 4], [5, 1, 3], [4, 3, 2]])]
+    return C, strains.view(*shape, size, size), u.view(*shape, width, size), alpha

@@ -6,7 +6,7 @@ import random
 import torch
 
 from torch_homo.backend import TWINS, stencil, twins
-from torch_homo.backend.grid import MIRROR, MIRROR_ODD, PERIODIC, vector_shape
+from torch_homo.backend.grid import HEATING, MIRROR, MIRROR_ODD, PERIODIC, vector_shape
 from torch_homo.solver.grid import Grid
 
 P, M, O = PERIODIC, MIRROR, MIRROR_ODD  # noqa: E741
@@ -29,17 +29,29 @@ GRIDS = [
     Grid((7, 1, 1), (M, O, O)),
     Grid((3, 4, 5), (O, O, O), (1.0, 3.0, 3.0)),
 ]
+#: Those that the laws of phases are tried on by default: every boundary, and edges of both kinds.
+SMALL_GRIDS = [GRIDS[index] for index in (1, 3, 9, 10)]
 
 
 def grid_id(grid):
     return "x".join(f"{n}{'PMO'[kind]}" for n, kind in zip(grid.shape, grid.boundary, strict=True))
 
 
-def calls(grid, dtype, device="cpu", cells=2, cases=(0, 5, 3)):
-    """Yield (op name, arguments, indices of the outputs)."""
+#: The fields and the constants of each law with a table.
+LAWS = {"lame": (2, 2), "anisotropic": (3, 21), "conductor": (2, 6)}
+
+
+def all_calls(*arguments, **options):
+    for law in (None, *LAWS):
+        yield from calls(*arguments, law=law, **options)
+
+
+def calls(grid, dtype, device="cpu", cells=2, cases=(0, 5, 6), law=None):
+    """Yield (op name, arguments, indices of the outputs), for one material or for a law."""
     generator = torch.Generator().manual_seed(math.prod(grid.shape))
     coarse = grid.coarser() or grid
-    cases, boundary = list(cases), list(grid.boundary)
+    cases, boundary = [0] if law == "conductor" else list(cases), list(grid.boundary)
+    systems, prefix = 3 if law == "conductor" else len(cases), "phase_" if law else ""
     level = [boundary, cases, [0.6, 0.4, *grid.edges]]
 
     def rand(*shape, dtype=dtype):
@@ -55,7 +67,7 @@ def calls(grid, dtype, device="cpu", cells=2, cases=(0, 5, 3)):
         return stencil.hold_mirrors(rand(*shape_on(grid)) - 0.5, grid.boundary, cases)
 
     def sums(*width):
-        return nan(cells, len(cases), *width, dtype=torch.float64)
+        return nan(cells, systems, *width, dtype=torch.float64)
 
     def out():
         return nan(*shape_on(grid))
@@ -68,15 +80,19 @@ def calls(grid, dtype, device="cpu", cells=2, cases=(0, 5, 3)):
     inverse = nan(cells, *grid.nodes)
     twins.diagonal(scale, inverse, jump, boundary)
     inverse.clamp_(max=2.0)
+    if law:  # the first field is absent from the second cell
+        scale = scale[:, None] * rand(cells, LAWS[law][0], *grid.shape)
+        scale[1:, 0] = 0
+        level[2:] = rand(*LAWS[law]) / LAWS[law][0], list(grid.edges)
     weights = [0.5, 0.6, 0.7, 1.1, 1.2, 1.3, 0.4, 0.3, 0.2]
     to = list(coarse.boundary)
-    coefficient = rand(cells, len(cases), dtype=torch.float64)
-    pairs = (cells, len(cases), len(cases))
+    coefficient = rand(cells, systems, dtype=torch.float64)
+    pairs = (cells, systems, systems)
     pair_weights = rand(*pairs, dtype=torch.float64) * (rand(*pairs) < 0.6)
 
-    yield "force", [scale, None, out(), sums(2), *level], (2, 3)
-    yield "force", [scale, vector(), out(), sums(2), *level], (2, 3)
-    yield "product", [scale, vector(), out(), sums(), *level], (2, 3)
+    yield f"{prefix}force", [scale, None, out(), sums(2), *level], (2, 3)
+    yield f"{prefix}force", [scale, vector(), out(), sums(2), *level], (2, 3)
+    yield f"{prefix}product", [scale, vector(), out(), sums(), *level], (2, 3)
     for start, correction, total, from_zero, steps, outputs in (
         (out(), None, None, True, 2, (4,)),
         (out(), None, sums(), True, 3, (3, 4, 6)),
@@ -84,18 +100,30 @@ def calls(grid, dtype, device="cpu", cells=2, cases=(0, 5, 3)):
         (vector(), vector(coarse), None, False, 2, (3, 4)),
     ):
         fields = [scale, inverse, vector(), start, out(), correction, total]
-        yield "smooth", [*fields, weights[: 3 * steps], from_zero, to, *level], outputs
+        yield f"{prefix}smooth", [*fields, weights[: 3 * steps], from_zero, to, *level], outputs
     for x in (vector(), None):
         restriction = [scale, vector(), x, out(), nan(*shape_on(coarse)), to]
-        yield "restrict_residual", [*restriction, *level], (4,)
+        yield f"{prefix}restrict_residual", [*restriction, *level], (4,)
+    yield f"{prefix}stiffness", [scale, vector(), nan(*pairs, dtype=torch.float64), *level], (2,)
+    yield f"{prefix}sensitivity", [inverse, vector(), pair_weights, nan(*scale.shape), *level], (3,)
+    if law == "conductor":
+        for u in (vector(), None):
+            update = [u, vector(), vector(), vector(), coefficient, sums()]
+            yield "advance_components", update, (1, 5) if u is None else (0, 1, 5)
+        yield "redirect_components", [vector(), vector(), coefficient], (0,)
+    if law:
+        return
     yield "prolong", [vector(coarse), out(), to, boundary], (1,)
     yield "diagonal", [scale, nan(cells, *grid.nodes), jump, boundary], (1,)
+    yield (
+        "diagonal",
+        [scale, nan(cells, *grid.nodes), jump, boundary, scale * rand(*scale.shape)],
+        (1,),
+    )
     yield "coarsen", [scale, nan(cells, *coarse.shape)], (1,)
     yield "advance", [vector(), vector(), vector(), vector(), coefficient, sums()], (0, 1, 5)
     yield "advance", [None, vector(), vector(), vector(), coefficient, sums()], (1, 5)
     yield "redirect", [vector(), vector(), coefficient], (0,)
-    yield "stiffness", [scale, vector(), nan(*pairs, dtype=torch.float64), *level], (2,)
-    yield "sensitivity", [inverse, vector(), pair_weights, nan(*scale.shape), *level], (3,)
     yield (
         "correlate",
         [scale, rand(3, 5, 7) * (rand(3, 5, 7) < 0.7), nan(*scale.shape), boundary],
@@ -107,6 +135,8 @@ def calls(grid, dtype, device="cpu", cells=2, cases=(0, 5, 3)):
 
     # The paper's scheme: a stencil from the elements, then one from that stencil.
     pick = random.Random(math.prod(grid.shape))
+    cases = [3 if case == HEATING else case for case in cases]
+    level = [boundary, cases, level[2]]
     storage = pick.choice([torch.float16, torch.float32, dtype])
     factors, entries = scale, None
     for choices in ([1, 2, 2, 4], [1, 2, 2]):

@@ -118,6 +118,14 @@ def test_a_module_works_in_and_after_inference_mode():
     torch.testing.assert_close(gradient_of(lambda x: cell(th.density_filter(x, 1.7)), x), expected)
 
 
+def test_a_module_saved_before_it_had_a_key_opens():
+    state = th.Homogenizer(th.Isotropic(5.0, 0.1)).__getstate__()
+    del state["_key"]
+    cell = th.Homogenizer.__new__(th.Homogenizer)
+    cell.__setstate__(state)
+    np.testing.assert_allclose(cell(torch.ones(2, 2, 2)), assembled.isotropic(5, 0.1), atol=1e-6)
+
+
 def test_copies_of_a_module_keep_the_settings_and_share_no_workspace():
     cell, x = th.Homogenizer(th.Isotropic(5.0, 0.1), cell_size=(1, 2, 3)), field(4, 5, 6)
     C = cell(x)

@@ -79,7 +79,7 @@ def test_a_failed_build_names_its_log_and_leaves_no_library(tmp_path):
 
 
 def test_without_a_compiler_the_twins_run_after_one_warning(tmp_path, monkeypatch):
-    options = {"resolution": 9, "max_iterations": 3, "progress": False}
+    options = {"recipe": "paper", "resolution": 9, "max_iterations": 3, "progress": False}
     history = th.optimize(**options).history
     monkeypatch.setenv("TORCH_EXTENSIONS_DIR", str(tmp_path))
     monkeypatch.setenv("CXX", "no-such-compiler")

@@ -1,5 +1,6 @@
 """The CUDA sources under the real nvcc. Nothing here runs on a GPU, or needs one."""
 
+import json
 import os
 import re
 import subprocess
@@ -15,9 +16,15 @@ from torch_homo.cli import main
 ARCHITECTURES = ["7.5", "8.0", "9.0", "12.0"]
 
 REGISTERED = """
-import torch
-from torch_homo.backend import OP_NAMES
+import json, os, sys, torch
+from torch_homo.backend import OP_NAMES, cuda
 from torch_homo.cli import main
+
+def build_listed(part, build=cuda.build_cuda):
+    os.environ["TORCH_CUDA_ARCH_LIST"] = ";".join(json.loads(sys.argv[1])[part])
+    return build(part)
+
+cuda.build_cuda = build_listed
 assert main(["build", "--cuda"]) == 0
 has = torch._C._dispatch_has_kernel_for_dispatch_key
 print([name for name in OP_NAMES if not has(f"torch_homo::{name}", "CUDA")])
@@ -34,32 +41,45 @@ def toolkit():
         pytest.skip(str(error))
 
 
-@pytest.mark.cuda_build
-def test_build_cuda_needs_no_gpu_registers_every_op_and_spills_no_registers(toolkit, monkeypatch):
-    names = [name for name in ARCHITECTURES if toolkit.version >= (12, 8) or name != "12.0"]
-    monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", ";".join(names))
+KERNELS = {
+    "main": ["sweep_kernel", "stiffness_kernel", "sensitivity_kernel", "update_kernel"],
+    "phases": ["Lame", "Anisotropic", "Conductor", "components_kernel"],
+    "paper": ["GaussSeidel"],
+}
+
+
+@pytest.mark.parametrize(
+    "further",  # the architectures of the libraries besides the main one
+    [
+        pytest.param(["8.0"], marks=pytest.mark.cuda_build, id="one"),
+        pytest.param(ARCHITECTURES, marks=pytest.mark.slow, id="all"),
+    ],
+)
+def test_build_cuda_needs_no_gpu_registers_every_op_and_spills_no_registers(
+    further, toolkit, monkeypatch
+):
+    known = [name for name in ARCHITECTURES if toolkit.version >= (12, 8) or name != "12.0"]
+    listed = {part: [n for n in known if part == "main" or n in further] for part in build.PARTS}
     printed = subprocess.check_output(
-        [sys.executable, "-c", REGISTERED], cwd=Path(__file__).parents[1], text=True
+        [sys.executable, "-c", REGISTERED, json.dumps(listed)],
+        cwd=Path(__file__).parents[1],
+        text=True,
     )
     assert printed.endswith("[]\n")
     if torch.version.cuda:
         pytest.skip("built and loaded; only the build for a CPU wheel keeps the report of ptxas")
-    report = "".join(
-        cuda.cuda_library(part).with_suffix(".txt").read_text() for part in build.PARTS
-    )
-    kernels = re.findall(
-        r"entry function '(\w+)' for 'sm_(\d+)'.*?(\d+) bytes spill stores", report, re.S
-    )
-    single = [kernel for kernel in kernels if re.search(r"[a-z]If[EN]", kernel[0])]  # <float...>
-    for needed in (
-        "sweep_kernel",
-        "stiffness_kernel",
-        "sensitivity_kernel",
-        "update_kernel",
-        "GaussSeidel",
-    ):
-        assert len({sm for name, sm, _ in single if needed in name}) == len(names)
-    assert [kernel for kernel in single if kernel[2] != "0"] == []
+    for part, names in listed.items():
+        monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", ";".join(names))
+        report = cuda.cuda_library(part).with_suffix(".txt").read_text()
+        kernels = re.findall(
+            r"entry function '(\w+)' for 'sm_(\d+)'.*?(\d+) bytes spill stores", report, re.S
+        )
+        single = [
+            kernel for kernel in kernels if re.search(r"[a-z]If[EN]", kernel[0])
+        ]  # <float...>
+        for needed in KERNELS[part]:
+            assert len({sm for name, sm, _ in single if needed in name}) == len(names)
+        assert [kernel for kernel in single if kernel[2] != "0"] == []
 
 
 def fake_nvcc(folder, release):

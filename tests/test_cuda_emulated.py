@@ -33,8 +33,8 @@ def gcc(*arguments):
     return done.stdout.strip()
 
 
-def compiled(source, folder):
-    out = folder / f"{source.stem}.o"
+def compiled(source, folder, *defines):
+    out = folder / f"{source.stem}{''.join(defines)}.o"
     includes = [SHIM / "include", build.source_root() / "cuda", *cpp_extension.include_paths()]
     flags = [
         "-std=c++20",
@@ -42,6 +42,7 @@ def compiled(source, folder):
         "-fvisibility=hidden",
         "-DTH_DISPATCH_KEY=CPU",
         build.TARGET_FLAG,
+        *defines,
     ]
     if source.suffix == ".cu":
         flags += ["-O1", "-fsanitize=address", "--param=asan-use-after-return=0"]
@@ -68,14 +69,16 @@ def linked(objects, folder):
 @pytest.fixture(scope="module")
 def objects(tmp_path_factory):
     root, folder = build.source_root(), tmp_path_factory.mktemp("emulation")
-    sources = [
-        *root.glob("cuda/*.cu"),
-        root / "cuda/register.cpp",
-        root / "ops.cpp",
-        SHIM / "scheduler.cpp",
-    ]
+    jobs = {root / "ops.cpp": [()], SHIM / "scheduler.cpp": [()]}
+    for part in build.PARTS:
+        for source in build.sources("cuda", part):
+            if source.stem != "sums" or part == "main":  # one library takes it once
+                jobs.setdefault(source, []).append(build.defines(part))
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        return list(pool.map(lambda source: compiled(source, folder), sources))
+        started = [
+            pool.submit(compiled, source, folder, *d) for source in jobs for d in jobs[source]
+        ]
+    return [job.result() for job in started]
 
 
 def run(library, *checks):
@@ -95,6 +98,7 @@ def run(library, *checks):
 def test_ops_equal_their_twins_and_solves_match_the_references(objects, tmp_path):
     library = linked(objects, tmp_path)
     halves = [["forward:ops", "reverse:gradients"], ["reverse:other_ops", "forward:references"]]
+    halves[0].append("reverse:phases")
     with ThreadPoolExecutor(2) as pool:
         results = list(pool.map(lambda checks: run(library, *checks), halves))
     for checks, (status, printed) in zip(halves, results, strict=True):
@@ -105,11 +109,11 @@ def test_ops_equal_their_twins_and_solves_match_the_references(objects, tmp_path
 #: name: the file, a text in it and its replacement, the order of threads, and the expected report.
 FAULTS = {
     "a removed barrier": (
-        "energy.cu", "resistance(own);\n  __syncthreads();", "resistance(own);",
+        "energy.cu", "= own[m];\n  __syncthreads();", "= own[m];",
         "reverse", "stiffness, argument 2",
     ),
     "a read one past the end": (
-        "vectors.cu", "part < parts;", "part <= parts;", "forward", "heap-buffer-overflow",
+        "sums.cu", "part < parts;", "part <= parts;", "forward", "heap-buffer-overflow",
     ),
     "a write one short": (
         "stencils.cu", "j) + k] = mean", "j) + larger(k - 1, 0)] = mean",

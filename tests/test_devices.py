@@ -26,7 +26,7 @@ def pretend():
 
 
 def test_no_function_mixes_devices(pretend):
-    assert pretend["results"] == 26  # it fails in the fixture if one does
+    assert pretend["results"] == 33  # it fails in the fixture if one does
 
 
 def test_a_design_step_waits_once_a_cg_step_and_six_times_besides(pretend):

@@ -3,11 +3,17 @@
 import numpy as np
 import pytest
 import torch
+from phase_cases import ORTHOTROPIC
 
 import torch_homo as th
 from torch_homo.backend import memory
+from torch_homo.conduction import conductivity
+from torch_homo.expansion import thermal_expansion
+from torch_homo.local import local_fields
+from torch_homo.materials import Anisotropic, Orthotropic
 
 ONES = torch.ones(4, 4, 4)
+STEEL = th.Isotropic(210, 0.3)
 
 
 def spoiled(value):
@@ -36,6 +42,28 @@ BAD_VALUES = {
     "young.*finite": lambda: th.Isotropic(float("nan")),
     "poisson.*0.5, not 0.5": lambda: th.Isotropic(1, 0.5),
     "poisson.*not -1": lambda: th.Isotropic(1, -1),
+    r"list of 2 materials.*\[..., 2, x, y, z\].*stack": lambda: th.homogenize(ONES, [STEEL, STEEL]),
+    "list for material is empty": lambda: th.homogenize(ONES, []),
+    "every material is void": lambda: th.homogenize(ONES[None], [None]),
+    "C must be a 6 x 6 array": lambda: Anisotropic(np.eye(3)),
+    "C must be finite and symmetric": lambda: Anisotropic(np.triu(np.ones((6, 6)))),
+    "C must be positive definite": lambda: Anisotropic(np.ones((6, 6))),
+    "not positive definite.*poisson_xy": lambda: Orthotropic(**{**ORTHOTROPIC, "poisson_xy": 3}),
+    "shear_xz must be positive": lambda: Orthotropic(**{**ORTHOTROPIC, "shear_xz": 0}),
+    "young.*positive, not -1": lambda: th.Isotropic(torch.tensor(-1.0, requires_grad=True)),
+    "paper's smoother.*one isotropic": lambda: conductivity(ONES, solver=th.Solver.paper()),
+    "conductivity must be positive": lambda: conductivity(ONES, -1),
+    "conductivity must be finite": lambda: conductivity(ONES, torch.tensor(torch.nan)),
+    "a number or a 3 x 3 array.*list": lambda: conductivity(ONES, np.eye(3).tolist()),
+    "conductivity of material 0.*'rotate3'": lambda: conductivity(
+        ONES, np.diag([1, 1, 2]), symmetry="rotate3"
+    ),
+    "coefficient for each of the 1 materials": lambda: thermal_expansion(ONES, STEEL, [1, 2]),
+    "thermal expansion of material 0.*None": lambda: thermal_expansion(
+        ONES, STEEL, np.ones((3, 3)), symmetry="reflect3"
+    ),
+    "strain must be six finite numbers": lambda: local_fields(ONES, [1, 0, 0]),
+    "strain is not symmetric": lambda: local_fields(ONES, np.triu(np.ones((3, 3)))),
     "symmetry must be one of": lambda: th.Homogenizer(symmetry="cubic"),
     "cubic grid": lambda: th.homogenize(torch.ones(4, 4, 6), symmetry="reflect6"),
     "cell_size must be positive": lambda: th.homogenize(ONES, cell_size=(1, 0, 1)),
@@ -74,6 +102,9 @@ BAD_TYPES = {
     "real numbers.*complex": lambda: th.homogenize(ONES.cfloat()),
     "real numbers.*object": lambda: th.homogenize(np.ones((2, 2, 2), object)),
     "material must be": lambda: th.homogenize(ONES, 0.3),
+    "list of those, not 'steel'": lambda: th.Homogenizer([STEEL, "steel"]),
+    "young.*one number": lambda: th.Isotropic(torch.ones(2)),
+    "conductivity must be a number": lambda: conductivity(ONES, STEEL),
     "solver must be": lambda: th.homogenize(ONES, solver="paper"),
     "young.*number": lambda: th.Isotropic("steel"),
     "cell_size.*no gradient": lambda: th.homogenize(

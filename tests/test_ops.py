@@ -4,19 +4,31 @@ import random
 
 import pytest
 import torch
-from op_calls import GRIDS, assert_equals_twin, calls, grid_id
+from op_calls import GRIDS, LAWS, SMALL_GRIDS, all_calls, assert_equals_twin, calls, grid_id
 
 from torch_homo.backend import OP_NAMES, native_ops
 from torch_homo.solver.grid import Grid
 
 
+def sometimes_slow(values, quick):
+    return [pytest.param(v, marks=[] if v in quick else [pytest.mark.slow]) for v in values]
+
+
 @pytest.mark.parametrize("grid", GRIDS, ids=grid_id)
 def test_every_op_equals_its_twin(grid, dtype, device):
-    seen = set()
-    for name, arguments, outputs in calls(grid, dtype, device):
-        assert_equals_twin(native_ops(device), name, arguments, outputs)
-        seen.add(name)
-    assert seen == set(OP_NAMES)
+    for call in calls(grid, dtype, device):
+        assert_equals_twin(native_ops(device), *call)
+
+
+@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("grid", sometimes_slow(GRIDS, SMALL_GRIDS), ids=grid_id)
+def test_every_op_of_a_law_equals_its_twin(grid, law, dtype, device):
+    for call in calls(grid, dtype, device, cases=(5, 6), law=law):
+        assert_equals_twin(native_ops(device), *call)
+
+
+def test_no_op_goes_untested():
+    assert {call[0] for call in all_calls(Grid((2, 2, 2)), torch.float32)} == set(OP_NAMES)
 
 
 @pytest.mark.parametrize(
@@ -30,8 +42,8 @@ def test_ops_equal_their_twins_on_random_grids(seed, device):
         tuple(pick.choice([1.0, 1.0, 1.3, 2.5]) for _ in range(3)),
     )
     dtype = pick.choice([torch.float32, torch.float64])
-    cases = pick.sample(range(6), pick.choice([1, 2, 6]))
-    for call in calls(grid, dtype, device, cells=1, cases=cases):
+    cases = pick.sample(range(7), pick.choice([1, 2, 7]))
+    for call in calls(grid, dtype, device, cells=1, cases=cases, law=[None, *LAWS][seed % 4]):
         assert_equals_twin(native_ops(device), *call)
 
 
@@ -44,13 +56,20 @@ def test_ops_equal_their_twins_across_tiles(boundary, device):
         assert_equals_twin(native_ops(device), *call)
 
 
+@pytest.mark.parametrize("law", sometimes_slow(LAWS, []))
+def test_phase_ops_equal_their_twins_across_tiles(law, device):
+    grid = Grid((9, 53, 201), (2, 0, 1))
+    for call in calls(grid, torch.float64, device, cells=1, cases=[4], law=law):
+        assert_equals_twin(native_ops(device), *call)
+
+
 def test_results_do_not_depend_on_the_number_of_threads():
     ops, before, results = native_ops(torch.device("cpu")), torch.get_num_threads(), []
     try:
         for threads in (1, 2, 5):
             torch.set_num_threads(threads)
             results.append([])
-            for name, arguments, outputs in calls(Grid((37, 20, 24)), torch.float32, cells=1):
+            for name, arguments, outputs in all_calls(Grid((37, 20, 24)), torch.float32, cells=1):
                 getattr(ops, name)(*arguments)
                 results[-1] += [arguments[index] for index in outputs]
     finally:
@@ -59,10 +78,12 @@ def test_results_do_not_depend_on_the_number_of_threads():
         assert all(torch.equal(a, b) for a, b in zip(results[0], other, strict=True))
 
 
-def test_opcheck(device):
+@pytest.mark.parametrize("law", sometimes_slow([None, "conductor"], [None]))
+def test_opcheck(law, device):
     ops = native_ops(device)
     one_each = {
-        name: arguments for name, arguments, _ in calls(Grid((3, 4, 5)), torch.float32, device)
+        name: arguments
+        for name, arguments, _ in calls(Grid((3, 4, 5)), torch.float32, device, law=law)
     }
     for name, arguments in one_each.items():
         finite = [a.nan_to_num() if isinstance(a, torch.Tensor) else a for a in arguments]
@@ -72,7 +93,7 @@ def test_opcheck(device):
 
 def test_ops_refuse_tensors_that_do_not_fit(device):
     ops = native_ops(device)
-    for name, arguments, _ in calls(Grid((5, 6, 7)), torch.float32, device):
+    for name, arguments, _ in all_calls(Grid((5, 6, 7)), torch.float32, device):
         for index, tensor in enumerate(arguments):
             if not isinstance(tensor, torch.Tensor) or (name, index) == ("correlate", 1):
                 continue

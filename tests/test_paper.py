@@ -134,6 +134,6 @@ def test_a_design_run_follows_the_default_solver(device):
         "progress": False,
         "device": device,
     }
-    assert th.optimize(solver=PAPER, **options).history == pytest.approx(
-        th.optimize(**options).history, rel=1e-3
+    assert th.optimize(recipe="paper", solver=PAPER, **options).history == pytest.approx(
+        th.optimize(recipe="paper", **options).history, rel=1e-3
     )

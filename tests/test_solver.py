@@ -18,6 +18,7 @@ from torch_homo.solver import smoother
 from torch_homo.solver.cycle import v_cycle
 from torch_homo.solver.grid import Grid
 from torch_homo.solver.hierarchy import Hierarchy
+from torch_homo.solver.medium import Medium
 
 FIBERFORM = Path(__file__).parents[2] / "shared/samples/puma/100_fiberform.tif"
 
@@ -33,7 +34,8 @@ def test_the_diagonal_bounds_the_matrix(seed):
         assembled.assemble(scale, assembled.isotropic(1, poisson), edges)[0].toarray()
         * edges.prod()
     )
-    factor, jump = smoother.bound(*th.Isotropic(1, poisson).lame, Grid(shape, edges=tuple(edges)))
+    medium = Medium((th.Isotropic(1, poisson).lame,))
+    factor, jump, *_ = smoother.bound(medium, Grid(shape, edges=tuple(edges)))
     inverse = torch.empty(1, *shape, dtype=torch.float64)
     ops_for(inverse.device).diagonal(torch.tensor(scale)[None], inverse, jump, [0, 0, 0])
     root = np.sqrt(inverse.numpy().reshape(-1, 1) / factor).ravel()
@@ -55,7 +57,7 @@ def test_the_diagonal_bounds_the_matrix(seed):
 def test_the_cycle_is_symmetric_and_positive(boundary, solver, device):
     grid = Grid((9, 14, 3), boundary, (1.0, 1.0, 2.0))
     scale = (torch.rand(1, *grid.shape) < 0.5).double().to(device)
-    hierarchy = Hierarchy(grid, (0.6, 0.4), (1, 2), scale, solver)
+    hierarchy = Hierarchy(grid, Medium(((0.6, 0.4),)), (1, 2), scale, solver)
     hierarchy.assemble(scale, scale.new_empty(1, *grid.nodes))
     b = stencil.hold_mirrors(hierarchy.levels[0].b.normal_(), boundary, [5, 5])[0].flatten(1)
     v_cycle(hierarchy, [5, 5])

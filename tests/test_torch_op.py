@@ -12,6 +12,9 @@ from torch import func
 from torch.testing import assert_close
 
 import torch_homo as th
+from torch_homo.conduction import conductivity
+from torch_homo.expansion import thermal_expansion
+from torch_homo.materials import Anisotropic
 
 WEIGHTS = torch.linspace(-1, 2, 36, dtype=torch.float64).view(6, 6)
 
@@ -173,6 +176,39 @@ def test_compiled_calls_follow_their_settings_and_shapes(compiled):
         with torch.autograd.graph.saved_tensors_hooks(torch.clone, lambda tensor: tensor):
             actual = value_and_gradient(lambda x, s=settings: fast(x, *s), rho)
         assert_same(actual, value_and_gradient(lambda x, s=settings: solve(x, *s), rho))
+
+
+def every_physics(weights, constants):
+    young, poisson, k, alpha = constants
+    materials = [th.Isotropic(young, poisson), Anisotropic(young * th.Isotropic().matrix())]
+    expansion = thermal_expansion(weights, materials, [alpha, 1.0])
+    return expansion.sum() + conductivity(weights, [k, 1.0]).sum()
+
+
+def test_transforms_reach_the_constants_of_every_physics():
+    batch, constants = fields(2, 2, 3, 2, 3), torch.tensor([2, 0.2, 3, 4], dtype=torch.float64)
+    both = func.grad(every_physics, (0, 1))
+    by_weights, by_constants = func.vmap(both, (0, None))(batch, constants)
+    for weights, *found in zip(batch, by_weights, by_constants, strict=True):
+        leaves = weights.clone().requires_grad_(), constants.clone().requires_grad_()
+        assert_same(found, torch.autograd.grad(every_physics(*leaves), leaves))
+    for one in (lambda c: th.homogenize(batch, th.Isotropic(c)), lambda c: conductivity(batch, c)):
+        with pytest.raises(NotImplementedError, match="vmap cannot map over a material"):
+            func.vmap(one)(constants)
+        with pytest.raises(NotImplementedError, match="no forward-mode"):
+            func.jacfwd(one)(constants[0])
+
+
+@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+def test_a_compiled_graph_reaches_them_too(backend, compiled):
+    constants = torch.tensor([2, 0.2, 3, 4], dtype=torch.float64, requires_grad=True)
+    leaves, fast = (
+        (fields(2, 3, 2, 3).requires_grad_(), constants),
+        compiled(every_physics, backend),
+    )
+    assert_same(*(torch.autograd.grad(f(*leaves), leaves) for f in (fast, every_physics)))
+    with pytest.raises(ValueError, match="not finite and positive definite"):
+        fast(leaves[0], (3 * constants).detach().requires_grad_())
 
 
 def test_copies_of_a_compiled_module_keep_their_own_state(compiled):

@@ -66,6 +66,32 @@ def grid_shape(shape: int | Sequence[int], name: str) -> tuple[int, ...]:
     return tuple(whole_number(n, name) for n in sizes)
 
 
+def cell_edges(
+    cell_size: float | Sequence[float] | None, shape: Sequence[int]
+) -> tuple[float, ...]:
+    """The cell's three edges; by default those of voxels that are unit cubes."""
+    if cell_size is None:
+        return tuple(map(float, shape))
+    given: Any = cell_size
+    several = isinstance(given, Sequence) or (
+        isinstance(given, np.ndarray | Tensor) and given.ndim > 0
+    )
+    sizes = list(given) if several else [given] * 3
+    if len(sizes) != 3:
+        raise ValueError(f"cell_size must be one length or three (x, y, z), not {cell_size!r}")
+    return tuple(positive(size, "cell_size") for size in sizes)
+
+
+def voxel_edges(
+    cell_size: float | Sequence[float] | None, shape: Sequence[int]
+) -> tuple[float, ...]:
+    """A voxel's edges, with the shortest as 1: C does not depend on the unit of length."""
+    if cell_size is None:
+        return (1.0, 1.0, 1.0)
+    edges = [size / n for size, n in zip(cell_edges(cell_size, shape), shape, strict=True)]
+    return tuple(1.0 if h / min(edges) < 1 + 1e-14 else h / min(edges) for h in edges)
+
+
 def check_dtype(dtype: object) -> None:
     if dtype not in (torch.float32, torch.float64):
         raise TypeError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}")
@@ -173,7 +199,7 @@ def check_values(field: Tensor, name: str, negative: str | None = None) -> NDArr
     return np.asarray(np.abs(ends).max(0))
 
 
-def checked(value: Tensor, valid: Tensor, message: str) -> Tensor:
+def checked(value: Tensor, valid: Tensor | bool, message: str) -> Tensor:
     """``value``, or ValueError unless ``valid``. A compiled graph checks that when it runs."""
     if torch.compiler.is_compiling():
         from . import tracing

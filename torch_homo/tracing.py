@@ -17,8 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import function, homogenization
-from .materials import Isotropic
+from . import cell_module, function
 from .solver.options import Solver
 
 _kept: dict[int, tuple[Any, ...]] = {}
@@ -44,9 +43,12 @@ checked.register_fake(lambda value, valid, message: torch.empty_like(value))
 
 
 @torch.compiler.allow_in_graph  # type: ignore[untyped-decorator]
-def solved(field: Tensor, key: Tensor | None, *settings: Any) -> Tensor:
+def solved(
+    field: Tensor, constants: Tensor, key: Tensor | None, kind: str, phased: bool, *settings: Any
+) -> Tensor:
     """The result of the module with this ``key``, or of a new one with these ``settings``."""
-    return function.solved(functools.partial(_traced, key, repr(_plain(settings))), field)
+    solve = functools.partial(_traced, key, kind, phased, repr(_plain(settings)))
+    return function.solved(solve, field, constants)
 
 
 def _plain(value: Any) -> Any:
@@ -58,34 +60,33 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, torch.dtype) else value
 
 
-def _module(key: Tensor | None, settings: str) -> homogenization.Homogenizer:
+def _module(key: Tensor | None, kind: str, settings: str) -> cell_module.CellModule:
     if key is not None:
-        return homogenization.MODULES[int(key)]
-    material, symmetry, cell_size, tol, listed = ast.literal_eval(settings)
+        return cell_module.MODULES[int(key)]
+    symmetry, cell_size, tol, listed = ast.literal_eval(settings)
     options = dict(listed)
     if options.get("stencil_dtype"):
         options["stencil_dtype"] = getattr(torch, options["stencil_dtype"].removeprefix("torch."))
-    return homogenization.Homogenizer(
-        Isotropic(*material),
-        symmetry=symmetry,
-        cell_size=cell_size,
-        tol=tol,
-        solver=Solver(**options),
-    )
+    return cell_module.KINDS[kind]._bare(symmetry, cell_size, tol, Solver(**options))
 
 
-def _traced(key: Tensor | None, settings: str, field: Tensor, wanted: bool) -> tuple[Any, ...]:
-    result, ticket = _solve(field.detach(), key, settings, wanted)
+def _traced(*inputs: Any) -> tuple[Any, ...]:
+    """A :data:`function.Solve`, once it has the first four arguments of :func:`_solve`."""
+    *call, field, constants, wanted = inputs
+    result, ticket = _solve(*call, field.detach(), constants.detach(), wanted)
 
-    def gradient(weights: Tensor, field: Tensor, ticket: Tensor) -> Tensor:
-        return _gradient(weights.detach(), field.detach(), ticket, key, settings)  # type: ignore[no-any-return]
+    def gradient(which: int, *tensors: Tensor) -> Tensor:
+        return _gradient(*call, which, *(each.detach() for each in tensors))  # type: ignore[no-any-return]
 
     return result, gradient, ticket
 
 
 @torch.library.custom_op("torch_homo_traced::solve", mutates_args=(), tags=_TAGS)
-def _solve(field: Tensor, key: Tensor | None, settings: str, wanted: bool) -> tuple[Tensor, Tensor]:
-    result, *kept = _module(key, settings)._solve(field, wanted)
+def _solve(
+    key: Tensor | None, kind: str, phased: bool, settings: str,
+    field: Tensor, constants: Tensor, wanted: bool,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
+    result, *kept = _module(key, kind, settings)._solve(phased, field, constants, wanted)
     number = next(_numbers)
     ticket = torch.full(result.shape[:-2], number, device="cpu")
     if wanted:
@@ -95,18 +96,26 @@ def _solve(field: Tensor, key: Tensor | None, settings: str, wanted: bool) -> tu
 
 
 @_solve.register_fake
-def _(field: Tensor, key: Tensor | None, settings: str, wanted: bool) -> tuple[Tensor, Tensor]:
-    batch = field.shape[:-3]
-    return field.new_empty(*batch, 6, 6), torch.empty(batch, dtype=torch.int64, device="cpu")
+def _(key: Any, kind: str, phased: bool, settings: str, field: Tensor, *_: Any) -> Any:
+    batch = field.shape[: -3 - phased]
+    ticket = torch.empty(batch, dtype=torch.int64, device="cpu")
+    return field.new_empty(*batch, *cell_module.KINDS[kind]._result_shape), ticket
 
 
 @torch.library.custom_op("torch_homo_traced::gradient", mutates_args=(), tags=_TAGS)
 def _gradient(
-    weights: Tensor, field: Tensor, ticket: Tensor, key: Tensor | None, settings: str
-) -> Tensor:
-    # A hook that saved a copy of the ticket let the solution go; then it is solved again.
-    kept = _kept.get(int(ticket.flatten()[0])) or _module(key, settings)._solve(field, True)[1:]
-    return kept[0](weights, field, *kept[1:]).contiguous()  # type: ignore[no-any-return]
+    key: Tensor | None, kind: str, phased: bool, settings: str,
+    which: int, weights: Tensor, field: Tensor, constants: Tensor, ticket: Tensor,
+) -> Tensor:  # fmt: skip
+    if (kept := _kept.get(int(ticket.flatten()[0]))) is None:
+        # A hook saved a copy of the ticket, and so let the solution go.
+        kept = _module(key, kind, settings)._solve(phased, field, constants, True)[1:]
+    return kept[0](which, weights, field, constants, *kept[1:]).contiguous()  # type: ignore[no-any-return]
 
 
-_gradient.register_fake(lambda weights, field, *_: field.new_empty(field.shape))
+@_gradient.register_fake
+def _(*inputs: Any) -> Any:
+    which, _, field, constants, ticket = inputs[4:]
+    if which == 0:
+        return field.new_empty(field.shape)
+    return constants.new_empty(*ticket.shape, *constants.shape)

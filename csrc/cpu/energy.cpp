@@ -1,15 +1,18 @@
 // C^H and its sensitivities on the CPU.
 #include "device.h"
+#include "medium.h"
 #include "rows.h"
 
 namespace homo::cpu {
 namespace {
 
 // The displacements around one row of elements, for every load case.
-template <class T>
+template <class T, class Law>
 class Surroundings {
  public:
-  Surroundings(const Solution<T>& solution, Scratch& scratch)
+  using Strain = typename Law::template Strain<Vec<T>>;
+
+  Surroundings(const Solution<T, Law>& solution, Scratch& scratch)
       : solution_(solution), pitch_(pitch_for<T>(solution.grid.z.elements)) {
     rows_ = scratch.zeros<T>(size_t(solution.systems.cases) * 12 * pitch_);
   }
@@ -21,14 +24,15 @@ class Surroundings {
     j_ = j;
   }
 
-  TH_INLINE void deformations(int k, Deformation<Vec<T>> (&out)[kMaxCases]) const {
-    for (int slot = 0; slot < solution_.systems.cases; ++slot) {
+  TH_INLINE void strains(int k, Strain (&out)[kMaxCases]) const {
+    for (int p = 0; p < solution_.cases(); ++p) {
+      const int slot = solution_.slot(p);
       const T* const sides[2] = {row(slot, 0, j_) + k, row(slot, 0, j_ + 1) + k};
-      solution_.deform(
-          slot,
+      solution_.strain(
+          p,
           [&](int c, int dx, int dy, int dz)
               TH_LAMBDA { return load(sides[dy] + (3 * dx + c) * pitch_ + dz); },
-          out[slot]);
+          out[p]);
     }
   }
 
@@ -53,25 +57,12 @@ class Surroundings {
     }
   }
 
-  const Solution<T>& solution_;
+  const Solution<T, Law>& solution_;
   int pitch_, j_ = 0;
   T* rows_;
 };
 
-// Calls take(p, q, energy) for the pairs p <= q whose bit kMaxCases * q + p is set in `pairs`.
-template <class T, class Take>
-TH_INLINE void for_pairs(const Solution<T>& solution, const Surroundings<T>& around, int k,
-                         uint64_t pairs, Take take) {
-  Deformation<Vec<T>> d[kMaxCases];
-  around.deformations(k, d);
-  for (int q = 0; pairs; ++q, pairs >>= kMaxCases) {
-    const Deformation<Vec<T>> force = solution.brick.resistance(d[q]);
-    for (int p = 0; p <= q; ++p) {
-      if (pairs >> p & 1) take(p, q, work(d[p], force));
-    }
-  }
-}
-
+// Bit kMaxCases * q + p says whether the pair p <= q is wanted.
 template <class Wanted>
 uint64_t pairs_where(int cases, Wanted wanted) {
   uint64_t pairs = 0;
@@ -96,34 +87,70 @@ void least_around(const Grid& grid, const T* inverse_diagonal, int i, int j, T* 
   held[grid.z.elements] = held[grid.z.node(grid.z.elements)];
 }
 
+// Adds the mutual energies of the vector of elements at k.
+template <class T, class Law>
+TH_INLINE void add_energies(const Medium<T, Law>& medium, const Surroundings<T, Law>& around, int k,
+                            const Vec<T> (&constants)[Law::kConstants], uint64_t pairs,
+                            Sum<T> (&sums)[kMaxCases][kMaxCases]) {
+  typename Surroundings<T, Law>::Strain d[kMaxCases];
+  around.strains(k, d);
+  for (int q = 0; pairs; ++q, pairs >>= kMaxCases) {
+    const auto force = medium.resistance(d[q], constants);
+    for (int p = 0; p <= q; ++p) {
+      if (pairs >> p & 1) sums[q][p].add(work(d[p], force));
+    }
+  }
+}
+
+// Adds the derivatives of the weighted energies by each constant.
+template <class T, class Law>
+TH_INLINE void add_slopes(const Medium<T, Law>& medium, const Surroundings<T, Law>& around, int k,
+                          const T (&weights)[kMaxCases][kMaxCases], uint64_t pairs,
+                          Vec<T> (&slopes)[Law::kConstants]) {
+  typename Surroundings<T, Law>::Strain d[kMaxCases];
+  around.strains(k, d);
+  for (int q = 0; pairs; ++q, pairs >>= kMaxCases) {
+    if (pairs % (1 << kMaxCases) == 0) continue;
+    typename Surroundings<T, Law>::Strain mixed;
+    TH_UNROLL
+    for (int m = 0; m < mixed.kSize; ++m) mixed[m] = Vec<T>{};
+    for (int p = 0; p <= q; ++p) {
+      if (!(pairs >> p & 1)) continue;
+      TH_UNROLL
+      for (int m = 0; m < mixed.kSize; ++m) mixed[m] += weights[q][p] * d[p][m];
+    }
+    medium.add_slopes(d[q], mixed, slopes);
+  }
+}
+
 }  // namespace
 
-template <class T>
-void Device::stiffness(const Stiffness<T>& job) const {
-  const Solution<T>& solution = job.solution;
+template <class T, class Law>
+void Device::stiffness(const Stiffness<T, Law>& job) const {
+  const Solution<T, Law>& solution = job.solution;
+  const Medium<T, Law>& medium = solution.medium;
   const Grid& grid = solution.grid;
-  const int n = grid.z.elements, cases = solution.systems.cases;
-  const int64_t cells = solution.systems.cells;
+  const int n = grid.z.elements, cases = solution.cases();
+  const int64_t cells = solution.systems.cells, size = grid.elements();
   const uint64_t pairs = pairs_where(cases, [&](int p, int q) { return solution.coupled(p, q); });
   Partials partials(cells, grid.x.elements, cases * cases);
-  for_planes(
-      cells, grid.x.elements, solution.systems.count() * grid.elements(), [&](Scratch& scratch) {
-        T* const scale = scratch.zeros<T>(pitch_for<T>(n));
-        return [&, scale, around = Surroundings<T>(solution, scratch)](int64_t cell,
-                                                                       int i) mutable {
+  for_planes(cells, grid.x.elements, solution.systems.count() * size, [&](Scratch& scratch) {
+    T* const shares = scratch.zeros<T>(pitch_for<T>(n));
+    for (int k = 0; k < n; ++k) shares[k] = grid.z.element_share(k);
+    return
+        [&, shares, around = Surroundings<T, Law>(solution, scratch)](int64_t cell, int i) mutable {
           Sum<T> sums[kMaxCases][kMaxCases];
           for (int j = 0; j < grid.y.elements; ++j) {
-            const T* const from = job.scale + cell * grid.elements() + grid.element_row(i, j);
+            const T* const row = job.scale + cell * medium.fields() * size + grid.element_row(i, j);
             const T share = grid.x.element_share(i) * grid.y.element_share(j);
-            for_row<T>(n, [&](auto lanes, int k)
-                              TH_LAMBDA { store(scale + k, share * lanes.load(from + k)); });
-            scale[n - 1] *= grid.z.element_share(n - 1);
             around.move_to(cell, i, j);
             for (int k = 0; k < n; k += kWidth<T>) {
-              const Vec<T> s = load(scale + k);
-              if (!any<T>(s)) continue;
-              for_pairs(solution, around, k, pairs,
-                        [&](int p, int q, Vec<T> energy) TH_LAMBDA { sums[q][p].add(s * energy); });
+              Vec<T> constants[Law::kConstants];
+              if (!read_constants(medium, medium.fields(), row + k, size, n - k, constants))
+                continue;
+              TH_UNROLL
+              for (Vec<T>& constant : constants) constant *= share * load(shares + k);
+              add_energies(medium, around, k, constants, pairs, sums);
             }
           }
           double* const out = partials.at(cell, i);
@@ -132,43 +159,43 @@ void Device::stiffness(const Stiffness<T>& job) const {
               out[p * cases + q] = out[q * cases + p] = sums[q][p].total();
           }
         };
-      });
+  });
   partials.total(job.out);
 }
 
-template <class T>
-void Device::sensitivity(const Sensitivity<T>& job) const {
-  const Solution<T>& solution = job.solution;
+template <class T, class Law>
+void Device::sensitivity(const Sensitivity<T, Law>& job) const {
+  const Solution<T, Law>& solution = job.solution;
+  const Medium<T, Law>& medium = solution.medium;
   const Grid& grid = solution.grid;
-  const int n = grid.z.elements, cases = solution.systems.cases;
-  const int64_t cells = solution.systems.cells;
-  for_planes(
-      cells, grid.x.elements, solution.systems.count() * grid.elements(), [&](Scratch& scratch) {
-        T* const held = scratch.zeros<T>(pitch_for<T>(n));
-        return [&, held, around = Surroundings<T>(solution, scratch)](int64_t cell, int i) mutable {
+  const int n = grid.z.elements;
+  const int64_t cells = solution.systems.cells, size = grid.elements();
+  for_planes(cells, grid.x.elements, solution.systems.count() * size, [&](Scratch& scratch) {
+    T* const held = scratch.zeros<T>(pitch_for<T>(n));
+    return
+        [&, held, around = Surroundings<T, Law>(solution, scratch)](int64_t cell, int i) mutable {
           T weights[kMaxCases][kMaxCases];
-          const uint64_t pairs = pairs_where(
-              cases, [&](int p, int q) { return (weights[q][p] = job.weight(cell, p, q)) != 0; });
+          const uint64_t pairs = pairs_where(solution.cases(), [&](int p, int q) {
+            return (weights[q][p] = job.weight(cell, p, q)) != 0;
+          });
           for (int j = 0; j < grid.y.elements; ++j) {
-            T* const out = job.out + cell * grid.elements() + grid.element_row(i, j);
+            T* const out = job.out + cell * medium.fields() * size + grid.element_row(i, j);
             around.move_to(cell, i, j);
             least_around(grid, job.inverse_diagonal + cell * grid.nodes(), i, j, held);
             for (int k = 0; k < n; k += kWidth<T>) {
               const Vec<T> least = smaller(load(held + k), load(held + k + 1));
-              Vec<T> sum{};
-              if (any<T>(least)) {
-                for_pairs(solution, around, k, pairs, [&](int p, int q, Vec<T> energy) TH_LAMBDA {
-                  sum += weights[q][p] * energy;
-                });
+              const Part<T> lanes{smaller(n - k, kWidth<T>)};
+              Vec<T> slopes[Law::kConstants] = {};
+              if (any<T>(least)) add_slopes(medium, around, k, weights, pairs, slopes);
+              for (int f = 0; f < medium.fields(); ++f) {
+                lanes.store(out + f * size + k, least > 0 ? medium.along(f, slopes) : Vec<T>{});
               }
-              Part<T>{smaller(n - k, kWidth<T>)}.store(out + k, least > 0 ? sum : Vec<T>{});
             }
           }
         };
-      });
+  });
 }
 
-TH_INSTANTIATE_ENERGY(float)
-TH_INSTANTIATE_ENERGY(double)
+TH_FOR_LAWS(TH_INSTANTIATE_ENERGY)
 
 }  // namespace homo::cpu

@@ -1,6 +1,8 @@
 // The inner loop of every pass: the forces of a block of rows of elements.
 #include "march.h"
 
+#include "device.h"
+
 namespace homo::cpu {
 namespace {
 
@@ -52,23 +54,30 @@ struct Outlet {
   }
 };
 
-template <class T, bool kStrained, bool kCube>
-__attribute__((noinline)) Vec<T> run_block(const Brick<T>& brick, const Block<T>& block) {
+template <class T, class Law, bool kStrained, bool kCube>
+__attribute__((noinline)) void run_block(const Medium<T, Law>& medium, const Block<T>& block,
+                                         Sum<T>* energies) {
   using V = Vec<T>;
   const int64_t pitch = block.pitch, next_row = 3 * pitch;
   const int n = block.elements;
   Upcoming<T> upcoming = block.upcoming;
   Outlet<T> outlet{block.carries, nullptr, pitch};
-  V energy{};
+  V energy[Law::kParts] = {};
   for (int r = 0; r < block.rows; ++r) {
     const T *low_x = block.nodes[0] + r * next_row, *high_x = block.nodes[1] + r * next_row;
     const T* const scales = block.scales[r];
+    const int fields = scales == block.void_row ? 0 : medium.fields();
     Column<T>* column = block.columns;
     outlet.force = block.force + r * next_row;
     for (int k = 0; k < n; k += kWidth<T>, ++column) {
-      const V scale = k + kWidth<T> <= n ? load(scales + k) : Part<T>{n - k}.load(scales + k);
+      V constants[Law::kConstants];
+      const bool solid =
+          read_constants(medium, fields, scales + k, block.field_stride, n - k, constants);
+      for (int f = 1; f < medium.fields(); ++f) {
+        __builtin_prefetch(upcoming.scalars[0] + f * block.field_stride, 0, 2);
+      }
       upcoming.fetch();
-      if (!any<T>(scale)) {
+      if (!solid) {
         column->live ? outlet.scatter(column->forces) : outlet.pass_on();
         column->live = false;
         continue;
@@ -92,8 +101,12 @@ __attribute__((noinline)) Vec<T> run_block(const Brick<T>& brick, const Block<T>
         TH_UNROLL
         for (int f = 0; f < 4; ++f) column->faces[c][f] = high[f];
       }
-      const auto on_modes = brick.template apply<kStrained, kCube>(modes, scale, block.load_case);
-      if (kStrained) energy += block.shares[r] * load(block.z_shares + k) * on_modes.energy;
+      const auto on_modes =
+          medium.template apply<kStrained, kCube>(modes, constants, block.load_case);
+      TH_UNROLL
+      for (int part = 0; part < (kStrained ? Law::kParts : 0); ++part) {
+        energy[part] += block.shares[r] * load(block.z_shares + k) * on_modes.energy[part];
+      }
       TH_UNROLL
       for (int c = 0; c < 3; ++c) {
         TH_UNROLL
@@ -104,20 +117,24 @@ __attribute__((noinline)) Vec<T> run_block(const Brick<T>& brick, const Block<T>
     }
     if (n % kWidth<T> == 0) outlet.pass_on();  // the row's last node starts a vector of its own
   }
-  return energy;
+  for (int part = 0; kStrained && part < Law::kParts; ++part) energies[part].add(energy[part]);
 }
 
 }  // namespace
 
-template <class T, bool kStrained>
-Vec<T> element_block(const Brick<T>& brick, const Block<T>& block) {
-  return brick.is_cube ? run_block<T, kStrained, true>(brick, block)
-                       : run_block<T, kStrained, false>(brick, block);
+template <class T, class Law, bool kStrained>
+void element_block(const void* erased, const Block<T>& block, Sum<T>* energy) {
+  const auto& medium = *static_cast<const Medium<T, Law>*>(erased);
+  if constexpr (Law::kLikesCubes) {
+    if (medium.law.is_cube) return run_block<T, Law, kStrained, true>(medium, block, energy);
+  }
+  run_block<T, Law, kStrained, false>(medium, block, energy);
 }
 
-template Vec<float> element_block<float, false>(const Brick<float>&, const Block<float>&);
-template Vec<float> element_block<float, true>(const Brick<float>&, const Block<float>&);
-template Vec<double> element_block<double, false>(const Brick<double>&, const Block<double>&);
-template Vec<double> element_block<double, true>(const Brick<double>&, const Block<double>&);
+#define TH_INSTANTIATE_BLOCKS(T, Law)                                                   \
+  template void element_block<T, Law<T>, false>(const void*, const Block<T>&, Sum<T>*); \
+  template void element_block<T, Law<T>, true>(const void*, const Block<T>&, Sum<T>*);
+
+TH_FOR_LAWS(TH_INSTANTIATE_BLOCKS)
 
 }  // namespace homo::cpu

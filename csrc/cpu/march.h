@@ -6,7 +6,7 @@
 // so that tiles write disjoint nodes. A block is staged, multiplied and written while it is in L1.
 #pragma once
 
-#include "../kernels/element.h"
+#include "medium.h"
 #include "rows.h"
 #include "tiles.h"
 
@@ -48,7 +48,9 @@ struct Column {
 template <class T>
 struct Block {
   int rows, elements, pitch, load_case;
-  const T* scales[kMaxBlockRows];
+  const T* scales[kMaxBlockRows];  // each row's first field, or `void_row`
+  const T* void_row;
+  int64_t field_stride;
   T shares[kMaxBlockRows];  // how much of each row's energy counts,
   const T* z_shares;        // and of each element's along it
   const T* nodes[2];        // at low and high x: [rows + 1, 3, pitch]
@@ -58,17 +60,39 @@ struct Block {
   Upcoming<T> upcoming;
 };
 
-// Returns the block's energy, if kStrained.
-template <class T, bool kStrained>
-Vec<T> element_block(const Brick<T>& brick, const Block<T>& block);
+// Adds the block's energy, if kStrained, to that of each part. `medium` is a Medium<T, Law>.
+template <class T, class Law, bool kStrained>
+void element_block(const void* medium, const Block<T>& block, Sum<T>* energy);
+
+// An operator whose law is behind a pointer, so that one walk serves them all.
+template <class T>
+struct AnyOperator {
+  Grid grid;
+  Systems systems;
+  const T* scale;
+  int fields, parts;
+  const void* medium;
+  void (*element_block)(const void*, const Block<T>&, Sum<T>*);
+
+  template <bool kStrained, class Law>
+  static AnyOperator of(const Operator<T, Law>& op) {
+    return {op.grid,
+            op.systems,
+            op.scale,
+            op.medium.fields(),
+            Law::kParts,
+            &op.medium,
+            cpu::element_block<T, Law, kStrained>};
+  }
+};
 
 // Marches `walker` over a tile, whose positions may start below zero and then wrap around.
 //   stage(i, j, row)          copies x at a stored row of nodes to [3, pitch]
 //   emit(i, j, x, kx, masks)  takes a row of the result, which it must multiply by the masks
 //   aim(next, here, upcoming) names the rows that will be staged and emitted next
-//   end_plane(i, energy)      follows the rows of each plane
+//   end_plane(i, energy)      follows the rows of each plane, with the energy of each part
 template <class T, bool kStrained, class Walker>
-TH_INLINE void march(const Operator<T>& op, const Tile& tile, Scratch& scratch, Walker& walker) {
+TH_INLINE void march(const AnyOperator<T>& op, const Tile& tile, Scratch& scratch, Walker& walker) {
   const Grid grid = op.grid;
   const int n = grid.z.elements, pitch = pitch_for<T>(n), vectors = n / kWidth<T> + 1;
   const int rows = tile.y1 - tile.y0 + 1, load_case = op.systems.load_case(tile.slot);
@@ -85,6 +109,8 @@ TH_INLINE void march(const Operator<T>& op, const Tile& tile, Scratch& scratch, 
   for (int k = 0; kStrained && k < n; ++k) z_shares[k] = grid.z.element_share(k);
 
   Block<T> block{.elements = n, .pitch = pitch, .load_case = load_case, .z_shares = z_shares};
+  block.void_row = void_row;
+  block.field_stride = grid.elements();
   block.columns = scratch.zeros<Column<T>>(vectors);
   block.force = scratch.zeros<T>(step * row_size);
 
@@ -101,10 +127,10 @@ TH_INLINE void march(const Operator<T>& op, const Tile& tile, Scratch& scratch, 
   stage(Position(grid.x, 0, tile.x0 - 1, load_case), planes[0], 0, rows);
   for (int i = tile.x0 - 1; i < tile.x1; ++i, std::swap(planes[0], planes[1])) {
     const Position x(grid.x, 0, i, load_case), next(grid.x, 0, i + 1, load_case);
-    const T* const scale =
-        op.scale + tile.cell * grid.elements() + grid.element_row(larger(0, x.element), 0);
+    const T* const scale = op.scale + tile.cell * op.fields * grid.elements() +
+                           grid.element_row(larger(0, x.element), 0);
     for (int v = 0; v < vectors; ++v) block.columns[v].live = false;
-    Sum<T> energy;
+    Sum<T> energy[kMaxParts];
     for (int first = 0; first < rows; first += step) {
       block.rows = smaller(step, rows - first);
       stage(next, planes[1], first + (first > 0), first + block.rows);
@@ -122,7 +148,7 @@ TH_INLINE void march(const Operator<T>& op, const Tile& tile, Scratch& scratch, 
       block.upcoming = {{void_row, void_row, void_row},
                         {scale + (int64_t(turn) * grid.y.elements + j) * n, void_row}};
       walker.aim(grid.node_row(ahead + 1, j + !turn), grid.node_row(ahead, j), block.upcoming);
-      energy.add(element_block<T, kStrained>(op.brick, block));
+      op.element_block(op.medium, block, energy);
       for (int r = first == 0; i >= tile.x0 && r < block.rows; ++r) {
         T* const force = block.force + r * row_size;
         if (grid.z.periodic()) wrap_ends(force, pitch, n);
@@ -130,7 +156,7 @@ TH_INLINE void march(const Operator<T>& op, const Tile& tile, Scratch& scratch, 
                     masks[x.fixed | ys[first + r].fixed]);
       }
     }
-    if (i >= tile.x0) walker.end_plane(i, grid.x.element_share(i) * energy.total());
+    if (i >= tile.x0) walker.end_plane(i, energy);
   }
 }
 

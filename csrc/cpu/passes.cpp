@@ -67,8 +67,8 @@ struct Reader {
 template <class T, class Pass>
 struct Writer : Reader<T, Pass> {
   double* partials;  // [plane, stride]
-  int stride;
-  Sum<T> dot;
+  int stride, parts;
+  Sum<T> dots[kMaxParts];
 
   TH_INLINE void emit(int i, int j, const T* x, const T* kx, const Masks<T> masks) {
     const Node at = this->grid.node_row(i, j);
@@ -82,13 +82,18 @@ struct Writer : Reader<T, Pass> {
         sum[c] += pass.output(lanes, at.plus(k), c, load(x + c * pitch + k), force);
       }
     });
-    dot.add(sum[0] + sum[1] + sum[2]);
+    if (parts == 1) return dots[0].add(sum[0] + sum[1] + sum[2]);
+    TH_UNROLL
+    for (int c = 0; c < 3; ++c) dots[c].add(sum[c]);
   }
 
-  TH_INLINE void end_plane(int i, double energy) {
-    partials[int64_t(i) * stride] = dot.total();
-    if (Pass::kStrained) partials[int64_t(i) * stride + 1] = energy;
-    dot = {};
+  TH_INLINE void end_plane(int i, const Sum<T>* energy) {
+    double* out = partials + int64_t(i) * stride;
+    for (int part = 0; part < parts; ++part) {
+      *out++ = dots[part].total();
+      if (Pass::kStrained) *out++ = this->grid.x.element_share(i) * energy[part].total();
+      dots[part] = {};
+    }
   }
 };
 
@@ -113,21 +118,20 @@ struct Restrictor : Reader<T, Residual<T>> {
     restriction->add(i, j, row);
   }
 
-  TH_INLINE void end_plane(int, double) const {}
+  TH_INLINE void end_plane(int, const Sum<T>*) const {}
 };
 
-}  // namespace
-
 template <class T, class Pass>
-void Device::sweep(const Operator<T>& op, const Pass& pass, const Coarse<const T>& correction,
-                   double* sums) const {
+__attribute__((noinline)) void run_sweep(const AnyOperator<T>& op, const Pass& pass,
+                                         const Coarse<const T>& correction, double* sums) {
   const Tiling tiling(op.grid, op.systems, sizeof(T));
-  const int width = Pass::kStrained ? 2 : 1;
+  const int width = op.parts * (Pass::kStrained ? 2 : 1);
   Partials partials(op.systems.count(), int64_t(op.grid.x.nodes()) * tiling.bands(), width);
   tiling.run([&](const Tile& tile, Scratch& scratch) {
     Writer<T, Pass> writer{{op.grid, pass, tile},
                            partials.at(tile.cell * op.systems.cases + tile.slot, tile.band),
-                           tiling.bands() * width};
+                           tiling.bands() * width,
+                           op.parts};
     std::optional<RowLinks<T>> links;
     if ((writer.correction = correction.field.of(tile.cell, tile.slot))) {
       writer.links = &links.emplace(op.grid, correction.grid, scratch);
@@ -138,8 +142,8 @@ void Device::sweep(const Operator<T>& op, const Pass& pass, const Coarse<const T
 }
 
 template <class T>
-void Device::restrict_residual(const Operator<T>& op, const Residual<T>& pass,
-                               const Coarse<T>& coarse) const {
+__attribute__((noinline)) void run_restriction(const AnyOperator<T>& op, const Residual<T>& pass,
+                                               const Coarse<T>& coarse) {
   const Grid grid = op.grid;
   const int pitch = pitch_for<T>(grid.z.elements);
   Tiling(grid, op.systems, sizeof(T)).run([&](const Tile& tile, Scratch& scratch) {
@@ -156,6 +160,20 @@ void Device::restrict_residual(const Operator<T>& op, const Residual<T>& pass,
       }
     }
   });
+}
+
+}  // namespace
+
+template <class T, class Law, class Pass>
+void Device::sweep(const Operator<T, Law>& op, const Pass& pass, const Coarse<const T>& correction,
+                   double* sums) const {
+  run_sweep(AnyOperator<T>::template of<Pass::kStrained>(op), pass, correction, sums);
+}
+
+template <class T, class Law>
+void Device::restrict_residual(const Operator<T, Law>& op, const Residual<T>& pass,
+                               const Coarse<T>& coarse) const {
+  run_restriction(AnyOperator<T>::template of<false>(op), pass, coarse);
 }
 
 template <class T>
@@ -179,7 +197,10 @@ void Device::prolong(const Prolongation<T>& job) const {
   });
 }
 
-TH_INSTANTIATE_PASSES(float)
-TH_INSTANTIATE_PASSES(double)
+TH_FOR_LAWS(TH_INSTANTIATE_PASSES)
+#ifndef TH_PHASES
+template void Device::prolong(const Prolongation<float>&) const;
+template void Device::prolong(const Prolongation<double>&) const;
+#endif
 
 }  // namespace homo::cpu

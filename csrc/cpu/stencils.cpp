@@ -8,16 +8,19 @@ template <class T>
 void Device::diagonal(const Diagonal<T>& job) const {
   const Grid& grid = job.grid;
   const int n = grid.z.elements, pitch = pitch_for<T>(n + 1);
+  const int fields = job.moved == job.scale ? 1 : 2;
   for_planes(job.cells, grid.x.nodes(), job.cells * grid.nodes() / 4, [&](Scratch& scratch) {
-    T* const rows = scratch.zeros<T>(4 * pitch);  // [j & 1, dx]; element k is at k + 1
+    T* const rows =
+        scratch.zeros<T>(4 * fields * pitch);  // [field, j & 1, dx]; element k is at k + 1
     T* const shares = scratch.zeros<T>(pitch);
     for (int k = 0; k < pitch; ++k) shares[k] = grid.z.node_share(k);
     return [&, rows, shares](int64_t cell, int i) {
       for (int j = -1; j < grid.y.nodes(); ++j) {
-        for (int dx = 0; dx < 2; ++dx) {
-          const T* const from = job.scale + cell * grid.elements() +
+        for (int t = 0; t < 2 * fields; ++t) {
+          const int dx = t % 2, field = t / 2;
+          const T* const from = (field ? job.moved : job.scale) + cell * grid.elements() +
                                 grid.element_row(grid.x.image(i - 1 + dx), grid.y.image(j));
-          T* const to = rows + (2 * (j & 1) + dx) * pitch;
+          T* const to = rows + (4 * field + 2 * (j & 1) + dx) * pitch;
           for_row<T>(n,
                      [&](auto lanes, int k) TH_LAMBDA { store(to + 1 + k, lanes.load(from + k)); });
           to[0] = from[grid.z.image(-1)];
@@ -27,10 +30,14 @@ void Device::diagonal(const Diagonal<T>& job) const {
         T* const out = job.inverse + cell * grid.nodes() + grid.node_row(i, j).scalar;
         const T share = grid.x.node_share(i) * grid.y.node_share(j);
         for_row<T>(grid.z.nodes(), [&](auto lanes, int k) TH_LAMBDA {
-          Vec<T> s[8];
+          Vec<T> s[8], m[8];
           TH_UNROLL
-          for (int e = 0; e < 8; ++e) s[e] = load(rows + (e & 3) * pitch + k + (e >> 2));
-          lanes.store(out + k, job.invert(s, share * load(shares + k)));
+          for (int e = 0; e < 8; ++e) {
+            const T* const at = rows + (e & 3) * pitch + k + (e >> 2);
+            s[e] = load(at);
+            m[e] = fields == 1 ? s[e] : load(at + 4 * pitch);
+          }
+          lanes.store(out + k, job.invert(s, m, share * load(shares + k)));
         });
       }
     };

@@ -1,5 +1,5 @@
 // C^H and its sensitivities on a GPU. A block takes 32 elements at a time and gives each load case
-// a warp. The warps exchange their deformations through shared memory; all six would not fit
+// a warp. The warps exchange their strains through shared memory; all six would not fit
 // registers.
 #include "threads.cuh"
 
@@ -8,9 +8,16 @@ namespace {
 
 constexpr int kRounds = 32;  // runs of kWarp elements a block
 
-template <class T>
+// The blocks that share a multiprocessor, which limits the registers of a thread.
+template <class T, class Law>
+constexpr int kResident = sizeof(T) == 4 && Law::kConstants == 1 ? 3 : 1;
+
+template <class T, class Law>
+using Strain = typename Law::template Strain<T>;
+
+template <class T, class Law>
 struct EnergyShared {
-  T deformations[kMaxCases][18][kWarp];
+  T strains[kMaxCases][Strain<T, Law>::kSize][kWarp];
   T sums[kMaxCases][kWarp];
 };
 
@@ -32,130 +39,138 @@ struct Share {
   }
 };
 
-template <class T, class Visit>
-__device__ __forceinline__ void for_members(Deformation<T>& d, Visit visit) {
-  TH_UNROLL
-  for (int a = 0; a < 3; ++a) {
-    visit(d.normal[a], a);
-    visit(d.shear[a], 3 + a);
-    visit(d.bend[a][0], 6 + a);
-    visit(d.bend[a][1], 9 + a);
-    visit(d.twist[a], 12 + a);
-    visit(d.warp[a], 15 + a);
-  }
-}
-
-// energies[p] is the mutual energy of load case p with this warp's, for p up to this warp's.
-template <class T>
-__device__ __forceinline__ void mutual_energies(const Solution<T>& solution, int64_t cell, int i,
-                                                int j, int k, T (&energies)[kMaxCases]) {
+// The strain of this warp's case, which the others can read once this returns.
+template <class T, class Law>
+__device__ __forceinline__ Strain<T, Law> share_strain(const Solution<T, Law>& solution,
+                                                       int64_t cell, int i, int j, int k) {
   const Grid& grid = solution.grid;
-  auto& deformations = shared<EnergyShared<T>>().deformations;
-  const int slot = threadIdx.y, lane = threadIdx.x, load_case = solution.systems.load_case(slot);
-  const T* const u = solution.u.of(cell, slot);
-  Deformation<T> own;
-  solution.deform(
-      slot,
+  const int q = threadIdx.y, load_case = solution.load_case(q);
+  const T* const u = solution.u.of(cell, solution.slot(q));
+  Strain<T, Law> own;
+  solution.strain(
+      q,
       [&](int c, int dx, int dy, int dz) {
         const T value = u[grid.node_at(i + dx, j + dy, k + dz).component(c)];
         return negated_components(grid, i + dx, j + dy, k + dz, load_case) >> c & 1 ? -value
                                                                                     : value;
       },
       own);
-  for_members(own, [&](T& value, int m) { deformations[slot][m][lane] = value; });
-  const Deformation<T> force = solution.brick.resistance(own);
-  __syncthreads();
   TH_UNROLL
-  for (int p = 0; p < kMaxCases; ++p) {
-    energies[p] = 0;
-    if (p > slot) continue;
-    for_members(own, [&](T& value, int m) { value = deformations[p][m][lane]; });
-    energies[p] = work(own, force);
-  }
+  for (int m = 0; m < own.kSize; ++m)
+    shared<EnergyShared<T, Law>>().strains[q][m][threadIdx.x] = own[m];
+  __syncthreads();
+  return own;
 }
 
-template <class T>
-__global__ void __launch_bounds__(kWarp* kMaxCases, sizeof(T) == 4 ? 3 : 1)
-    stiffness_kernel(const Stiffness<T> job, double* partials) {
+template <class T, class Law>
+__global__ void __launch_bounds__(kWarp* kMaxCases, (kResident<T, Law>))
+    stiffness_kernel(const Stiffness<T, Law> job, double* partials) {
   const Grid& grid = job.solution.grid;
+  const Medium<T, Law>& medium = job.solution.medium;
   const Share share(grid);
-  const T* const scale = job.scale + share.cell * grid.elements() + grid.element_row(share.i, 0);
+  const auto& strains = shared<EnergyShared<T, Law>>().strains;
+  const int cases = job.solution.cases(), lane = threadIdx.x, q = threadIdx.y;
+  const T* const scale =
+      job.scale + share.cell * medium.fields() * grid.elements() + grid.element_row(share.i, 0);
   T sums[kMaxCases] = {};
   for (int first = share.first; first < share.end; first += kWarp) {
-    const int wanted = first + threadIdx.x, at = smaller(wanted, share.end - 1);
+    const int wanted = first + lane, at = smaller(wanted, share.end - 1);
     const int j = at / grid.z.elements, k = at % grid.z.elements;
     const T part =
         grid.x.element_share(share.i) * grid.y.element_share(j) * grid.z.element_share(k);
-    const T weight = wanted == at ? part * scale[at] : 0;
-    T energies[kMaxCases];
-    mutual_energies(job.solution, share.cell, share.i, j, k, energies);
+    T constants[Law::kConstants];
+    read_constants(medium, scale + at, grid.elements(), constants);
+    Strain<T, Law> strain = share_strain(job.solution, share.cell, share.i, j, k);
+    const Strain<T, Law> force = medium.resistance(strain, constants);
     TH_UNROLL
-    for (int p = 0; p < kMaxCases; ++p) sums[p] += weight * energies[p];
+    for (int p = 0; p < kMaxCases; ++p) {
+      if (p > q || wanted != at) continue;
+      TH_UNROLL
+      for (int m = 0; m < strain.kSize; ++m) strain[m] = strains[p][m][lane];
+      sums[p] += part * work(strain, force);
+    }
     __syncthreads();
   }
-  const int cases = job.solution.systems.cases, q = threadIdx.y;
   double* const out = partials + int64_t(blockIdx.x) * cases * cases;
   TH_UNROLL
   for (int p = 0; p < kMaxCases; ++p) {
     const double sum = warp_sum(sums[p]);
-    if (threadIdx.x == 0 && p <= q)
+    if (lane == 0 && p <= q)
       out[p * cases + q] = out[q * cases + p] = job.solution.coupled(p, q) ? sum : 0;
   }
 }
 
 template <class T>
-__global__ void __launch_bounds__(kWarp* kMaxCases, sizeof(T) == 4 ? 3 : 1)
-    sensitivity_kernel(const Sensitivity<T> job) {
+__device__ __forceinline__ bool touches_void(const Grid& grid, const T* inverse_diagonal, int i,
+                                             int j, int k) {
+  bool found = false;
+  TH_UNROLL
+  for (int corner = 0; corner < 8; ++corner) {
+    found |=
+        inverse_diagonal[grid.node_at(i + corner / 4, j + corner / 2 % 2, k + corner % 2).scalar] ==
+        0;
+  }
+  return found;
+}
+
+template <class T, class Law>
+__global__ void __launch_bounds__(kWarp* kMaxCases, (kResident<T, Law>))
+    sensitivity_kernel(const Sensitivity<T, Law> job) {
   const Grid& grid = job.solution.grid;
+  const Medium<T, Law>& medium = job.solution.medium;
   const Share share(grid);
-  auto& sums = shared<EnergyShared<T>>().sums;
+  auto& [strains, sums] = shared<EnergyShared<T, Law>>();
   const int lane = threadIdx.x, q = threadIdx.y;
+  const T* const inverse = job.inverse_diagonal + share.cell * grid.nodes();
+  T* const out =
+      job.out + share.cell * medium.fields() * grid.elements() + grid.element_row(share.i, 0);
   T weights[kMaxCases];
   TH_UNROLL
   for (int p = 0; p < kMaxCases; ++p) weights[p] = p <= q ? job.weight(share.cell, p, q) : 0;
   for (int first = share.first; first < share.end; first += kWarp) {
     const int wanted = first + lane, at = smaller(wanted, share.end - 1);
     const int j = at / grid.z.elements, k = at % grid.z.elements;
-    T energies[kMaxCases], sum = 0;
-    mutual_energies(job.solution, share.cell, share.i, j, k, energies);
+    const Strain<T, Law> own = share_strain(job.solution, share.cell, share.i, j, k);
+    Strain<T, Law> mixed = {};
     TH_UNROLL
-    for (int p = 0; p < kMaxCases; ++p) sum += weights[p] * energies[p];
-    sums[q][lane] = sum;
-    __syncthreads();
-    if (q > 0 || wanted != at) continue;
-    for (int p = 1; p < job.solution.systems.cases; ++p) sum += sums[p][lane];
-    const T* const inverse = job.inverse_diagonal + share.cell * grid.nodes();
-    TH_UNROLL
-    for (int corner = 0; corner < 8; ++corner) {
-      if (inverse[grid.node_at(share.i + corner / 4, j + corner / 2 % 2, k + corner % 2).scalar] ==
-          0)
-        sum = 0;
+    for (int p = 0; p < kMaxCases; ++p) {
+      if (p > q) continue;
+      TH_UNROLL
+      for (int m = 0; m < mixed.kSize; ++m) mixed[m] += weights[p] * strains[p][m][lane];
     }
-    job.out[share.cell * grid.elements() + grid.element_row(share.i, 0) + at] = sum;
+    T slopes[Law::kConstants] = {};
+    medium.add_slopes(own, mixed, slopes);
+    for (int f = 0; f < medium.fields(); ++f) {
+      if (f > 0) __syncthreads();
+      T sum = sums[q][lane] = medium.along(f, slopes);
+      __syncthreads();
+      if (q > 0 || wanted != at) continue;
+      for (int p = 1; p < job.solution.cases(); ++p) sum += sums[p][lane];
+      out[f * grid.elements() + at] = touches_void(grid, inverse, share.i, j, k) ? 0 : sum;
+    }
   }
 }
 
 }  // namespace
 
-template <class T>
-void Device::stiffness(const Stiffness<T>& job) const {
-  const Systems& systems = job.solution.systems;
+template <class T, class Law>
+void Device::stiffness(const Stiffness<T, Law>& job) const {
+  const int cases = job.solution.cases();
+  const int64_t cells = job.solution.systems.cells;
   const int64_t parts = int64_t(job.solution.grid.x.elements) * Share::per_plane(job.solution.grid);
-  reduce(systems.cells, parts, systems.cases * systems.cases, job.out, [&](double* partials) {
-    launch(stiffness_kernel<T>, systems.cells * parts, dim3(kWarp, systems.cases),
-           sizeof(EnergyShared<T>), job, partials);
+  reduce(cells, parts, cases * cases, job.out, [&](double* partials) {
+    launch(stiffness_kernel<T, Law>, cells * parts, dim3(kWarp, cases),
+           sizeof(EnergyShared<T, Law>), job, partials);
   });
 }
 
-template <class T>
-void Device::sensitivity(const Sensitivity<T>& job) const {
-  const Systems& systems = job.solution.systems;
+template <class T, class Law>
+void Device::sensitivity(const Sensitivity<T, Law>& job) const {
   const int64_t parts = int64_t(job.solution.grid.x.elements) * Share::per_plane(job.solution.grid);
-  launch(sensitivity_kernel<T>, systems.cells * parts, dim3(kWarp, systems.cases),
-         sizeof(EnergyShared<T>), job);
+  launch(sensitivity_kernel<T, Law>, job.solution.systems.cells * parts,
+         dim3(kWarp, job.solution.cases()), sizeof(EnergyShared<T, Law>), job);
 }
 
-TH_INSTANTIATE_ENERGY(float)
-TH_INSTANTIATE_ENERGY(double)
+TH_FOR_LAWS(TH_INSTANTIATE_ENERGY)
 
 }  // namespace homo::cuda

@@ -10,14 +10,17 @@
 namespace homo::cuda {
 namespace {
 
-template <class T>
-constexpr int kRows = sizeof(T) == 4 ? 16 : 8;
+// Fewer rows leave each thread more registers.
+template <class T, class Law>
+constexpr int kRows = sizeof(T) == 8 || Law::kConstants > 6 ? 8
+                      : Law::kConstants > 1                 ? 12
+                                                            : 16;
 
-template <class T>
+template <class T, class Law>
 struct SweepShared {
-  T x[3][kRows<T>][kWarp];
-  T upper[3][4][kRows<T>][kWarp];  // forces on each element's face at high y
-  BlockSums<2> sums;
+  T x[3][kRows<T, Law>][kWarp];
+  T upper[3][4][kRows<T, Law>][kWarp];  // forces on each element's face at high y
+  BlockSums<2 * Law::kParts> sums;
 };
 
 // The tiles of one system. They depend on its shape alone, so sums repeat on any GPU.
@@ -37,21 +40,19 @@ struct Tiles {
 };
 
 // The forces on the faces at low y of a thread's element; those at high y go to shared memory.
-template <bool kStrained, class T>
-__device__ __forceinline__ T element_forces(const Brick<T>& brick, const T (&low_x)[3][2][2],
-                                            const T (&high_x)[3][2][2], T scale, int load_case,
-                                            T (&faces)[3][4]) {
+template <bool kStrained, class T, class Law>
+__device__ __forceinline__ void element_forces(const Medium<T, Law>& medium,
+                                               const T (&low_x)[3][2][2],
+                                               const T (&high_x)[3][2][2],
+                                               const T (&constants)[Law::kConstants], int load_case,
+                                               T (&faces)[3][4], T (&energy)[Law::kParts]) {
   T modes[3][8];
   TH_UNROLL
   for (int c = 0; c < 3; ++c) {
-    T face[2][4];
-    TH_UNROLL
-    for (int dy = 0; dy < 2; ++dy) {
-      face_modes(low_x[c][dy][0], high_x[c][dy][0], low_x[c][dy][1], high_x[c][dy][1], face[dy]);
-    }
-    element_modes(face[0], face[1], modes[c]);
+    corner_modes([&](int dx, int dy, int dz) { return dx ? high_x[c][dy][dz] : low_x[c][dy][dz]; },
+                 modes[c]);
   }
-  const auto on_modes = brick.template apply<kStrained, false>(modes, scale, load_case);
+  const auto on_modes = medium.template apply<kStrained, false>(modes, constants, load_case);
   TH_UNROLL
   for (int c = 0; c < 3; ++c) {
     T upper[4];
@@ -60,15 +61,15 @@ __device__ __forceinline__ T element_forces(const Brick<T>& brick, const T (&low
     face_forces(on_modes, c, faces[c], upper);
     TH_UNROLL
     for (int f = 0; f < 4; ++f)
-      shared<SweepShared<T>>().upper[c][f][threadIdx.y][threadIdx.x] = upper[f];
+      shared<SweepShared<T, Law>>().upper[c][f][threadIdx.y][threadIdx.x] = upper[f];
+    if (c < Law::kParts) energy[c] = on_modes.energy[c];
   }
-  return on_modes.energy;
 }
 
 // K x at a thread's node for component c, from its element's lower face and its neighbours'.
-template <class T>
+template <class Law, class T>
 __device__ __forceinline__ T collect(int c, const T (&face)[4], T& carry) {
-  const auto& upper = shared<SweepShared<T>>().upper[c];
+  const auto& upper = shared<SweepShared<T, Law>>().upper[c];
   const int below = larger(int(threadIdx.y) - 1, 0);
   T edge[2];
   TH_UNROLL
@@ -82,12 +83,13 @@ __device__ __forceinline__ T collect(int c, const T (&face)[4], T& carry) {
   return force;
 }
 
-template <class T, class Pass, bool kCorrected>
-__global__ void __launch_bounds__(kWarp* kRows<T>)
-    sweep_kernel(const Operator<T> op, const Pass whole, const Coarse<const T> correction,
+template <class T, class Law, class Pass, bool kCorrected>
+__global__ void __launch_bounds__(kWarp*(kRows<T, Law>))
+    sweep_kernel(const Operator<T, Law> op, const Pass whole, const Coarse<const T> correction,
                  const Tiles tiles, double* partials) {
   const Grid& grid = op.grid;
-  auto& tile = shared<SweepShared<T>>();
+  auto& tile = shared<SweepShared<T, Law>>();
+  constexpr int kParts = Law::kParts, kWidth = Pass::kStrained ? 2 : 1;
   const int lane = threadIdx.x, row = threadIdx.y;
   const unsigned index = blockIdx.x % unsigned(tiles.count()),
                  system = blockIdx.x / unsigned(tiles.count());
@@ -110,20 +112,23 @@ __global__ void __launch_bounds__(kWarp* kRows<T>)
   const int negated =
       negated_components(grid.y, 1, j, load_case) ^ negated_components(grid.z, 2, k, load_case);
   const T share = writes ? grid.y.element_share(j) * grid.z.element_share(k) : 0;
-  const T* const scales = op.scale + cell * grid.elements();
+  const T* const scales = op.scale + cell * op.medium.fields() * grid.elements();
   const OneLane<T> lanes;
   Pass pass = whole;
   pass.select(grid, cell, slot);
   const Interpolator<T> interpolator(grid, kCorrected ? correction.grid : grid, larger(node_j, 0),
                                      larger(node_k, 0));
 
-  // x at node i of this thread's line, and the scale of the element that ends there.
-  T ahead[3], scale_ahead;
+  // x at node i of this thread's line, and the constants of the element that ends there.
+  T ahead[3], constants_ahead[Law::kConstants];
   const auto fetch = [&](int i) {
     const int node_i = grid.x.node(i), element_i = grid.x.element(i - 1);
-    scale_ahead = has_element && element_i >= 0
-                      ? scales[grid.element_row(element_i, element_j) + element_k]
-                      : 0;
+    TH_UNROLL
+    for (T& constant : constants_ahead) constant = 0;
+    if (has_element && element_i >= 0) {
+      read_constants(op.medium, scales + grid.element_row(element_i, element_j) + element_k,
+                     grid.elements(), constants_ahead);
+    }
     ahead[0] = ahead[1] = ahead[2] = 0;
     if (!has_node || node_i < 0) return;
     TH_UNROLL
@@ -134,64 +139,72 @@ __global__ void __launch_bounds__(kWarp* kRows<T>)
   };
 
   T low_x[3][2][2] = {}, carry[3] = {};
-  double sums[2] = {};
+  double sums[2 * kParts] = {};
   fetch(x0 - 1);
   // Step i finishes plane i. Step x0 - 2 only reads a plane, and x0 - 1 only fills the carry.
   for (int i = x0 - 2; i < x1; ++i) {
-    const T scale = scale_ahead;
+    T constants[Law::kConstants];
+    TH_UNROLL
+    for (int m = 0; m < Law::kConstants; ++m) constants[m] = constants_ahead[m];
     const int flips = negated ^ negated_components(grid.x, 0, i + 1, load_case);
     TH_UNROLL
     for (int c = 0; c < 3; ++c) tile.x[c][row][lane] = flips >> c & 1 ? -ahead[c] : ahead[c];
     if (i + 1 < x1) fetch(i + 2);  // in flight during the arithmetic below
     __syncthreads();
-    T high_x[3][2][2], faces[3][4];
+    T high_x[3][2][2], faces[3][4], energy[kParts];
     TH_UNROLL
     for (int t = 0; t < 12; ++t) {
       high_x[t / 4][t / 2 % 2][t % 2] =
           tile.x[t / 4][smaller(row + t / 2 % 2, tiles.rows - 1)][smaller(lane + t % 2, kWarp - 1)];
     }
-    const T energy =
-        element_forces<Pass::kStrained>(op.brick, low_x, high_x, scale, load_case, faces);
+    element_forces<Pass::kStrained>(op.medium, low_x, high_x, constants, load_case, faces, energy);
     __syncthreads();
     const int fixed = fixed_components(grid, i, j, k, load_case);
-    T forces[3], dot = 0;
+    T forces[3], dots[kParts] = {};
     // Before sm_70 a shuffle needs the warp converged, so all of them come before the branch.
     TH_UNROLL
-    for (int c = 0; c < 3; ++c) forces[c] = collect(c, faces[c], carry[c]);
+    for (int c = 0; c < 3; ++c) forces[c] = collect<Law>(c, faces[c], carry[c]);
     if (writes && i >= x0) {
       TH_UNROLL
       for (int c = 0; c < 3; ++c) {
         const T force = fixed >> c & 1 ? T(0) : forces[c];
-        dot += pass.output(lanes, grid.node_row(i, j).plus(k), c, low_x[c][0][0], force);
+        dots[c % kParts] +=
+            pass.output(lanes, grid.node_row(i, j).plus(k), c, low_x[c][0][0], force);
       }
     }
     TH_UNROLL
     for (int t = 0; t < 12; ++t) low_x[t / 4][t / 2 % 2][t % 2] = high_x[t / 4][t / 2 % 2][t % 2];
-    sums[0] += dot;
-    if (Pass::kStrained && i >= x0) sums[1] += share * grid.x.element_share(i) * energy;
+    TH_UNROLL
+    for (int part = 0; part < kParts; ++part) {
+      sums[kWidth * part] += dots[part];
+      if (Pass::kStrained && i >= x0)
+        sums[2 * part + 1] += share * grid.x.element_share(i) * energy[part];
+    }
   }
-  constexpr int kWidth = Pass::kStrained ? 2 : 1;
-  if (partials) tile.sums.template write<kWidth>(sums, partials + int64_t(blockIdx.x) * kWidth);
+  if (partials)
+    tile.sums.template write<kWidth * kParts>(sums,
+                                              partials + int64_t(blockIdx.x) * kWidth * kParts);
 }
 
 }  // namespace
 
-template <class T, class Pass>
-void Device::sweep(const Operator<T>& op, const Pass& pass, const Coarse<const T>& correction,
+template <class T, class Law, class Pass>
+void Device::sweep(const Operator<T, Law>& op, const Pass& pass, const Coarse<const T>& correction,
                    double* sums) const {
-  const Tiles tiles(op.grid, kRows<T>);
-  auto kernel = sweep_kernel<T, Pass, false>;
+  const Tiles tiles(op.grid, kRows<T, Law>);
+  auto kernel = sweep_kernel<T, Law, Pass, false>;
   if constexpr (std::is_same_v<Pass, Smooth<T>>) {
-    if (correction.field.data) kernel = sweep_kernel<T, Pass, true>;
+    if (correction.field.data) kernel = sweep_kernel<T, Law, Pass, true>;
   }
-  reduce(op.systems.count(), tiles.count(), Pass::kStrained ? 2 : 1, sums, [&](double* partials) {
+  const int width = Law::kParts * (Pass::kStrained ? 2 : 1);
+  reduce(op.systems.count(), tiles.count(), width, sums, [&](double* partials) {
     launch(kernel, op.systems.count() * tiles.count(), dim3(kWarp, tiles.rows),
-           sizeof(SweepShared<T>), op, pass, correction, tiles, partials);
+           sizeof(SweepShared<T, Law>), op, pass, correction, tiles, partials);
   });
 }
 
-template <class T>
-void Device::restrict_residual(const Operator<T>& op, const Residual<T>& pass,
+template <class T, class Law>
+void Device::restrict_residual(const Operator<T, Law>& op, const Residual<T>& pass,
                                const Coarse<T>& coarse) const {
   if (pass.x.data) sweep(op, pass, {}, nullptr);
   const Field<const T> residual = pass.x.data ? pass.out.read_only() : pass.b;
@@ -204,7 +217,10 @@ void Device::prolong(const Prolongation<T>& job) const {
   for_points(nodes_of(job.systems.count(), job.grid), ProlongNode<T>{job});
 }
 
-TH_INSTANTIATE_PASSES(float)
-TH_INSTANTIATE_PASSES(double)
+TH_FOR_LAWS(TH_INSTANTIATE_PASSES)
+#ifndef TH_PHASES
+template void Device::prolong(const Prolongation<float>&) const;
+template void Device::prolong(const Prolongation<double>&) const;
+#endif
 
 }  // namespace homo::cuda

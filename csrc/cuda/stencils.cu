@@ -10,15 +10,17 @@ struct DiagonalNode {
 
   __device__ __forceinline__ void operator()(int64_t cell, int i, int j, int k) const {
     const Grid& grid = job.grid;
-    T s[8];
+    T s[8], m[8];
     TH_UNROLL
     for (int e = 0; e < 8; ++e) {
       const int64_t row =
           grid.element_row(grid.x.image(i - 1 + e % 2), grid.y.image(j - 1 + e / 2 % 2));
-      s[e] = job.scale[cell * grid.elements() + row + grid.z.image(k - 1 + e / 4)];
+      const int64_t at = cell * grid.elements() + row + grid.z.image(k - 1 + e / 4);
+      s[e] = job.scale[at];
+      m[e] = job.moved == job.scale ? s[e] : job.moved[at];
     }
     const T share = grid.x.node_share(i) * grid.y.node_share(j) * grid.z.node_share(k);
-    job.inverse[cell * grid.nodes() + grid.node_row(i, j).scalar + k] = job.invert(s, share);
+    job.inverse[cell * grid.nodes() + grid.node_row(i, j).scalar + k] = job.invert(s, m, share);
   }
 };
 

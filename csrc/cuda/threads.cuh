@@ -15,6 +15,15 @@ struct OneLane {
   TH_INLINE void store(T* p, T value) const { *p = value; }
 };
 
+// The constants of the element whose first field is at `at`.
+template <class T, class Law>
+__device__ __forceinline__ void read_constants(const Medium<T, Law>& medium, const T* at,
+                                               int64_t field_stride,
+                                               T (&constants)[Law::kConstants]) {
+  medium.set(*at, constants);
+  for (int f = 1; f < medium.fields(); ++f) medium.add(f, at[f * field_stride], constants);
+}
+
 extern __shared__ double shared_memory[];
 
 template <class Layout>
@@ -50,6 +59,17 @@ struct BlockSums {
     out[threadIdx.x] = sum;
   }
 };
+
+constexpr int kPerThread = 16;  // values that a thread sums in T before they go to float64
+constexpr int kRun = kBlock * kPerThread;
+const dim3 kThreads(kWarp, kBlock / kWarp);
+
+// Calls visit(i) for this thread's values in run `index` of a vector.
+template <class Visit>
+__device__ __forceinline__ void for_run(int64_t index, int64_t length, Visit visit) {
+  const int64_t end = smaller(length, (index + 1) * kRun);
+  for (int64_t i = index * kRun + threadIdx.y * kWarp + threadIdx.x; i < end; i += kBlock) visit(i);
+}
 
 // A block lies in one x-plane. Its threads run along z, over consecutive addresses.
 template <class Body>

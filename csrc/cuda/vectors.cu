@@ -4,17 +4,6 @@
 namespace homo::cuda {
 namespace {
 
-constexpr int kPerThread = 16;  // values that a thread sums in T before they go to float64
-constexpr int kRun = kBlock * kPerThread;
-const dim3 kThreads(kWarp, kBlock / kWarp);
-
-// Calls visit(i) for this thread's values in run `index` of a vector.
-template <class Visit>
-__device__ __forceinline__ void for_run(int64_t index, int64_t length, Visit visit) {
-  const int64_t end = smaller(length, (index + 1) * kRun);
-  for (int64_t i = index * kRun + threadIdx.y * kWarp + threadIdx.x; i < end; i += kBlock) visit(i);
-}
-
 template <class T, class Update>
 __global__ void __launch_bounds__(kBlock)
     update_kernel(const int cases, const int64_t length, const unsigned runs, Update update,
@@ -42,24 +31,7 @@ __global__ void __launch_bounds__(kBlock)
   shared<BlockSums<kTrials>>().write<kTrials>(sums, partials + int64_t(blockIdx.x) * kTrials);
 }
 
-// A block for each sum.
-__global__ void __launch_bounds__(kBlock)
-    add_parts_kernel(const double* partials, const int64_t parts, const int width, double* out) {
-  const double* const first = partials + blockIdx.x / width * parts * width + blockIdx.x % width;
-  double sums[1] = {};
-  for (int64_t part = threadIdx.y * kWarp + threadIdx.x; part < parts; part += blockDim.y * kWarp) {
-    sums[0] += first[part * width];
-  }
-  shared<BlockSums<1>>().write<1>(sums, out + blockIdx.x);
-}
-
 }  // namespace
-
-void Device::add_parts(const double* partials, int64_t groups, int64_t parts, int width,
-                       double* out) const {
-  launch(add_parts_kernel, groups * width, parts > kBlock ? kThreads : dim3(kWarp),
-         sizeof(BlockSums<1>), partials, parts, width, out);
-}
 
 template <class T, class Update>
 void Device::update(const Systems& systems, int64_t length, const Update& update,

@@ -2,63 +2,57 @@
 // Weighted by the scales and summed they are C^H; weighted by dJ/dC they are the sensitivities.
 #pragma once
 
-#include "element.h"
+#include "medium.h"
 
 namespace homo {
 
-template <class T>
+// A case here is one system: a slot of u, or one component of a slot if the law has parts.
+template <class T, class Law>
 struct Solution {
   Grid grid;
   Systems systems;
-  Brick<T> brick;
+  Medium<T, Law> medium;
   Field<const T> u;
 
-  // Two load cases of opposite parity under a mirror have no mutual energy over the whole cell.
+  TH_INLINE int cases() const { return systems.cases * Law::kParts; }
+  TH_INLINE static int slot(int p) { return p / Law::kParts; }
+  TH_INLINE int load_case(int p) const { return systems.load_case(slot(p)); }
+
+  // Two cases of opposite parity under a mirror have no mutual energy over the whole cell.
   TH_INLINE bool coupled(int p, int q) const {
-    const int i = systems.load_case(p), j = systems.load_case(q);
-    return (!grid.x.mirrored() || odd_components(i, 0) == odd_components(j, 0)) &&
-           (!grid.y.mirrored() || odd_components(i, 1) == odd_components(j, 1)) &&
-           (!grid.z.mirrored() || odd_components(i, 2) == odd_components(j, 2));
+    const auto alike = [&](const Axis& along, int axis) TH_LAMBDA {
+      return !along.mirrored() || Law::is_odd(load_case(p), p % Law::kParts, axis) ==
+                                      Law::is_odd(load_case(q), q % Law::kParts, axis);
+    };
+    return alike(grid.x, 0) && alike(grid.y, 1) && alike(grid.z, 2);
   }
 
-  // An element's deformation in one load case. `corner(c, dx, dy, dz)` reads its displacements.
-  template <class V, class Corner>
-  TH_INLINE void deform(int slot, Corner corner, Deformation<V>& d) const {
-    V modes[3][8];
-    TH_UNROLL
-    for (int c = 0; c < 3; ++c) {
-      V face[2][4];
-      TH_UNROLL
-      for (int dy = 0; dy < 2; ++dy) {
-        face_modes<V>(corner(c, 0, dy, 0), corner(c, 1, dy, 0), corner(c, 0, dy, 1),
-                      corner(c, 1, dy, 1), face[dy]);
-      }
-      element_modes(face[0], face[1], modes[c]);
-    }
-    brick.deform(modes, d);
-    brick.add_unit_strain(systems.load_case(slot), d);
+  // An element's strain in one case. `corner(c, dx, dy, dz)` reads that case's slot.
+  template <class Corner, class Strain>
+  TH_INLINE void strain(int p, Corner corner, Strain& out) const {
+    medium.law.strain(load_case(p), p % Law::kParts, corner, out);
   }
 };
 
-template <class T>
+template <class T, class Law>
 struct Stiffness {
-  Solution<T> solution;
-  const T* scale;  // [cell, x, y, z]
+  Solution<T, Law> solution;
+  const T* scale;  // [cell, field, x, y, z]
   double* out;     // [cell, case, case]
 };
 
 // A corner that touches no material has no displacement, so C has no derivative in a void voxel
 // with such a corner. Its sensitivity is 0, as for a voxel that hangs loose.
-template <class T>
+template <class T, class Law>
 struct Sensitivity {
-  Solution<T> solution;
+  Solution<T, Law> solution;
   const T* inverse_diagonal;  // [cell, x, y, z] on nodes; 0 marks a node in the void
   const double* weights;      // [cell, case, case]
-  T* out;                     // [cell, x, y, z]
+  T* out;                     // [cell, field, x, y, z]
 
   // The weight of the pair p <= q, with its transpose.
   TH_INLINE T weight(int64_t cell, int p, int q) const {
-    const int n = solution.systems.cases;
+    const int n = solution.cases();
     const double* w = weights + cell * n * n;
     return T(p == q ? w[p * n + p] : w[p * n + q] + w[q * n + p]);
   }

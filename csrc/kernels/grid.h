@@ -14,7 +14,9 @@ enum Boundary : int {
   kOpen = 3,  // n elements, n + 1 nodes: a slab of a periodic axis, for energies only
 };
 
-constexpr int kMaxCases = 6;
+constexpr int kMaxCases = 7;
+// A vector field holds one system, or one in each component.
+constexpr int kMaxParts = 3;
 
 // A node whose diagonal is no larger lies in the void. One over this is still far from overflow.
 template <class T>
@@ -114,12 +116,16 @@ inline Box elements_of(int64_t groups, const Grid& grid) {
   return {groups, grid.x.elements, grid.y.elements, grid.z.elements};
 }
 
-// Load cases are the unit strains xx, yy, zz, yz, xz, xy, numbered 0 to 5. Bit c of the result says
-// that displacement component c changes sign under the mirror normal to `axis`, and so is held at
-// zero on the mirror plane.
+// Load cases are the unit strains xx, yy, zz, yz, xz, xy, numbered 0 to 5. Number 6 has no strain;
+// its load comes from outside, and has the symmetry of a normal strain.
+TH_INLINE bool strain_is_odd(int load_case, int axis) {
+  return unsigned(load_case - 3) < 3 && load_case - 3 != axis;
+}
+
+// Bit c of the result says that displacement component c changes sign under the mirror normal to
+// `axis`, and so is held at zero on the mirror plane.
 TH_INLINE int odd_components(int load_case, int axis) {
-  const bool strain_is_odd = load_case >= 3 && load_case - 3 != axis;
-  return strain_is_odd ? 7 ^ (1 << axis) : 1 << axis;
+  return strain_is_odd(load_case, axis) ? 7 ^ (1 << axis) : 1 << axis;
 }
 
 // The components held at zero on node i of an axis, and those negated when it is read.

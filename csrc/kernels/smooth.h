@@ -39,25 +39,26 @@ struct Smooth {
 };
 
 // The diagonal at a node is the sum of the 8 scales around it, plus `jump[a]` times the size of
-// their jumps along each axis a. torch_homo/solver/smoother.py shows why that bounds K.
+// the jumps of `moved` along each axis a. torch_homo/solver/smoother.py shows why that bounds K.
 template <class T>
 struct Diagonal {
   Grid grid;
   int64_t cells;
   const T* scale;  // [cell, x, y, z], on elements
+  const T* moved;  // the same; for one material it is `scale`
   T* inverse;      // [cell, x, y, z], on nodes
   T jump[3];
 
   // Bit a of an index into `s` is the side along axis a. A node in the void gets 0 and never moves.
   template <class V>
-  TH_INLINE V invert(const V (&s)[8], V share) const {
+  TH_INLINE V invert(const V (&s)[8], const V (&m)[8], V share) const {
     V d{};
     TH_UNROLL
     for (int e = 0; e < 8; ++e) {
       d += s[e];
       TH_UNROLL
       for (int a = 0; a < 3; ++a) {
-        const V step = s[e] - s[e ^ 1 << a];
+        const V step = m[e] - m[e ^ 1 << a];
         if (e >> a & 1) d += jump[a] * larger(step, -step);
       }
     }

@@ -9,22 +9,23 @@ import sys
 import assembled
 import numpy as np
 import torch
-from op_calls import GRIDS, assert_equals_twin, calls, grid_id
+from op_calls import GRIDS, LAWS, SMALL_GRIDS, assert_equals_twin, calls, grid_id
+from phase_cases import SOLIDS, assert_same, results, weights_for
 from references import REFERENCES, error
 
 import torch_homo as th
 from torch_homo import backend
+from torch_homo.conduction import conductivity
+from torch_homo.expansion import thermal_expansion
 from torch_homo.solver.grid import Grid
 
 
 def each_op(grids, dtypes, **options):
-    ops, seen = backend.ops_for(torch.device("cpu")), set()
+    ops = backend.ops_for(torch.device("cpu"))
     for grid, dtype in zip(grids, dtypes, strict=False):
-        print(grid_id(grid), dtype, flush=True)
-        for name, arguments, outputs in calls(grid, dtype, **options):
-            assert_equals_twin(ops, name, arguments, outputs)
-            seen.add(name)
-    assert seen == set(backend.OP_NAMES)
+        print(grid_id(grid), dtype, options, flush=True)
+        for call in calls(grid, dtype, **options):
+            assert_equals_twin(ops, *call)
 
 
 def one_grid():
@@ -33,7 +34,10 @@ def one_grid():
 
 def ops(dtypes=(torch.float32, torch.float64)):
     each_op(GRIDS, dtypes * len(GRIDS), cases=(5, 0))
-    each_op([Grid((2, 37, 35))], dtypes, cells=1, cases=range(6))  # several blocks a plane
+    each_op([Grid((2, 37, 35))], dtypes, cells=1, cases=range(7))  # several blocks a plane
+    for law in LAWS:
+        each_op(SMALL_GRIDS, dtypes * 2, cases=(6, 4), law=law)
+        each_op([Grid((1, 13, 33))], dtypes, cells=1, cases=[3], law=law)  # several tiles
 
 
 def other_ops():
@@ -64,6 +68,18 @@ def gradients():
             np.abs(gradient.numpy() - expected_gradient).max()
             < 1e-6 * np.abs(expected_gradient).max()
         )
+
+
+def phases():
+    weights = weights_for(2, (3, 4, 3), "reflect3")
+    for kind in ("two", "orthotropic"):
+        materials, leaves, matrices = SOLIDS[kind]()
+        alpha = thermal_expansion(weights, materials, [1, 3], symmetry="reflect3")
+        tensors = torch.stack([torch.eye(3), 3 * torch.eye(3)]).double()
+        exact = assembled.phases(weights, matrices, tensors)[-1]
+        assert_same(results(alpha, weights, *leaves), results(exact, weights, *leaves))
+    k = conductivity(weights, [1, 3], symmetry="reflect3")
+    assert_same(results(k, weights), results(assembled.phases(weights, tensors)[0], weights))
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ keeps a tally of its memory. Registering a device cannot be undone, so this runs
 ``pretend.py`` prints what it measured as JSON.
 """
 
+import contextlib
 import json
 import weakref
 from types import SimpleNamespace
@@ -20,6 +21,9 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 import torch_homo as th
 from torch_homo import backend
 from torch_homo.backend import memory
+from torch_homo.conduction import conductivity
+from torch_homo.expansion import thermal_expansion
+from torch_homo.local import local_fields
 from torch_homo.solver import cell as cell_solver
 from torch_homo.solver.plan import Plan
 from torch_homo.solver.reduction import Reduction
@@ -153,7 +157,7 @@ def everything(device):
             ).sum().backward()
             optimizer.step()
         options = {"symmetry": symmetry, "solver": solver, "device": device, "progress": False}
-        design = th.optimize(resolution=n, volume=0.6, max_iterations=3, **options)
+        design = th.optimize(resolution=n, volume=0.6, max_iterations=3, recipe="paper", **options)
         results += [
             C.detach(),
             rho.detach(),
@@ -166,7 +170,29 @@ def everything(device):
         results.append(
             th.homogenize(cells.ball(8, 0.35).to(device) + 1e-9, solver=th.Solver(offload=offload))
         )
-    return results
+    staged = th.optimize(resolution=6, volume=0.6, max_iterations=4, device=device, progress=False)
+    return [*results, staged.C, *physics(device)]
+
+
+def physics(device):
+    """The same for phases, conduction, expansion and local fields."""
+    noise = torch.rand(2, 5, 4, 3, generator=torch.Generator().manual_seed(0))
+    weights = th.symmetrize(noise + 0.1, "reflect3").to(device).requires_grad_()
+    young = torch.tensor(3.0).to(device).requires_grad_()
+    materials = [th.Isotropic(young, 0.2), th.Isotropic()]
+    options = {"symmetry": "reflect3", "solver": th.Solver(offload="directions")}
+    k = conductivity(weights, [young, 1], **options)
+    alpha = thermal_expansion(weights, materials, [1, 2], **options)
+    (k + alpha).sum().backward()
+    fields = local_fields(weights, [1, 0, 0, 0, 2, 0], materials, **options)
+    return [
+        k.detach(),
+        alpha.detach(),
+        weights.grad,
+        young.grad,
+        fields.displacement,
+        fields.von_mises,
+    ]
 
 
 def waits_in_design_steps(tol):
@@ -178,7 +204,13 @@ def waits_in_design_steps(tol):
         return -th.bulk_modulus(C)
 
     design = th.optimize(
-        objective, resolution=16, max_iterations=5, tol=tol, device=DEVICE, progress=False
+        objective,
+        recipe="paper",
+        resolution=16,
+        max_iterations=5,
+        tol=tol,
+        device=DEVICE,
+        progress=False,
     )
     return [[marks[i] - marks[i - 1], design.steps[i].cg_steps] for i in range(1, 5)]
 
@@ -207,7 +239,7 @@ def main():
             Pretend(u.values_on_cpu) if isinstance(u, Pretend) else torch.from_dlpack(u)
         ),
     )
-    torch.autocast = lambda *_, **__: torch.no_grad()
+    torch.autocast = lambda *_, **__: contextlib.nullcontext()
     expected = everything(CPU)
     with torch.autograd.set_multithreading_enabled(False), Literals(), Factories():
         with pytest.raises(AssertionError, match="mixes devices"):

@@ -14,16 +14,19 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from . import build, cuda, paper_twins, twins
+from . import build, cuda, paper_twins, phase_twins, twins
 from .build import BuildError as BuildError
 
 #: The ops by name: either the twins, or the native ones.
 Ops = SimpleNamespace
 
+#: The library that has the ops of each module of twins.
+_PARTS = {twins: "main", phase_twins: "phases", paper_twins: "paper"}
+
 TWINS = Ops(
     **{
         name: function
-        for module in (twins, paper_twins)
+        for module in _PARTS
         for name, function in inspect.getmembers(module, inspect.isfunction)
         if function.__module__ == module.__name__ and not name.startswith("_")
     }
@@ -43,14 +46,15 @@ class _NativeOps(Ops):
 
     def __init__(self, load: Callable[[str], object]) -> None:
         load("main")
-        self._load = load
+        self._load, self._loaded = load, {"main"}
 
     def __getattr__(self, name: str) -> Any:
         if name not in OP_NAMES:
             raise AttributeError(name)
-        if getattr(TWINS, name).__module__ == paper_twins.__name__:
+        if (part := _PARTS[inspect.getmodule(getattr(TWINS, name)) or twins]) not in self._loaded:
             with _lock:
-                self._load("paper")
+                self._load(part)
+            self._loaded.add(part)
         setattr(self, name, getattr(torch.ops.torch_homo, name).default)
         return getattr(self, name)
 

@@ -31,8 +31,19 @@ ARCHITECTURES = {
 #: The oldest torch whose stable ABI the sources may use.
 TARGET_FLAG = "-DTORCH_TARGET_VERSION=0x020d000000000000"
 
-#: The libraries of a device, and what to call them. Few programs need the second.
-PARTS = {"main": "{} kernels", "paper": "{} kernels of the paper's scheme"}
+#: The libraries of a device, and what to call them. Many programs need only the first.
+PARTS = {
+    "main": "{} kernels",
+    "phases": "{} kernels of several phases and of conduction",
+    "paper": "{} kernels of the paper's scheme",
+}
+
+#: The files of each, among those that a device has.
+_STEMS = {
+    "main": "energy march passes register stencils sums threads vectors",
+    "phases": "components energy march passes phases sums threads",
+    "paper": "paper threads",
+}
 
 #: Builds a library of the given name in the given folder, and returns its path.
 Compiler = Callable[[str, Path], Path]
@@ -194,9 +205,13 @@ def sources(device: str, part: str) -> list[Path]:
     """The files of one of the :data:`PARTS`, for ``"cpu"`` or ``"cuda"``."""
     root = source_root()
     files = [path for path in sorted((root / device).iterdir()) if path.suffix in (".cpp", ".cu")]
-    if part == "paper":
-        return [path for path in files if path.stem in ("paper", "threads")]
-    return [path for path in files if path.stem != "paper"] + [root / "ops.cpp"] * (device == "cpu")
+    schemas = [root / "ops.cpp"] if (device, part) == ("cpu", "main") else []
+    return [path for path in files if path.stem in _STEMS[part].split()] + schemas
+
+
+def defines(part: str) -> list[str]:
+    """The flags that choose a part's laws; see ``csrc/device.h``."""
+    return ["-DTH_PHASES"] if part == "phases" else []
 
 
 def cpu_library(part: str = "main") -> Path:
@@ -213,7 +228,8 @@ def build_cpu(part: str = "main") -> Path:
         )
 
     def compile_in(name: str, folder: Path) -> Path:
-        return build_extension(name, folder, sources("cpu", part), extra_cflags=_cpu_flags())
+        flags = _cpu_flags() + defines(part)
+        return build_extension(name, folder, sources("cpu", part), extra_cflags=flags)
 
     load(ensure_built(library, PARTS[part].format("CPU"), compile_in))
     return library

@@ -165,13 +165,14 @@ def _compile_with_cuda_wheel(
     # The toolkit from PyPI has the runtime only under its versioned name, which -lcudart misses.
     for runtime in sorted(toolkit.libraries.glob("libcudart.so.*"))[:1]:
         (folder / "libcudart.so").symlink_to(runtime)
+    defines = [flag for flag in flags if flag.startswith("-D")]
     found, cpp_extension.CUDA_HOME = cpp_extension.CUDA_HOME, str(toolkit.home)
     try:
         return build.build_extension(
             name,
             folder,
             sources,
-            extra_cflags=["-O2", "-fvisibility=hidden", build.TARGET_FLAG],
+            extra_cflags=["-O2", "-fvisibility=hidden", build.TARGET_FLAG, *defines],
             extra_cuda_cflags=["-O3", "-Xcompiler=-fvisibility=hidden", *flags],
             extra_ldflags=["-L."],
         )
@@ -189,7 +190,7 @@ def build_cuda(part: str = "main") -> Path:
     library = cuda_library(part)
     if not library.exists():
         toolkit = find_toolkit()
-        flags = _gencode_flags(toolkit, architectures())
+        flags = _gencode_flags(toolkit, architectures()) + build.defines(part)
         compiler = _compile_with_cuda_wheel if torch.version.cuda else _compile_with_cpu_wheel
         compile_in = functools.partial(compiler, toolkit, build.sources("cuda", part), flags=flags)
         build.build_cpu()

@@ -18,6 +18,8 @@ OPEN = 3
 
 #: The axes (i, j) of each load case's unit strain, in Voigt order.
 VOIGT_PAIRS = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
+#: The load case that has no strain. Its load comes from outside, and is even under the mirrors.
+HEATING = 6
 
 
 def node_counts(shape: Sequence[int], boundary: Sequence[int]) -> tuple[int, ...]:
@@ -43,7 +45,7 @@ def vector_shape(shape: Sequence[int], boundary: Sequence[int]) -> tuple[int, ..
 
 def strain_parity(load_case: int, axis: int) -> int:
     """-1 if the load case's strain changes sign under the mirror normal to ``axis``, else 1."""
-    return -1 if VOIGT_PAIRS[load_case].count(axis) == 1 else 1
+    return -1 if load_case != HEATING and VOIGT_PAIRS[load_case].count(axis) == 1 else 1
 
 
 def displacement_parity(load_case: int, axis: int, component: int) -> int:

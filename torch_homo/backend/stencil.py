@@ -73,7 +73,8 @@ def node_shares(like: Tensor, boundary: Ints) -> Tensor:
 def parities(like: Tensor, cases: Ints, axis: int) -> Tensor:
     """``[case, 1, 1, 3, 1]``: the sign that a mirror gives each component."""
     signs = [[displacement_parity(case, axis, c) for c in range(3)] for case in cases]
-    return like.new_tensor(signs)[:, None, None, :, None]
+    on_host = torch.tensor(signs, dtype=like.dtype, device="cpu")
+    return on_host.to(like.device, non_blocking=True)[:, None, None, :, None]
 
 
 def hold_mirrors(field: Tensor, boundary: Ints, cases: Ints) -> Tensor:
@@ -82,6 +83,33 @@ def hold_mirrors(field: Tensor, boundary: Ints, cases: Ints) -> Tensor:
         for position in mirror_planes(kind):
             field.narrow(dim, position, 1).mul_(parities(field, cases, axis).clamp(min=0))
     return field
+
+
+def by_system(field: Tensor, parts: int) -> Tensor:
+    """A view of a vector field with a system in each slot, if one slot has them as ``parts``."""
+    return field if parts == 1 else field.transpose(1, 4)
+
+
+def to_nodes(field: Tensor, axis: int, boundary: Ints) -> Tensor:
+    """At each node, the sum of the four elements before it along ``axis`` less those after it."""
+    for along_axis, (dim, kind) in enumerate(zip((-3, -2, -1), boundary, strict=True)):
+        n, end = field.shape[dim], field.narrow(dim, -1, 1)
+        beyond = end if kind == PERIODIC else torch.zeros_like(end)
+        field = torch.cat([beyond, field, beyond], dim)
+        before, after = (field.narrow(dim, side, n + (kind == MIRROR)) for side in (0, 1))
+        field = before - after if along_axis == axis else before + after
+    return field
+
+
+def loose_elements(inverse_diagonal: Tensor, boundary: Ints) -> Tensor:
+    """``[..., x, y, z]``: whether an element has a corner in the void."""
+    loose = inverse_diagonal == 0
+    for dim, kind in zip((-3, -2, -1), boundary, strict=True):
+        if kind in (PERIODIC, MIRROR_ODD):
+            loose = torch.cat([loose, loose.narrow(dim, 0 if kind == PERIODIC else -1, 1)], dim)
+        n = loose.shape[dim] - 1
+        loose = loose.narrow(dim, 0, n) | loose.narrow(dim, 1, n)
+    return loose
 
 
 def gather_corners(u: Tensor, boundary: Ints, cases: Ints) -> Tensor:

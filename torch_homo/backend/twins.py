@@ -11,9 +11,9 @@ is ``[lambda, mu, hx, hy, hz]``. Vector inputs must be zero wherever a mirror ho
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +22,7 @@ from .grid import element_counts, mirror_planes, node_counts, strain_parity
 
 Ints = Sequence[int]
 Floats = Sequence[float]
+Material = Floats | brick.Element
 
 
 def _total(values: Tensor, out: Tensor | None) -> None:
@@ -35,62 +36,85 @@ def _per_system(values: Tensor, like: Tensor) -> Tensor:
     return values.to(like.dtype).to(like.device)[:, :, None, None, None, None]
 
 
+def _element(element: Material) -> brick.Element:
+    if isinstance(element, brick.Element):
+        return element
+    return brick.Element(np.array([element[:2]]), element[2:])
+
+
+def _fields(scale: Tensor) -> Tensor:
+    return scale if scale.ndim == 5 else scale[:, None]
+
+
+def _dot(a: Tensor, b: Tensor, out: Tensor | None, element: brick.Element) -> None:
+    _total(stencil.by_system(a * b, element.parts), out)
+
+
 def _deformations(
-    u: Tensor, boundary: Ints, cases: Ints, element: Floats, strained: bool
+    u: Tensor, boundary: Ints, cases: Ints, element: brick.Element, strained: bool
 ) -> Tensor:
     """``[cell, case, x, y, z, 24]``, relative to corner 0 so that translations vanish exactly."""
     corners = stencil.gather_corners(u, boundary, cases)
     values = (corners - corners[..., :1, :]).flatten(-2)
     if strained:
-        values += u.new_tensor(brick.unit_displacements(element[2:])[list(cases)])[
-            :, None, None, None
-        ]
+        values += u.new_tensor(element.units[list(cases)])[:, None, None, None]
     return values
 
 
-def _element_forces(deformations: Tensor, element: Floats) -> Tensor:
-    lam, mu, *edges = element
-    matrix = math.prod(edges) * brick.element_matrix(lam, mu, [1 / h for h in edges])
-    return deformations @ deformations.new_tensor(matrix)
+def _strains(u: Tensor, boundary: Ints, cases: Ints, element: brick.Element) -> Tensor:
+    """The strained deformations, with a case for each system."""
+    values = _deformations(u, boundary, cases, element, strained=True)
+    if element.parts == 1:
+        return values
+    temperatures = values.unflatten(-1, (8, 3)).transpose(1, -1)  # each as component 0 of a case
+    return torch.nn.functional.pad(temperatures, (0, 2)).flatten(-2)
+
+
+def _element_forces(deformations: Tensor, scale: Tensor, element: brick.Element) -> Tensor:
+    forces = torch.zeros_like(deformations)
+    for field, matrix in zip(_fields(scale).unbind(1), element.matrices, strict=True):
+        forces.addcmul_(deformations @ scale.new_tensor(matrix), field[:, None, ..., None])
+    return forces
 
 
 def _apply(
-    scale: Tensor, x: Tensor, boundary: Ints, cases: Ints, element: Floats, strained: bool = False
-) -> Tensor:
-    forces = _element_forces(_deformations(x, boundary, cases, element, strained), element)
-    forces = (forces * scale[:, None, ..., None]).unflatten(-1, (8, 3))
-    return stencil.scatter_corners(forces, boundary, cases)
+    scale: Tensor, x: Tensor, boundary: Ints, cases: Ints, element: brick.Element,
+    strained: bool = False,
+) -> Tensor:  # fmt: skip
+    forces = _element_forces(_deformations(x, boundary, cases, element, strained), scale, element)
+    return stencil.scatter_corners(forces.unflatten(-1, (8, 3)), boundary, cases)
 
 
 def force(
     scale: Tensor, u: Tensor | None, out: Tensor, sums: Tensor,
-    boundary: Ints, cases: Ints, element: Floats,
+    boundary: Ints, cases: Ints, element: Material,
 ) -> None:  # fmt: skip
     """``out = f - K u`` under each unit strain, with ``u = 0`` if absent.
 
     ``sums`` is ``[cell, case, 2]``: ``out . out``, and the energy between the mirrors.
     """
-    u = torch.zeros_like(out) if u is None else u
+    u, element = torch.zeros_like(out) if u is None else u, _element(element)
     out.copy_(-_apply(scale, u, boundary, cases, element, strained=True))
-    _total(out * out, sums[..., 0])
-    deformations = _deformations(u, boundary, cases, element, strained=True)
-    energies = (deformations * _element_forces(deformations, element)).sum(-1)
-    _total(energies * (scale * stencil.element_shares(scale, boundary))[:, None], sums[..., 1])
+    _dot(out, out, sums[..., 0], element)
+    strains = _strains(u, boundary, cases, element)
+    forces = _element_forces(strains, scale * stencil.element_shares(scale, boundary), element)
+    _total((strains * forces).sum(-1), sums[..., 1])
 
 
 def product(
     scale: Tensor, x: Tensor, out: Tensor, sums: Tensor,
-    boundary: Ints, cases: Ints, element: Floats,
+    boundary: Ints, cases: Ints, element: Material,
 ) -> None:  # fmt: skip
     """``out = K x``; ``sums = x . out``."""
+    element = _element(element)
     out.copy_(_apply(scale, x, boundary, cases, element))
-    _total(x * out, sums)
+    _dot(x, out, sums, element)
 
 
 def smooth(
     scale: Tensor, inverse_diagonal: Tensor, b: Tensor, x: Tensor, spare: Tensor,
     coarse: Tensor | None, sums: Tensor | None, weights: Floats, from_zero: bool,
-    coarse_boundary: Ints, boundary: Ints, cases: Ints, element: Floats,
+    coarse_boundary: Ints, boundary: Ints, cases: Ints, element: Material,
 ) -> None:  # fmt: skip
     """Jacobi steps on ``K x = b``, from ``x`` (or zero) plus the interpolated ``coarse``.
 
@@ -98,29 +122,29 @@ def smooth(
     other step writes to the other of ``x`` and ``spare``, starting with ``spare``, so the result is
     there after an odd number of them. ``sums`` is ``b`` dotted with the result.
     """
-    steps = list(b.new_tensor(weights).view(-1, 3, 1))
+    steps, element = list(b.new_tensor(weights).view(-1, 3, 1)), _element(element)
     inverse = inverse_diagonal[:, None, :, :, None, :]
     value = steps.pop(0) * inverse * b if from_zero else x
     if coarse is not None:
-        value = value + stencil.interpolate(coarse, coarse_boundary, scale.shape[1:], boundary)
+        value = value + stencil.interpolate(coarse, coarse_boundary, scale.shape[-3:], boundary)
     for step, out in zip(steps, itertools.cycle((spare, x))):
         value = out.copy_(
             value + step * inverse * (b - _apply(scale, value, boundary, cases, element))
         )
-    _total(b * value, sums)
+    _dot(b, value, sums, element)
 
 
 def restrict_residual(
     scale: Tensor, b: Tensor, x: Tensor | None, work: Tensor, coarse: Tensor, coarse_boundary: Ints,
-    boundary: Ints, cases: Ints, element: Floats,
+    boundary: Ints, cases: Ints, element: Material,
 ) -> None:  # fmt: skip
     """``coarse`` is the transpose of interpolation applied to ``b - K x``; ``x`` may be absent.
 
     ``work`` is scratch, for a device that needs it.
     """
-    residual = b if x is None else b - _apply(scale, x, boundary, cases, element)
+    residual = b if x is None else b - _apply(scale, x, boundary, cases, _element(element))
     coarse.copy_(
-        stencil.restrict(residual, scale.shape[1:], boundary, coarse.shape, coarse_boundary)
+        stencil.restrict(residual, scale.shape[-3:], boundary, coarse.shape, coarse_boundary)
     )
     stencil.hold_mirrors(coarse, coarse_boundary, cases)
 
@@ -131,14 +155,20 @@ def prolong(coarse: Tensor, out: Tensor, coarse_boundary: Ints, boundary: Ints) 
     out.copy_(stencil.interpolate(coarse, coarse_boundary, shape, boundary))
 
 
-def diagonal(scale: Tensor, out: Tensor, jump: Floats, boundary: Ints) -> None:
-    """The inverse of the smoother's diagonal on each node, and 0 on a node in the void."""
+def diagonal(
+    scale: Tensor, out: Tensor, jump: Floats, boundary: Ints, moved: Tensor | None = None
+) -> None:
+    """The inverse of the smoother's diagonal on each node, and 0 on a node in the void.
+
+    It has the jumps of ``moved``, or else those of ``scale``.
+    """
     nodes = node_counts(scale.shape[1:], boundary)
     padded = stencil.unfold(scale, (1, 1, 1), boundary)
-    around = {corner: stencil.window(padded, corner, nodes) for corner in brick.CORNERS}
+    jumping = padded if moved is None else stencil.unfold(moved, (1, 1, 1), boundary)
+    around = {corner: stencil.window(jumping, corner, nodes) for corner in brick.CORNERS}
     total = torch.zeros_like(out)
     for corner, values in around.items():
-        total += values
+        total += stencil.window(padded, corner, nodes)
         for axis in range(3):
             if corner[axis]:
                 below = tuple(0 if a == axis else side for a, side in enumerate(corner))
@@ -173,37 +203,40 @@ def redirect(p: Tensor, z: Tensor, beta: Tensor) -> None:
 
 
 def stiffness(
-    scale: Tensor, u: Tensor, out: Tensor, boundary: Ints, cases: Ints, element: Floats
+    scale: Tensor, u: Tensor, out: Tensor, boundary: Ints, cases: Ints, element: Material
 ) -> None:
     """``out[cell, i, j]`` is the mutual energy of two load cases, between the mirrors.
 
     It is 0 for load cases of opposite parity, as it is over the whole cell.
     """
-    deformations = _deformations(u, boundary, cases, element, strained=True)
-    forces = _element_forces(deformations, element)
-    weighted = scale * stencil.element_shares(scale, boundary)
+    element = _element(element)
+    strains = _strains(u, boundary, cases, element)
+    forces = _element_forces(strains, scale * stencil.element_shares(scale, boundary), element)
     mirrors = [axis for axis in range(3) if mirror_planes(boundary[axis])]
+    parities = [[strain_parity(case, a) for a in mirrors] for case in cases]
+    if element.parts > 1:
+        parities = [[-1 if part == a else 1 for a in mirrors] for part in range(3)]
     out.zero_()
-    for i, j in itertools.combinations_with_replacement(range(len(cases)), 2):
-        if all(strain_parity(cases[i], a) == strain_parity(cases[j], a) for a in mirrors):
-            _total(weighted * (deformations[:, i] * forces[:, j]).sum(-1), out[:, i, j])
+    for i, j in itertools.combinations_with_replacement(range(len(parities)), 2):
+        if parities[i] == parities[j]:
+            _total((strains[:, i] * forces[:, j]).sum(-1), out[:, i, j])
             out[:, j, i] = out[:, i, j]
 
 
 def sensitivity(
     inverse_diagonal: Tensor, u: Tensor, weights: Tensor, out: Tensor,
-    boundary: Ints, cases: Ints, element: Floats,
+    boundary: Ints, cases: Ints, element: Material,
 ) -> None:  # fmt: skip
     """Each element's mutual energies at unit scale, summed with ``weights[cell, i, j]``.
 
     It is 0 for an element with a corner in the void.
     """
-    deformations = _deformations(u, boundary, cases, element, strained=True)
-    mixed = torch.einsum("nij,nj...->ni...", weights.to(u.dtype).to(u.device), deformations)
-    values = (deformations * _element_forces(mixed, element)).sum((1, -1))
-    held = inverse_diagonal[:, None, :, :, None, :].expand(-1, 1, -1, -1, 3, -1)
-    loose = (stencil.gather_corners(held, boundary, [0]) == 0).flatten(-2).any(-1)[:, 0]
-    out.copy_(values.masked_fill(loose, 0))
+    element = _element(element)
+    strains = _strains(u, boundary, cases, element)
+    mixed = torch.einsum("nij,nj...->ni...", weights.to(u.dtype).to(u.device), strains)
+    loose = stencil.loose_elements(inverse_diagonal, boundary)
+    for field, matrix in zip(_fields(out).unbind(1), element.matrices, strict=True):
+        field.copy_((strains * (mixed @ u.new_tensor(matrix))).sum((1, -1)).masked_fill(loose, 0))
 
 
 def correlate(field: Tensor, taps: Tensor, out: Tensor, boundary: Ints) -> None:

@@ -11,8 +11,10 @@ from torch import Tensor
 
 from ..backend import memory, stencil, wide_device
 from ..backend.brick import Array
+from ..backend.grid import HEATING
 from . import plan as planning
 from .cg import conjugate_gradients
+from .heating import Heating, HeatLoad
 from .hierarchy import Hierarchy
 from .iterate import Iterate, iterate_for
 from .plan import Plan
@@ -28,7 +30,13 @@ class Batch:
     """Solves the reduced cells ``scale``, whose largest values are near 1, into ``u``."""
 
     def __init__(
-        self, plan: Plan, goal: Goal, scale: Tensor, u: Tensor, workspace: Workspace
+        self,
+        plan: Plan,
+        goal: Goal,
+        scale: Tensor,
+        u: Tensor,
+        workspace: Workspace,
+        heating: Heating | None = None,
     ) -> None:
         self.plan, self.goal, self.scale, self.u, self.workspace = plan, goal, scale, u, workspace
         self.scales = _scales(scale, plan.reduction)
@@ -37,10 +45,10 @@ class Batch:
         )
         self.steps = np.zeros(self.scales.voigt.shape, np.int64)
         self.residuals, self.errors = np.zeros(self.steps.shape), np.zeros(self.steps.shape)
-        self.promoted = False
+        self.heating, self.promoted = heating, False
 
     def solve(self, warm: bool) -> Array:
-        """Fill ``u``, and return C, ``[cell, 6, 6]``."""
+        """Fill ``u``, and return the effective matrix of each cell."""
         cells, parts = self.plan.systems[0], []
         for first in range(0, len(self.u), cells):
             group = slice(first, first + cells)
@@ -62,39 +70,43 @@ class Batch:
         reduction, together = plan.reduction, plan.systems[1]
         if len(u) not in self.workspace:
             made = Hierarchy(
-                reduction.grid, reduction.lame, (len(u), together), scale, plan.options
+                reduction.grid, reduction.medium, (len(u), together), scale, plan.options
             )
             self.workspace[len(u)] = made, iterate_for(made.fine, plan.offload)
         hierarchy, iterate = self.workspace[len(u)]
         hierarchy.assemble(scale, inverse)
+        heat, parts = self._heat_load(group, u.dtype), reduction.medium.parts
+        eps, size = torch.finfo(u.dtype).eps, max(reduction.grid.shape)
         for first in range(0, len(reduction.solved), together):
             slots = slice(first, first + together)
-            monitor, home = (
-                Monitor(
-                    self.goal,
-                    self.scales[group, slots],
-                    torch.finfo(u.dtype).eps,
-                    max(reduction.grid.shape),
-                ),
-                u[:, slots],
-            )
+            systems = group, slice(parts * slots.start, parts * slots.stop)
+            monitor, home = Monitor(self.goal, self.scales[systems], eps, size), u[:, slots]
             iterate.open(home, warm)
             try:
-                conjugate_gradients(hierarchy, iterate, reduction.solved[slots], warm, monitor)
+                conjugate_gradients(
+                    hierarchy, iterate, reduction.solved[slots], warm, monitor, heat
+                )
             except Stalled:
                 if not warm:  # give the load cases that were not reached a value to go on from
                     u[:, slots.stop :].zero_()
                 raise
             finally:
                 iterate.close(home)
-                self.steps[group, slots] += monitor.steps
-            self.residuals[group, slots], self.errors[group, slots] = (
-                monitor.residuals(),
-                monitor.errors(),
-            )
+                self.steps[systems] += monitor.steps
+            self.residuals[systems], self.errors[systems] = monitor.residuals(), monitor.errors()
         hierarchy.release()
         reduction.complete(u)
-        return reduction.stiffness(scale, u, plan.slab)
+        stiffness = reduction.stiffness(scale, u, plan.slab)
+        if heat is not None:
+            heat.couple(stiffness, u)
+        return stiffness
+
+    def _heat_load(self, group: slice, dtype: torch.dtype) -> HeatLoad | None:
+        if self.heating is None:
+            return None
+        heat = HeatLoad(self.heating, group, self.plan.reduction, dtype)
+        heat.set_scales(self.scales[group, :], self.plan.reduction.solved.index(HEATING))
+        return heat
 
     def _may_promote(self) -> bool:
         """Whether the goal is within what a float32 result can hold, and float64 is to be had."""
@@ -121,28 +133,39 @@ class Batch:
         return stiffness
 
     def drop_vanishing(self, stiffness: Array) -> Array:
-        """Zero the rows and columns that cannot be told from zero; return them as ``[cell, 6]``."""
-        resolution = self.scales.floor * self.goal.accuracy / self.plan.reduction.grid.volume
-        limp = stiffness.diagonal(0, 1, 2) <= 2 * resolution.repeat(6 // resolution.shape[1], 1)
+        """Zero the rows and columns that cannot be told from zero; return them as a mask."""
+        reduction = self.plan.reduction
+        resolution = self.scales.floor * self.goal.accuracy / reduction.grid.volume
+        limp = stiffness.diagonal(0, 1, 2) <= 2 * resolution[:, reduction.sources]
+        limp[:, HEATING:] = False
         stiffness[limp[:, :, None] | limp[:, None, :]] = 0
         return np.asarray(limp)
 
 
 def _scales(scale: Tensor, reduction: Reduction) -> Scales:
-    grid, (lam, mu), dims = reduction.grid, reduction.lame, (1, 2, 3)
-    total = stencil.weighted_rows(scale, grid.boundary).sum((1, 2))
-    measures = torch.stack([total, torch.linalg.vector_norm(scale, dim=dims), scale.amin(dims)])
-    mass, norm, least = measures.cpu().double().numpy()[..., None]
+    """The load case of heating, if there is one, is left at zero."""
+    grid, medium, dims = reduction.grid, reduction.medium, (1, 2, 3)
+    count, fields = len(medium.table), scale.flatten(0, -4)
+    total = fields if count == 1 else scale.sum(1)
+    masses = stencil.weighted_rows(fields, grid.boundary).sum((1, 2))
+    measures = torch.cat([masses, torch.linalg.vector_norm(fields, dim=dims), total.amin(dims)])
+    found = measures.cpu().double().numpy()
+    mass, norm = found[: -len(total)].reshape(2, -1, count)
+    least = found[-len(total) :, None]
     if not least.all():
-        least = _least_positive(scale).cpu().double().numpy()[:, None]
-    moduli = np.array([lam + 2 * mu if case < 3 else mu for case in reduction.solved])
+        least = _least_positive(total).cpu().double().numpy()[:, None]
+    moduli = medium.matrices.diagonal(0, 1, 2)
+    if medium.mixed:  # a phase may be far softer one way than another
+        least = least * min(1.0, 10 * np.linalg.eigvalsh(medium.matrices).min() / moduli.max())
+    if not medium.conducts:
+        moduli = np.hstack([moduli, np.zeros((count, 1))])[:, reduction.solved]
     brick = math.prod(grid.edges)
-    voigt = mass * brick * moduli
+    voigt, mean = mass @ moduli * brick, mass.sum(1, keepdims=True) * brick / grid.volume
     # A connected cell is no softer than its softest phase, bar a factor for slenderness.
-    floor = voigt * np.clip(
-        1e-5 * least / np.maximum(mass * brick / grid.volume, 1e-300), 1e-10, 1e-5
-    )
-    return Scales(voigt, floor, (norm * moduli * brick / min(grid.edges)) ** 2, least.clip(1e-9, 1))
+    floor = voigt * np.clip(1e-5 * least / np.maximum(mean, 1e-300), 1e-10, 1e-5)
+    force = (norm @ moduli * brick / min(grid.edges)) ** 2
+    # Jacobi steps miss the soft modes of an anisotropic phase, so CG finds them late.
+    return Scales(voigt, floor, force, least.clip(1e-9, 1), min(medium.anisotropy, 30))
 
 
 def _least_positive(scale: Tensor) -> Tensor:

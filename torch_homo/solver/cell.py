@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import time
 from dataclasses import dataclass
 
@@ -16,11 +17,13 @@ from ..backend import memory
 from ..backend.brick import Array
 from . import plan as planning
 from .batch import Batch, Workspace
+from .heating import Heating
 from .hierarchy import grids_of
+from .medium import Mixture
 from .options import Solver
 from .plan import Plan
 from .reduction import Reduction
-from .report import CASE_NAMES, Report
+from .report import Report
 from .stopping import Goal
 
 
@@ -28,7 +31,7 @@ from .stopping import Goal
 class Solution:
     """C, and what its gradient needs."""
 
-    stiffness: Array  # [cell, 6, 6], for the reduction's Lame constants
+    stiffness: Array  # [cell, case, case], in the mixture's unit
     u: Tensor  # [cell, case, x, y, 3, z]
     inverse_diagonal: Tensor  # [cell, x, y, z]
     plan: Plan
@@ -49,6 +52,25 @@ class CellSolver:
         """The plan that the workspace serves."""
         return self._plan
 
+    @property
+    def warm_start(self) -> Tensor | None:
+        """The last solution, which the next solve overwrites."""
+        return self._last
+
+    @warm_start.setter
+    def warm_start(self, u: Tensor | None) -> None:
+        plan = self._plan
+        if u is not None:
+            shape = None if plan is None else plan.reduction.displacement_shape(plan.cells)
+            if plan is None or u.shape != shape:
+                raise ValueError(
+                    f"a warm start of shape {tuple(u.shape)} does not fit the planned solve, "
+                    f"which needs {shape}"
+                )
+            with torch.inference_mode(False):
+                u = memory.empty(u.shape, plan.dtype, plan.home).copy_(u.detach())
+        self._last, self._lent = u, None
+
     def reset(self) -> None:
         """Free the workspace and forget the warm start."""
         self._plan = self._last = self._lent = None
@@ -65,9 +87,11 @@ class CellSolver:
         extra_bytes: int = 0,
     ) -> None:
         """Plan the next solve, or raise MemoryError. A workspace of no use to it is freed first."""
-        # The goal is passed to each solve, so these two do not spoil a warm start.
-        options = dataclasses.replace(options, accuracy=None, max_iterations=1)
-        problem, plan = (reduction, cells, dtype, device, options), self._plan
+        problem, plan = (reduction, cells, dtype, device, _without_goal(options)), self._plan
+        if plan is not None and plan.reduction.differs_in_constants(reduction):
+            # They are being fitted: the levels are out of date, but the solution is a good start.
+            self._workspace = {}
+            plan = self._plan = dataclasses.replace(plan, reduction=reduction)
         if plan is None or plan != Plan(*problem, plan.offload):
             self.reset()
             self._plan = planning.choose(*problem, what, extra_bytes)
@@ -92,29 +116,37 @@ class CellSolver:
     def _last_is_lent(self) -> bool:
         return self._lent is not None and not self._lent.expired()
 
-    def solve(self, field: Tensor, peak: Array, goal: Goal) -> Solution:
-        """Solve the reduced cells ``[cell, x, y, z]``, whose largest values are ``peak``."""
+    def solve(
+        self,
+        weights: Tensor,
+        mixture: Mixture,
+        peak: Array,
+        goal: Goal,
+        heating: Heating | None = None,
+    ) -> Solution:
+        """Solve the reduced cells ``[cell, phase, x, y, z]``, which are as stiff as ``peak``."""
         start, plan = time.perf_counter(), self._plan
         assert plan is not None
         # A power of two brings pascals to 1 without rounding.
         unit = np.ldexp(1.0, np.frexp(peak)[1] - 1)[:, None, None]
-        divisor = (
-            torch.from_numpy(unit[..., None]).to(field.dtype).to(field.device, non_blocking=True)
-        )
-        scale = torch.div(field, divisor, out=memory.empty(field.shape, field.dtype, field.device))
+        scale = _fields(weights, mixture, unit)
+        if heating is not None:
+            heating = dataclasses.replace(
+                heating, weights=weights / _beside(unit, weights)[:, None]
+            )
 
         warm, u = self._last is not None, self._last
         if u is None or self._last_is_lent():
-            u = memory.empty(plan.reduction.displacement_shape(len(field)), field.dtype, plan.home)
+            u = memory.empty(plan.reduction.displacement_shape(len(scale)), scale.dtype, plan.home)
             if self._last is not None:
                 u.copy_(self._last)
         self._last = self._lent = None  # a solve that fails or is interrupted leaves no warm start
-        batch = Batch(plan, goal, scale, u, self._workspace)
+        batch = Batch(plan, goal, scale, u, self._workspace, heating)
         stiffness = batch.solve(warm)
         self._last = u
-        notes = _notes(batch.drop_vanishing(stiffness))
+        notes = _notes(batch.drop_vanishing(stiffness), plan.reduction)
         report = Report(
-            cases=tuple(CASE_NAMES[case] for case in plan.reduction.solved),
+            cases=plan.reduction.names(plan.reduction.solved),
             steps=batch.steps,
             residuals=batch.residuals,
             errors=batch.errors,
@@ -128,11 +160,37 @@ class CellSolver:
         return Solution(stiffness * unit, u, batch.inverse_diagonal, plan, report)
 
 
-def _notes(limp: Array) -> tuple[str, ...]:
+@functools.lru_cache(maxsize=16)
+def _without_goal(options: Solver) -> Solver:
+    """The goal is passed to each solve, so that it does not spoil a warm start."""
+    return dataclasses.replace(options, accuracy=None, max_iterations=1)
+
+
+def _beside(values: Array, like: Tensor) -> Tensor:
+    """``[cell, 1, 1, 1]`` from ``[cell, 1, 1]``."""
+    return torch.from_numpy(values[..., None]).to(like.dtype).to(like.device, non_blocking=True)
+
+
+def _fields(weights: Tensor, mixture: Mixture, unit: Array) -> Tensor:
+    """The medium's fields, divided by each cell's unit."""
+    shape = mixture.medium.scale_shape(len(weights), weights.shape[-3:])
+    scale = memory.empty(shape, weights.dtype, weights.device)
+    fields = scale.unbind(1) if mixture.medium.mixed else [scale]
+    for field, shares in zip(fields, mixture.shares.T, strict=True):
+        first, *others = np.flatnonzero(shares).tolist()
+        torch.div(weights[:, first], _beside(unit / shares[first], scale), out=field)
+        for phase in others:
+            field.addcdiv_(weights[:, phase], _beside(unit / shares[phase], scale))
+    return scale
+
+
+def _notes(limp: Array, reduction: Reduction) -> tuple[str, ...]:
     if not limp.any():
         return ()
-    names = ", ".join(CASE_NAMES[case] for case in np.flatnonzero(limp.any(0)))
+    names = ", ".join(np.array(reduction.names(reduction.loads))[limp.any(0)])
     where = "" if len(limp) == 1 else f" in {limp.any(1).sum()} of {len(limp)} cells"
+    if reduction.medium.conducts:
+        return (f"zero conductivity along {names}{where}: no conductor spans the cell that way",)
     return (
         f"zero stiffness in {names}{where}: the solid does not span the cell so as to resist it",
     )

@@ -13,10 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend import memory, ops_for, upload, wide_device
+from ..backend import memory, upload, wide_device
 from ..backend.brick import Array
 from ..backend.grid import MIRROR, OPEN, PERIODIC
 from .grid import Grid
+from .medium import Medium
 
 
 @dataclass(frozen=True)
@@ -26,25 +27,32 @@ class Displacements:
     u: Tensor
     grid: Grid
     cases: Sequence[int]
-    element: list[float]
+    medium: Medium
     slab: int | None
 
     def energies(self, scale: Tensor) -> Array:
         """``[cell, case, case]``: the mutual energies between the mirrors."""
-        shape, total = (len(scale), len(self.cases), len(self.cases)), None
+        count, element = (
+            len(self.cases) * self.medium.parts,
+            self.medium.element(self.grid.edges, scale),
+        )
+        shape, total = (len(scale), count, count), None
         for elements, _, u, boundary in self._slabs(scale.device):
             part = torch.empty(shape, dtype=torch.float64, device=wide_device(scale.device))
-            ops_for(u.device).stiffness(
-                scale[:, elements].contiguous(), u, part, boundary, self.cases, self.element
+            self.medium.ops(u.device).stiffness(
+                scale[..., elements, :, :].contiguous(), u, part, boundary, self.cases, *element
             )
             total = part if total is None else total.add_(part)
         assert total is not None
         return total.cpu().numpy()
 
     def sensitivity(self, inverse_diagonal: Tensor, weights: Array) -> Tensor:
-        """``[cell, x, y, z]``: each element's mutual energies, summed with the weights."""
+        """For each field of the medium, each element's mutual energies, summed with the weights."""
         device = inverse_diagonal.device
-        out = memory.empty((len(self.u), *self.grid.shape), self.u.dtype, device)
+        out = memory.empty(
+            self.medium.scale_shape(len(self.u), self.grid.shape), self.u.dtype, device
+        )
+        ops, element = self.medium.ops(device), self.medium.element(self.grid.edges, out)
         factors = upload(np.ascontiguousarray(weights), device)
         for elements, nodes, u, boundary in self._slabs(device):
             held = (
@@ -52,10 +60,11 @@ class Displacements:
                 if nodes is None
                 else torch.stack([inverse_diagonal[:, i] for i in nodes], 1)
             )
-            part = out[:, elements].contiguous()
-            ops_for(device).sensitivity(held, u, factors, part, boundary, self.cases, self.element)
-            if not out[:, elements].is_contiguous():
-                out[:, elements] = part
+            target = out[..., elements, :, :]
+            part = target.contiguous()
+            ops.sensitivity(held, u, factors, part, boundary, self.cases, *element)
+            if part is not target:
+                target.copy_(part)
         return out
 
     def _slabs(
@@ -79,3 +88,13 @@ class Displacements:
                 visitor[:, :, : len(nodes)].copy_(self.u[:, :, nodes]),
                 (own, *across),
             )
+
+
+def phase_sums(phases: Tensor, slopes: Tensor) -> Array:
+    """``[cell, phase, slope]``: products of two stacks of fields, summed in float64."""
+    wide, total = wide_device(slopes.device), None
+    for planes in zip(phases.unbind(2), slopes.unbind(2), strict=True):
+        a, b = (plane.flatten(2).to(wide).double() for plane in planes)
+        total = a @ b.mT if total is None else total.baddbmm_(a, b.mT)
+    assert total is not None
+    return total.cpu().numpy()

@@ -26,7 +26,7 @@ class Grid:
     def nodes(self) -> tuple[int, ...]:
         return node_counts(self.shape, self.boundary)
 
-    @property
+    @functools.cached_property
     def volume(self) -> float:
         """The volume between the mirrors."""
         pairs = zip(self.shape, self.boundary, strict=True)

@@ -12,6 +12,7 @@ from ..backend import wide_device
 from . import coarsest
 from .grid import Grid
 from .levels import ElementLevel, Level, StencilLevel
+from .medium import Medium
 from .options import Solver
 
 
@@ -33,13 +34,13 @@ def _coarse_kind(options: Solver) -> type[ElementLevel | StencilLevel]:
 
 
 def hierarchy_bytes(
-    grid: Grid, systems: tuple[int, int], dtype: torch.dtype, options: Solver
+    grid: Grid, medium: Medium, systems: tuple[int, int], dtype: torch.dtype, options: Solver
 ) -> int:
     """The memory of a :class:`Hierarchy` for ``systems = (cells, cases)``."""
     (cells, cases), grids = systems, grids_of(grid, options)
     vectors = 9 * cases * dtype.itemsize * sum(math.prod(level.nodes) for level in grids)
     operators = sum(
-        _coarse_kind(options).operator_bytes(level, dtype, options) for level in grids[1:]
+        _coarse_kind(options).operator_bytes(level, medium, dtype, options) for level in grids[1:]
     )
     inverses = cases * dtype.itemsize * (3 * math.prod(grids[-1].nodes)) ** 2
     return cells * (vectors + operators + 2 * inverses * (options.coarsest == "direct"))
@@ -51,19 +52,25 @@ class Hierarchy:
     def __init__(
         self,
         grid: Grid,
-        lame: tuple[float, float],
+        medium: Medium,
         systems: tuple[int, int],
         like: Tensor,
         options: Solver,
     ) -> None:
         self.options = options
-        self.fine = ElementLevel(grid, lame, systems, like, options, 0)
+        self.fine = ElementLevel(grid, medium, systems, like, options, 0)
         self.levels: list[Level] = [self.fine]
         for depth, coarse in enumerate(grids_of(grid, options)[1:], 1):
-            self.levels.append(_coarse_kind(options)(coarse, lame, systems, like, options, depth))
+            self.levels.append(_coarse_kind(options)(coarse, medium, systems, like, options, depth))
         self.direct: coarsest.DirectSolve | None = None
         #: r . z, p . K p and r . r of each system, fetched together once a CG step.
-        self.sums = torch.zeros(3, *systems, dtype=torch.float64, device=wide_device(like.device))
+        self.sums = torch.zeros(
+            3,
+            systems[0],
+            systems[1] * medium.parts,
+            dtype=torch.float64,
+            device=wide_device(like.device),
+        )
 
     def assemble(self, scale: Tensor, inverse_diagonal: Tensor) -> None:
         """Take a group of cells, and fill ``inverse_diagonal`` and the coarse levels."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..backend import memory
+from ..backend import memory, stencil
 from .levels import Level
 from .options import Offload
 
@@ -75,9 +75,10 @@ class HostIterate(Iterate):
 
     def advance(self, p: Tensor, q: Tensor, alpha: Tensor, rr: Tensor) -> None:
         self.fine.ops.advance(None, self.fine.b, p, q, alpha, rr)
-        self.u.addcmul_(
-            self.direction.copy_(p), alpha.cpu().to(p.dtype)[..., None, None, None, None]
+        u, p = (
+            stencil.by_system(v, self.fine.medium.parts) for v in (self.u, self.direction.copy_(p))
         )
+        u.addcmul_(p, alpha.cpu().to(p.dtype)[..., None, None, None, None])
 
 
 def iterate_for(fine: Level, offload: Offload) -> Iterate:

@@ -12,10 +12,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..backend import memory, ops_for, wide_device
+from ..backend import memory, wide_device
 from ..backend.grid import vector_shape
 from . import smoother
 from .grid import Grid
+from .medium import Medium, combine
 from .options import Solver
 
 Cases = Sequence[int]
@@ -27,11 +28,9 @@ class Level:
     scale: Tensor
     stencil: Tensor | None = None
 
-    def __init__(
-        self, grid: Grid, lame: tuple[float, float], systems: tuple[int, int], like: Tensor
-    ) -> None:
-        self.grid, self.ops = grid, ops_for(like.device)
-        self.element = [*lame, *grid.edges]
+    def __init__(self, grid: Grid, medium: Medium, systems: tuple[int, int], like: Tensor) -> None:
+        self.grid, self.medium, self.ops = grid, medium, medium.ops(like.device)
+        self.element = medium.element(grid.edges, like)
         shape = (*systems, *vector_shape(grid.shape, grid.boundary))
         #: The right-hand side, the cycle's result, and room for a residual or a Jacobi step.
         self.b, self.x, self.spare = (
@@ -53,7 +52,7 @@ class Level:
             self.x.zero_()
         if coarse is not None:
             coarse.correct(self)
-        operator = (self.grid.boundary, cases, self.element)
+        operator = (self.grid.boundary, cases, *self.element)
         self.ops.gauss_seidel(self.scale, self.stencil, self.b, self.x, not from_zero, *operator)
         self.dot(sums)
 
@@ -85,30 +84,33 @@ class ElementLevel(Level):
     def __init__(
         self,
         grid: Grid,
-        lame: tuple[float, float],
+        medium: Medium,
         systems: tuple[int, int],
         like: Tensor,
         options: Solver,
         depth: int,
     ) -> None:
-        super().__init__(grid, lame, systems, like)
+        super().__init__(grid, medium, systems, like)
+        cells = systems[0] if depth else 0
         self.scale, self.inverse_diagonal = (
-            memory.empty((systems[0] if depth else 0, *shape), like.dtype, like.device)
-            for shape in (grid.shape, grid.nodes)
+            memory.empty(shape, like.dtype, like.device)
+            for shape in (medium.scale_shape(cells, grid.shape), (cells, *grid.nodes))
         )
-        factor, self.jump = smoother.bound(*lame, grid)
+        self.bound = smoother.bound(medium, grid)
         # Coarse steps are cheap and decide the rate, but a tiny grid has no use for many.
         degree = (
             min(options.coarse_degree, 3 * depth, max(3, *grid.shape)) if depth else options.degree
         )
         #: [Jacobi step, component], flattened; empty for Gauss-Seidel.
-        self.weights = [w / f for w in smoother.chebyshev_weights(degree) for f in factor]
+        self.weights = [
+            w / f for w in smoother.chebyshev_weights(degree) for f in self.bound.factor
+        ]
         if options.smoother != "chebyshev":
             self.weights = []
 
     @staticmethod
-    def operator_bytes(grid: Grid, dtype: torch.dtype, options: Solver) -> int:
-        return dtype.itemsize * (math.prod(grid.shape) + math.prod(grid.nodes))
+    def operator_bytes(grid: Grid, medium: Medium, dtype: torch.dtype, options: Solver) -> int:
+        return dtype.itemsize * (len(medium.table) * math.prod(grid.shape) + math.prod(grid.nodes))
 
     def relax(
         self,
@@ -127,7 +129,7 @@ class ElementLevel(Level):
             coarse.correct(self)
         fields = (self.scale, self.inverse_diagonal, self.b, self.x, self.spare, correction, sums)
         self.ops.smooth(
-            *fields, self.weights, from_zero, boundary, self.grid.boundary, cases, self.element
+            *fields, self.weights, from_zero, boundary, self.grid.boundary, cases, *self.element
         )
         if (len(self.weights) // 3 - from_zero) % 2:
             self.x, self.spare = self.spare, self.x
@@ -137,21 +139,24 @@ class ElementLevel(Level):
             self.b.shape[:2], dtype=torch.float64, device=wide_device(self.b.device)
         )
         self.ops.product(
-            self.scale, self.x, self.spare, unused, self.grid.boundary, cases, self.element
+            self.scale, self.x, self.spare, unused, self.grid.boundary, cases, *self.element
         )
         return torch.sub(self.b, self.spare, out=self.spare)
 
     def derive(self, finer: Level) -> None:
-        self.ops.coarsen(finer.scale, self.scale)
+        self.ops.coarsen(finer.scale.flatten(0, -4), self.scale.flatten(0, -4))
         self.invert_diagonal()
 
     def invert_diagonal(self) -> None:
-        self.ops.diagonal(self.scale, self.inverse_diagonal, self.jump, self.grid.boundary)
+        bound, scale, moved = self.bound, self.scale.flatten(0, -4), None
+        if bound.scale:
+            scale, moved = combine(self.scale, bound.scale), combine(self.scale, bound.moved)
+        self.ops.diagonal(scale, self.inverse_diagonal, bound.jump, self.grid.boundary, moved)
 
     def restrict(self, finer: Level, cases: Cases, relaxed: bool = True) -> None:
         fields = (finer.scale, finer.b, finer.x if relaxed else None, finer.spare, self.b)
         self.ops.restrict_residual(
-            *fields, self.grid.boundary, finer.grid.boundary, cases, finer.element
+            *fields, self.grid.boundary, finer.grid.boundary, cases, *finer.element
         )
 
     def correct(self, finer: Level, relaxed: bool = True) -> None:
@@ -168,13 +173,13 @@ class StencilLevel(Level):
     def __init__(
         self,
         grid: Grid,
-        lame: tuple[float, float],
+        medium: Medium,
         systems: tuple[int, int],
         like: Tensor,
         options: Solver,
         depth: int,
     ) -> None:
-        super().__init__(grid, lame, systems, like)
+        super().__init__(grid, medium, systems, like)
         nx, ny, nz = grid.nodes
         self.scale = memory.empty((systems[0], nx, ny, nz), like.dtype, like.device)
         self.stencil = memory.empty(
@@ -182,7 +187,7 @@ class StencilLevel(Level):
         )
 
     @staticmethod
-    def operator_bytes(grid: Grid, dtype: torch.dtype, options: Solver) -> int:
+    def operator_bytes(grid: Grid, medium: Medium, dtype: torch.dtype, options: Solver) -> int:
         return math.prod(grid.nodes) * (dtype.itemsize + 243 * options.stencil_type(dtype).itemsize)
 
     def _nesting(self, finer: Level) -> tuple[list[int], Sequence[int]]:
@@ -204,7 +209,7 @@ class StencilLevel(Level):
             self.scale,
             self.stencil,
             *self._nesting(finer),
-            finer.element,
+            *finer.element,
         )
 
     def restrict(self, finer: Level, cases: Cases, relaxed: bool = True) -> None:

@@ -71,15 +71,19 @@ class Plan:
             * math.prod(self.reduction.shape)
             * (self.reduction.symmetry is not None and self.reduction.whole)
         )
+        fields = len(self.reduction.medium.table)
+        # Several fields are summed for the diagonal, and a heated cell has a load to form.
+        sums = 3 * (fields > 1) + 9 * self.reduction.heated
         return slab + self.cells * self.dtype.itemsize * (
-            math.prod(grid.shape) + math.prod(grid.nodes) + whole
+            (fields + sums) * math.prod(grid.shape) + math.prod(grid.nodes) + fields * whole
         )
 
     @property
     def device_bytes(self) -> int:
         """The peak on the device, of a cold solve and its gradient, besides the field itself."""
         vectors = {"none": 1, "solutions": 2, "directions": 0}[self.offload]
-        work = hierarchy_bytes(self.reduction.grid, self.systems, self.dtype, self.options)
+        grid, medium = self.reduction.grid, self.reduction.medium
+        work = hierarchy_bytes(grid, medium, self.systems, self.dtype, self.options)
         kept = work + vectors * self._vector_bytes + self.solution_bytes * (self.offload == "none")
         return kept + self.passing_bytes
 

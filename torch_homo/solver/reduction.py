@@ -2,32 +2,34 @@
 
 Three mirrors leave an octant. A cubic symmetry leaves two load cases, xx and xy: turning the cell
 x -> y -> z turns their solutions into the other four. The 6 x 6 algebra is done on the host.
+
+Conduction has one vector field, whose components are its three cases; only mirrors reduce it.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ..backend import memory
-from ..backend.brick import Array
-from ..backend.grid import strain_parity, vector_shape
+from ..backend import memory, stencil
+from ..backend.brick import ISOTROPIC, Array
+from ..backend.grid import HEATING, PERIODIC, vector_shape
 from . import orbits
-from .energy import Displacements
+from .energy import Displacements, phase_sums
 from .grid import Grid
+from .medium import Medium
+from .patterns import CLASSES, CUBIC_PATTERN, parity_masks, symmetric_part
+from .report import CASE_NAMES, GRADIENT_NAMES
 
 ALL_CASES = (0, 1, 2, 3, 4, 5)
 #: Under cubic symmetry: xx and xy, which are solved, and yy, which C12 needs.
 CUBIC_CASES = (0, 5, 1)
-
-#: For each entry of a cubic C: 1 for C11, 2 for C12, 3 for C44 and 0 for a zero.
-_CUBIC_PATTERN = np.diag([-1, -1, -1, 3, 3, 3]) + np.pad(np.full((3, 3), 2), (0, 3))
-#: [load case, axis]
-_PARITIES = np.array([[strain_parity(case, axis) for axis in range(3)] for case in ALL_CASES])
 
 
 def _turn(u: Tensor, out: Tensor) -> None:
@@ -40,14 +42,20 @@ def _turn(u: Tensor, out: Tensor) -> None:
 class Reduction:
     """The reduced problem of a cell of ``shape`` voxels with the given edges and symmetry.
 
-    ``whole`` says whether the field and its gradient cover the whole cell, or the reduced one.
+    ``material`` is a medium, or one material's Lame constants. ``whole`` says whether the field and
+    its gradient cover the whole cell, or the reduced one. ``loads`` are the rows of the result.
     """
 
     symmetry: str | None
     shape: tuple[int, ...]
     edges: tuple[float, ...]
-    lame: tuple[float, float]
+    material: Medium | tuple[float, float]
     whole: bool = True
+    loads: tuple[int, ...] = ALL_CASES
+
+    @functools.cached_property
+    def medium(self) -> Medium:
+        return self.material if isinstance(self.material, Medium) else Medium((self.material,))
 
     @functools.cached_property
     def grid(self) -> Grid:
@@ -58,18 +66,45 @@ class Reduction:
         )
 
     @property
-    def cubic(self) -> bool:
+    def heated(self) -> bool:
+        return HEATING in self.loads
+
+    @property
+    def turnable(self) -> bool:
         # Stretched voxels break the symmetry of the cell, though not of its array.
         return orbits.is_cubic(self.symmetry) and len(set(self.edges)) == 1
+
+    @functools.cached_property
+    def cubic(self) -> bool:
+        """Whether turning the cell stands in for load cases."""
+        return self.turnable and self.loads[:6] == ALL_CASES
 
     @property
     def cases(self) -> tuple[int, ...]:
         """The load cases that are stored; those that are solved come first."""
-        return CUBIC_CASES if self.cubic else ALL_CASES
+        return (*self.solved, CUBIC_CASES[2]) if self.cubic else self.loads
 
     @property
     def solved(self) -> tuple[int, ...]:
-        return self.cases[:2] if self.cubic else self.cases
+        return CUBIC_CASES[:2] + self.loads[6:] if self.cubic else self.loads
+
+    @property
+    def sources(self) -> list[int]:
+        """For each row of the result, the solved system that it comes from."""
+        if self.cubic:
+            return [case // 3 for case in self.loads]
+        return list(range(len(self.loads) * self.medium.parts))
+
+    def names(self, cases: Sequence[int]) -> tuple[str, ...]:
+        if self.medium.conducts:
+            return GRADIENT_NAMES
+        return tuple("heating" if case == HEATING else CASE_NAMES[case] for case in cases)
+
+    def differs_in_constants(self, other: Reduction) -> bool:
+        """Whether ``other`` is this problem with other constants, in as many fields."""
+        own, its = self.medium, other.medium
+        alike = own != its and np.shape(own.table) == np.shape(its.table)
+        return alike and dataclasses.replace(other, material=self.material) == self
 
     def displacement_shape(self, cells: int) -> tuple[int, ...]:
         return (cells, len(self.cases), *vector_shape(self.grid.shape, self.grid.boundary))
@@ -78,49 +113,97 @@ class Reduction:
         """Fill in the stored load case that was not solved."""
         if self.cubic and self.symmetry == "reflect6":  # exchanging x and y leaves rows whole
             for component, source in enumerate((1, 0, 2)):
-                u[:, 2, :, :, component] = u[:, 0, :, :, source].transpose(1, 2)
+                u[:, -1, :, :, component] = u[:, 0, :, :, source].transpose(1, 2)
         elif self.cubic:
-            _turn(u[:, 0], u[:, 2])
+            _turn(u[:, 0], u[:, -1])
 
     def stiffness(self, scale: Tensor, u: Tensor, slab: int | None) -> Array:
-        """C, ``[cell, 6, 6]``."""
-        energies = self._displacements(u, self.cases, slab).energies(scale)
-        if self.cubic:
-            entries = [np.zeros(len(u)), energies[:, 0, 0], energies[:, 0, 2], energies[:, 1, 1]]
-            energies = np.stack(entries, 1)[:, _CUBIC_PATTERN]
+        """The mean mutual energies of the loads: C, ``[cell, 6, 6]``, for the unit strains."""
+        stored = Displacements(u, self.grid, self.cases, self.medium, slab).energies(scale)
+        if not self.cubic:
+            return stored / self.grid.volume
+        energies = np.zeros((len(u), len(self.loads), len(self.loads)))
+        entries = [np.zeros(len(u)), stored[:, 0, 0], stored[:, 0, -1], stored[:, 1, 1]]
+        energies[:, :6, :6] = np.stack(entries, 1)[:, CUBIC_PATTERN]
+        if self.heated:
+            energies[:, :3, HEATING] = energies[:, HEATING, :3] = stored[:, 0, 2, None]
+            energies[:, HEATING, HEATING] = stored[:, 2, 2]
         return energies / self.grid.volume
 
     def gradient(
         self, inverse_diagonal: Tensor, u: Tensor, weights: Array, slab: int | None
     ) -> Tensor:
-        """``[cell, x, y, z]``: the gradient of ``sum(weights * C)``.
+        """The gradient of ``sum(weights * C)`` by the medium's fields.
 
         On the reduced cell it is that of a voxel of the whole one, averaged over the voxel's orbit.
         """
         weights = (weights + weights.swapaxes(1, 2)) / (
             2 * Grid(self.shape, edges=self.edges).volume
         )
-        if self.cubic:
-            cubic = _cubic_part(weights)
-            if not self.whole or np.array_equal(weights, cubic):
+        if self.turnable and not self.heated:
+            cubic = symmetric_part(weights, self.symmetry)
+            if self.cubic and (not self.whole or np.array_equal(weights, cubic)):
                 part = self._cubic_gradient(inverse_diagonal, u, cubic, slab)
                 return orbits.unfold(part, self.shape) if self.whole else part
-        displacements = self._displacements(
-            self._all_cases(u) if self.cubic else u, ALL_CASES, slab
-        )
-        if not orbits.has_mirrors(self.symmetry):
-            return displacements.sensitivity(inverse_diagonal, weights)
-        # The product of two strains is even or odd under each mirror, and so is its gradient.
-        even = displacements.sensitivity(inverse_diagonal, weights * (_CUBIC_PATTERN > 0))
+            weights = weights if self.whole else cubic
+        displacements = Displacements(self._all_cases(u), self.grid, self.loads, self.medium, slab)
+        classes = self._classes(weights)
+        even = displacements.sensitivity(inverse_diagonal, next(classes)[1])
         if not self.whole:
             return even
         total = orbits.unfold(even, self.shape)
-        for signs in _PARITIES[3:]:
-            if (odd := weights * (_PARITIES[:, None] * _PARITIES == signs).all(-1)).any():
-                total += orbits.unfold(
-                    displacements.sensitivity(inverse_diagonal, odd), self.shape, signs.tolist()
-                )
+        for index, odd in classes:
+            part = displacements.sensitivity(inverse_diagonal, odd)
+            total += orbits.unfold(part, self.shape, CLASSES[index].tolist())
         return total
+
+    def constant_gradient(
+        self, inverse_diagonal: Tensor, u: Tensor, weights: Array, slab: int | None, phases: Tensor
+    ) -> Array:
+        """``[cell, phase, constant]``: the same by the constants of the reduced ``phases``."""
+        medium, device = self.medium.by_constant(), inverse_diagonal.device
+        count, size = len(medium.table), self.medium.matrices.shape[1]
+        what = "the gradient by the materials' constants"
+        memory.require(count * inverse_diagonal.nbytes, device, what, "use a coarser grid")
+        displacements = Displacements(self._all_cases(u), self.grid, self.loads, medium, slab)
+        shares = stencil.element_shares(phases, self.grid.boundary)
+        total = np.zeros((*phases.shape[:2], count))
+        weights = (weights + weights.swapaxes(1, 2)) / (2 * self.grid.volume)
+        for index, part in self._classes(weights):
+            sums = phase_sums(
+                phases, displacements.sensitivity(inverse_diagonal, part).mul_(shares)
+            )
+            if count == ISOTROPIC or not orbits.has_mirrors(self.symmetry):
+                return sums
+            # Over the whole cell, a slope sums to zero unless its constant has the same parity.
+            total += sums * parity_masks(size)[index][np.triu_indices(size)]
+        return total
+
+    def fluctuation(self, u: Tensor, strain: Array, device: torch.device) -> Tensor:
+        """``[cell, 3, x, y, z]``: the periodic displacements of the whole cell's nodes.
+
+        ``strain`` is ``[cell, 6]``, and zero in the load cases that were not asked for.
+        """
+        u = self._all_cases(u)
+        total = torch.zeros((len(u), 3, *self.shape), dtype=u.dtype, device=device)
+        for slot, case in enumerate(self.loads[:6]):
+            factor = torch.from_numpy(strain[:, case]).to(u.dtype).to(device)
+            part = u[:, slot, None].to(device)
+            for axis, (dim, n) in enumerate(zip(stencil.VECTOR_DIMS, self.shape, strict=True)):
+                if self.grid.boundary[axis] != PERIODIC:
+                    image = part.narrow(dim, 1, (n - 1) // 2).flip(dim)
+                    part = torch.cat([part, image * stencil.parities(part, [case], axis)], dim)
+            total.addcmul_(part[:, 0].movedim(3, 1), factor.view(-1, 1, 1, 1, 1))
+        return total
+
+    def _classes(self, weights: Array) -> Iterator[tuple[int, Array]]:
+        """The product of two strains is even or odd under each mirror, and so is its gradient."""
+        if not orbits.has_mirrors(self.symmetry):
+            yield 0, weights
+            return
+        for index, mask in enumerate(parity_masks(weights.shape[1])):
+            if index == 0 or (weights * mask).any():
+                yield index, weights * mask
 
     def _cubic_gradient(
         self, inverse_diagonal: Tensor, u: Tensor, weights: Array, slab: int | None
@@ -129,11 +212,14 @@ class Reduction:
         stored = np.zeros((len(weights), 3, 3))
         stored[:, 0, 0], stored[:, 1, 1] = weights[:, 0, 0], weights[:, 5, 5]
         stored[:, 0, 2] = 2 * weights[:, 0, 1]
-        part = self._displacements(u, CUBIC_CASES, slab).sensitivity(inverse_diagonal, stored)
+        displacements = Displacements(u, self.grid, CUBIC_CASES, self.medium, slab)
+        part = displacements.sensitivity(inverse_diagonal, stored)
         turned = orbits.cycled(part)
         return (part + turned).add_(orbits.cycled(turned))
 
     def _all_cases(self, u: Tensor) -> Tensor:
+        if not self.cubic:
+            return u
         what = "the gradient of an objective without cubic symmetry"
         memory.require(
             2 * u.nbytes,
@@ -141,23 +227,9 @@ class Reduction:
             what,
             "use a coarser grid, or an objective that treats the axes alike",
         )
-        full = memory.empty((len(u), 6, *u.shape[2:]), u.dtype, u.device)
-        full[:, 0], full[:, 5], full[:, 1] = u.unbind(1)
+        full = memory.empty((len(u), len(self.loads), *u.shape[2:]), u.dtype, u.device)
+        for slot, case in enumerate(self.cases):
+            full[:, case] = u[:, slot]
         for source, target in ((1, 2), (5, 3), (3, 4)):
             _turn(full[:, source], full[:, target])
         return full
-
-    def _displacements(self, u: Tensor, cases: Sequence[int], slab: int | None) -> Displacements:
-        return Displacements(u, self.grid, cases, [*self.lame, *self.edges], slab)
-
-
-def _cubic_part(weights: Array) -> Array:
-    """Average ``[cell, 6, 6]`` over the entries that cubic symmetry makes equal.
-
-    The mean is taken about one member, so that weights that are already cubic come back exactly.
-    """
-    means = [np.zeros(len(weights))]
-    for kind in (1, 2, 3):
-        members = weights[:, kind == _CUBIC_PATTERN]
-        means.append(members[:, 0] + (members - members[:, :1]).mean(1))
-    return np.stack(means, 1)[:, _CUBIC_PATTERN]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 CASE_NAMES = ("xx", "yy", "zz", "yz", "xz", "xy")
+GRADIENT_NAMES = ("x", "y", "z")
 
 
 class ConvergenceError(RuntimeError):

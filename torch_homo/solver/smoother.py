@@ -9,7 +9,8 @@ both parts node by node gives, for displacement component c,
 
     K <= factor[c] * (sum of the 8 scales around the node + sum over a of jump[a] * jumps along a)
 
-for every field, and it is tight for a uniform one.
+for every field, and it is tight for a uniform one. Several fields are bounded one by one, with the
+mean of C12, C13 and C23 for lambda: the scale is then one sum of them, and what jumps another.
 """
 
 from __future__ import annotations
@@ -22,30 +23,40 @@ import numpy as np
 
 from ..backend import brick
 from .grid import Grid
+from .medium import Medium
 
 
 class Bound(NamedTuple):
     factor: tuple[float, ...]
     jump: tuple[float, ...]
+    #: With several fields: what each adds to the scale, and to what jumps.
+    scale: tuple[float, ...] = ()
+    moved: tuple[float, ...] = ()
 
 
 @functools.lru_cache(maxsize=256)
-def bound(lam: float, mu: float, grid: Grid) -> Bound:
+def bound(medium: Medium, grid: Grid) -> Bound:
     """The constants of the bound above."""
+    table = np.array(medium.table)
     inverse = np.array([grid.varies_along(a) / h for a, h in enumerate(grid.edges)])
     if not inverse.any():
-        return Bound((1.0, 1.0, 1.0), (0.0, 0.0, 0.0))
-    moved = max(lam, 0.0)
+        ones = (1.0,) * len(table) if len(table) > 1 else ()
+        return Bound((1.0, 1.0, 1.0), (0.0, 0.0, 0.0), ones, ones)
+    moved = medium.matrices[:, [0, 0, 1], [1, 2, 2]].mean(1).clip(0) * (not medium.conducts)
     mean = brick.shape_gradients(inverse.tolist()).mean(axis=0)
     minors = np.einsum("ia,jb->aibj", mean, mean) - np.einsum("ja,ib->aibj", mean, mean)
-    matrix = brick.element_matrix(lam, mu, inverse.tolist()) - moved * minors.reshape(24, 24)
-    shape = np.maximum((lam + 2 * mu) * inverse**2, mu * inverse.max() ** 2)
+    matrices = brick.element_matrices(table, inverse.tolist())
+    matrices -= moved[:, None, None] * minors.reshape(24, 24)
+    shapes = (np.einsum("fcaca->fca", brick.moduli(table)) * inverse**2).max(2)
+    shape = (shapes / shapes.max(1, keepdims=True)).mean(0)
     scaling = np.tile(shape, 8) ** -0.5
-    factor = shape * np.linalg.eigvalsh(matrix * np.outer(scaling, scaling))[-1]
+    scale = np.linalg.eigvalsh(matrices * np.outer(scaling, scaling))[:, -1]
     # A face normal to a couples component a with each other one, b, by moved / (4 h_a h_b) a node.
-    reach = inverse**2 / factor
-    jump = moved / 4 * np.sqrt(reach * (reach.sum() - reach))
-    return Bound(tuple((factor * math.prod(grid.edges)).tolist()), tuple(jump.tolist()))
+    reach = inverse**2 / shape
+    factor, jump = shape * math.prod(grid.edges), np.sqrt(reach * (reach.sum() - reach)) / 4
+    if len(table) == 1:
+        return Bound(tuple((factor * scale).tolist()), tuple((jump * moved / scale).tolist()))
+    return Bound(*(tuple(part.tolist()) for part in (factor, jump, scale, moved)))
 
 
 def chebyshev_weights(degree: int) -> list[float]:

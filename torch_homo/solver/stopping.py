@@ -39,10 +39,15 @@ class Scales:
     floor: Array  # an energy below this is resolved to `accuracy` times this, not times itself
     force: Array  # the squared norm that f would have if its terms did not cancel
     softest: Array  # the least scale that is not void, relative to the greatest; [cell, 1]
+    margin: float = 1.0  # how many times an estimate of the error may fall short
 
     def __getitem__(self, index: tuple[slice, slice]) -> Scales:
         return Scales(
-            self.voigt[index], self.floor[index], self.force[index], self.softest[index[0]]
+            self.voigt[index],
+            self.floor[index],
+            self.force[index],
+            self.softest[index[0]],
+            self.margin,
         )
 
 
@@ -102,7 +107,8 @@ class Monitor:
         if (self.active & ~((rz > 0) & (pq > 0) & np.isfinite(rz + pq + rr))).any():
             raise Stalled(self._failure("broke down"))
         self._released.append(self._release(rz, pq, rr, self.active))
-        self.error = np.where(self.active, remaining_energy(self._released), self.error)
+        remaining = self.scales.margin * remaining_energy(self._released)
+        self.error = np.where(self.active, remaining, self.error)
         self.wants_check |= len(self._released) - self._checked_at >= _CHECK_EVERY
         if self.goal.tol is not None:  # the recurrence alone can fall below any tolerance
             self.wants_check |= bool((self.active & (rr < self._unsure) & self._finished()).any())

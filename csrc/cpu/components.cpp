@@ -1,0 +1,35 @@
+// Pointwise updates on the CPU, where each component of a vector field is a system of its own.
+#include "device.h"
+#include "threads.h"
+
+namespace homo::cpu {
+
+template <class T, class Update>
+void Device::update_components(int64_t cells, const Grid& grid, const Update& whole,
+                               double* sums) const {
+  const int n = grid.z.nodes();
+  Partials partials(cells, grid.x.nodes(), 3);
+  for_planes(cells, grid.x.nodes(), 3 * cells * grid.nodes() / 8, [&](Scratch&) {
+    return [&](int64_t cell, int i) {
+      Update updates[3] = {whole, whole, whole};
+      Sum<T> sum[3];
+      for (int c = 0; c < 3; ++c) updates[c].select(cell, c, 3 * cell + c);
+      for (int j = 0; j < grid.y.nodes(); ++j) {
+        const int64_t first = grid.node_row(i, j).vector;
+        for (int c = 0; c < 3; ++c) {
+          const Update update = updates[c];
+          Vec<T> row{};
+          for_row<T>(n, [&](auto lanes, int k) TH_LAMBDA { row += update(lanes, first + k); });
+          sum[c].add(row);
+        }
+      }
+      for (int c = 0; c < 3; ++c) partials.at(cell, i)[c] = sum[c].total();
+    };
+  });
+  partials.total(sums);
+}
+
+TH_INSTANTIATE_COMPONENTS(float)
+TH_INSTANTIATE_COMPONENTS(double)
+
+}  // namespace homo::cpu

@@ -1,0 +1,110 @@
+// What the voxels are made of: a law, and fields that give each voxel the law's constants.
+//
+// A law has
+//   kConstants, kParts  its constants, in which it is linear, and the systems in one vector field
+//   kLikesCubes         whether it has shorter arithmetic (kCube) for equal edges
+//   Strain, strain      what deforms an element in one case, and that from its corners
+//   is_odd              whether a mirror negates a case's unit strain
+//   resist              the forces against a strain, as factor * value
+// and `apply`, unless it is a Solid.
+#pragma once
+
+#include <type_traits>
+
+#include "modes.h"
+
+namespace homo {
+
+// The place of entry (i, j) of a symmetric n x n matrix among the rows of its upper triangle.
+TH_INLINE constexpr int upper(int n, int i, int j) {
+  return i <= j ? i * n - i * (i + 1) / 2 + j : j * n - j * (j + 1) / 2 + i;
+}
+
+// A voxel's constants are the sum of its fields times their rows of `table`. A law with one
+// constant has one field and no table.
+template <class T, class Law>
+struct Medium {
+  static constexpr int kCount = Law::kConstants;
+  static constexpr bool kMixed = kCount > 1, kSolid = std::is_base_of_v<Solid<T>, Law>;
+
+  Law law;
+  const T* table = nullptr;  // [field, constant]
+  int rows = 1;
+
+  TH_INLINE int fields() const { return kMixed ? rows : 1; }
+
+  // Starts with the first field.
+  template <class V>
+  TH_INLINE void set(V value, V (&constants)[kCount]) const {
+    TH_UNROLL
+    for (int m = 0; m < kCount; ++m) constants[m] = kMixed ? value * table[m] : value;
+  }
+
+  template <class V>
+  TH_INLINE void add(int field, V value, V (&constants)[kCount]) const {
+    TH_UNROLL
+    for (int m = 0; m < kCount; ++m) constants[m] += value * table[field * kCount + m];
+  }
+
+  // The derivative by a field, from those by the constants.
+  template <class V>
+  TH_INLINE V along(int field, const V (&slopes)[kCount]) const {
+    if (!kMixed) return slopes[0];
+    V sum{};
+    TH_UNROLL
+    for (int m = 0; m < kCount; ++m) sum += slopes[m] * table[field * kCount + m];
+    return sum;
+  }
+
+  // The element matrix applied to modes.
+  template <bool kStrained, bool kCube, class V>
+  TH_INLINE ModeForces<V> apply(const V (&u)[3][8], const V (&constants)[kCount],
+                                int load_case) const {
+    if constexpr (kSolid) {
+      const Deformation<V> d = law.template deform<kStrained>(u, load_case);
+      Deformation<V> factor, value;
+      law.template resist<kCube>(d, constants, factor, value);
+      return law.template on_modes<kStrained, kCube>(factor, value, d);
+    } else {
+      return law.template apply<kStrained>(u, constants);
+    }
+  }
+
+  // The forces that resist a strain.
+  template <class Strain, class V>
+  TH_INLINE Strain resistance(const Strain& strain, const V (&constants)[kCount]) const {
+    Strain factor, value;
+    law.template resist<false>(strain, constants, factor, value);
+    TH_UNROLL
+    for (int m = 0; m < Strain::kSize; ++m) value[m] *= factor[m];
+    return value;
+  }
+
+  // Adds the derivative of a mutual energy by each constant.
+  template <class Strain, class V>
+  TH_INLINE void add_slopes(const Strain& p, const Strain& q, V (&slopes)[kCount]) const {
+    if constexpr (kCount > 6) {
+      law.add_slopes(p, q, slopes);
+    } else {
+      TH_UNROLL
+      for (int m = 0; m < kCount; ++m) {
+        V unit[kCount] = {};
+        unit[m] += T(1);
+        slopes[m] += work(resistance(p, unit), q);
+      }
+    }
+  }
+};
+
+// The matrix K of one multigrid level, for each system.
+template <class T, class Law>
+struct Operator {
+  static constexpr int kParts = Law::kParts;
+
+  Grid grid;
+  Systems systems;
+  Medium<T, Law> medium;
+  const T* scale;  // [cell, field, x, y, z]
+};
+
+}  // namespace homo
