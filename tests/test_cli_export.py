@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from commands import refusal
 from field_files import FIELD, raw_with_sidecar, same
 from PIL import Image
 from references import RANDOM12
@@ -130,11 +131,5 @@ def test_a_mistake_gets_one_line_and_writes_nothing(words, cause, capsys):
     Path("notes.nf").write_text("mine")
     Path("empty").touch()
     before = {path: path.read_bytes() for path in Path().iterdir()}
-    try:
-        status = main(["export", *words.split()])
-    except SystemExit as stop:
-        status = stop.code
-    (line,) = capsys.readouterr().err.splitlines()
-    assert status in (1, 2)
-    assert cause in line
+    assert cause in refusal(["export", *words.split()], capsys)
     assert {path: path.read_bytes() for path in Path().iterdir()} == before

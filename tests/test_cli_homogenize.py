@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
+from commands import refusal
 from field_files import SIDECAR, pillow_stack, raw_with_sidecar
 from references import RANDOM12, error
 
@@ -180,14 +181,7 @@ def test_a_mistake_gets_one_line_and_no_result(flags, cause, capsys):
     arrays = {"cell": SOLID, "density": GREY / 255, "signed": GREY - 99.0, "nan": GREY * np.nan}
     for name, array in {**arrays, "labels": np.where(SOLID, 182, 87)}.items():
         np.save(name, array)
-    try:
-        status = main(["homogenize", *flags.split(" ")])
-    except SystemExit as stop:
-        status = stop.code
-    printed = capsys.readouterr()
-    (line,) = printed.err.splitlines()
-    assert (status in (1, 2), printed.out) == (True, "")
-    assert cause in line
+    assert cause in refusal(["homogenize", *flags.split(" ")], capsys)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from ..io import formats, matrix, mesh
 from ..io.request import BadFile
 from ..io.volume import edges_of
 from ..pieces import connectivity
-from . import cell, solve, source, targets
+from . import assignment, cell, results, solve, source, targets
 from .options import lengths, note, progress, sizes
 
 
@@ -110,19 +110,24 @@ def _field_writer(kinds: set[str], options: argparse.Namespace) -> Callable[[str
     edges = _voxel_size(volume.voxel_size, shape, options.size)
     volume, notes = dataclasses.replace(volume, voxel_size=edges), volume.notes
     cut = options.threshold is not None or options.invert
-    if cut or kinds != {"field"}:
-        periodic = cell.from_volume(volume, options, drawn="report" not in kinds)
+    if cut or kinds & {"mesh", "picture"}:  # a sidecar's materials do not say what to draw
+        by_label = assignment.assign(volume, options) if assignment.names_labels(options) else None
+        periodic = cell.from_volume(volume, options, by_label)
         notes = periodic.notes
     if "mesh" in kinds:
         notes += _for_printing(periodic, options)
     if "report" in kinds:
-        result = solve.solve(periodic, options)
-    for text in notes:
+        assigned = assignment.assign(volume, options)
+        solved = cell.from_volume(volume, options, assigned)
+        result = solve.solve(solved, assigned, options)
+        notes += solved.notes
+    for text in dict.fromkeys(notes):
         note(text)
 
     def write(target: str, kind: str) -> None:
         if kind == "field" and cut:
-            _write_field(io.Volume(periodic.density, volume.name, edges), options, target)
+            values = periodic.density if periodic.labels is None else periodic.labels
+            _write_field(io.Volume(values, volume.name, edges), options, target)
         elif kind == "field":
             values = source.cropped(volume.values, options.crop)
             values = source.mirrored(values) if options.mirror else values
@@ -132,7 +137,7 @@ def _field_writer(kinds: set[str], options: argparse.Namespace) -> Callable[[str
         elif kind == "picture":
             plot.save_picture(target, periodic.solid)
         else:
-            targets.save_report(Path(target), periodic, result)
+            results.save_report(Path(target), solved, result)
 
     return write
 

@@ -3,24 +3,41 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 from pathlib import Path
+from typing import Any
 
+import torch
+
+from .. import io
 from ..io import matrix
-from ..io.request import size_text
-from . import cell, solve, source, summary, targets
+from ..local import LocalFields
+from . import assignment, cell, material_flags, results, solve, source, targets
 from .options import progress
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a field's file, or a folder of slices")
-    parser.add_argument("--json", action="store_true", help='print one object; its "C" is 6 x 6')
+    parser.add_argument(
+        "--json",
+        action="store_true",
+        help='print one object; its "C" is 6 x 6, "conductivity" and "thermal_expansion" 3 x 3',
+    )
     parser.add_argument(
         "-o",
         "--output",
         action="append",
         default=[],
         metavar="FILE",
-        help=f"also write C ({', '.join(matrix.SUFFIXES)}) or a report (.html); may be repeated",
+        help=f"also write the result ({', '.join(matrix.SUFFIXES)}), a report (.html) or the local "
+        "fields under --strain (.vti); may be repeated",
+    )
+    parser.add_argument(
+        "--strain",
+        type=material_flags.strain,
+        metavar="STRAIN",
+        help="also find the local fields under this mean strain: such as xx=0.01,xy=0.002, or "
+        "XX,YY,ZZ,YZ,XZ,XY, with engineering shear",
     )
     targets.add_flags(parser)
     for module in (cell, source, solve):
@@ -29,31 +46,47 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    kinds = targets.check(options.output, ("matrix", "report"), options)
-    periodic = cell.from_volume(source.read(options), options)
-    result = solve.solve(periodic, options)
-    print(_as_json(result) if options.json else _as_text(result), flush=True)
+    kinds = targets.check(options.output, ("matrix", "report", "local fields"), options)
+    volume = source.read(options)
+    assigned = assignment.assign(volume, options)
     for target, kind in kinds.items():
         if kind == "matrix":
-            matrix.save_matrix(target, result.C, name=options.name)
-        else:
-            targets.save_report(Path(target), periodic, result)
+            results.check_matrix(target, assigned.physics)
+        elif kind == "local fields" and options.strain is None:
+            raise ValueError(
+                f"{target} would hold the local fields; give their strain, as in --strain xx=0.01"
+            )
+    periodic = cell.from_volume(volume, options, assigned)
+    del volume
+    # The fields need the most memory, so a cell that is too large for them is refused at once.
+    fields = None if options.strain is None else solve.strained(periodic, assigned, options)
+    result = solve.solve(periodic, assigned, options)
+    if fields is not None:
+        result = dataclasses.replace(result, local=_in_brief(fields, options))
+    print(
+        results.as_json(result) if options.json else results.as_text(periodic, result), flush=True
+    )
+    for target, kind in kinds.items():
+        if kind == "matrix":
+            results.save_matrix(Path(target), result, options.name)
+        elif kind == "report":
+            results.save_report(Path(target), periodic, result)
+        elif fields is not None:
+            _save_fields(target, periodic, fields)
         progress(options, f"wrote {target}")
 
 
-def _as_json(result: solve.Result) -> str:
-    return summary.as_json(result.C, **result.settings, notes=result.notes)
+def _in_brief(fields: LocalFields, options: argparse.Namespace) -> dict[str, Any]:
+    return {
+        "mean_strain": list(options.strain),
+        "mean_stress": [each.mean(dtype=torch.float64).item() for each in fields.stress],
+        "peak_von_mises": fields.von_mises.max().item(),
+    }
 
 
-def _as_text(result: solve.Result) -> str:
-    material, settings = result.material, result.settings
-    head = (
-        f"{settings['file']}: {size_text(settings['shape'])} voxels, of a solid with "
-        f"E = {material.young:g} and nu = {material.poisson:g}"
+def _save_fields(target: str, periodic: cell.Cell, fields: LocalFields) -> None:
+    names = ("von_mises", "displacement", "strain", "stress")
+    voxels = (
+        {"density": periodic.density} if periodic.labels is None else {"label": periodic.labels}
     )
-    # The bound on the bulk modulus is that of solid and void.
-    bounded = material if settings["penalty"] is None else None
-    body = summary.describe(
-        result.C, volume=settings["volume"], material=bounded, notes=result.notes
-    )
-    return f"{head}\n{body}"
+    io.save_fields(target, {n: getattr(fields, n) for n in names} | voxels, fields.cell_size)

@@ -7,10 +7,7 @@ import os
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from .. import plot
 from ..io import formats, matrix, mesh
-from .cell import Cell
-from .solve import Result
 
 _SUFFIXES = {
     "field": tuple(formats.SUFFIXES),
@@ -18,6 +15,7 @@ _SUFFIXES = {
     "picture": (".png", ".jpg", ".jpeg"),
     "report": (".html", ".htm"),
     "matrix": matrix.SUFFIXES,
+    "local fields": (".vti",),
 }
 
 
@@ -41,7 +39,8 @@ def check(
     """The kind of each target. Before any work, this settles that writing them loses nothing."""
     kinds = {}
     for target in targets:
-        if (kind := kind_of(target)) is None or kind not in allowed:
+        local = "local fields" in allowed and Path(target).suffix.lower() == ".vti"
+        if (kind := "local fields" if local else kind_of(target)) is None or kind not in allowed:
             choices = "; ".join(f"{kind} {', '.join(_SUFFIXES[kind])}" for kind in allowed)
             raise ValueError(
                 f"cannot write {target} from {options.file}; the endings are: {choices}"
@@ -56,16 +55,3 @@ def check(
         if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
             raise ValueError(f"{folder} is not a folder that can be written; choose another name")
     return kinds
-
-
-def save_report(path: Path, cell: Cell, result: Result) -> None:
-    settings = {name: value for name, value in result.settings.items() if value is not None}
-    plot.save_report(
-        path,
-        cell.solid,
-        result.C,
-        settings=settings,
-        notes=result.notes,
-        title=Path(settings["file"]).name,
-        material=result.material if cell.density.dtype == bool else None,
-    )
