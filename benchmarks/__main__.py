@@ -10,7 +10,7 @@ import torch
 
 from torch_homo.backend import build, native_ops
 
-from . import convergence, kernels, peer, precision, ratios, scale
+from . import convergence, distributed, kernels, peer, precision, ratios, scale
 
 BENCHMARKS = {
     "mugrid": peer.run,
@@ -22,6 +22,7 @@ BENCHMARKS = {
     "accuracy": convergence.run_accuracy,
     "precision": precision.run,
     "kernels": kernels.run,
+    "distributed": distributed.run,
 }
 
 

@@ -49,12 +49,22 @@ def in_new_process(function: Callable[..., dict[str, Any]], *arguments: object) 
     return json.loads(done.stdout)
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     """Of the GPU if one was used, else the resident size of this whole process."""
     if torch.cuda.is_initialized():
         return torch.cuda.max_memory_allocated()
     with open("/proc/self/status") as status:  # unlike getrusage, this does not inherit a peak
         return next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+
+
+def reset_peak() -> int:
+    """Start :func:`peak_bytes` again from what is in use now, and return that."""
+    if torch.cuda.is_initialized():
+        torch.cuda.reset_peak_memory_stats()
+    else:
+        with open("/proc/self/clear_refs", "w") as file:
+            file.write("5")
+    return peak_bytes()
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -70,4 +80,4 @@ if __name__ == "__main__":
 
     module, name, listed = sys.argv[1:]
     result = getattr(importlib.import_module(module), name)(*json.loads(listed))
-    print(json.dumps({**result, "peak": _peak_bytes()}))
+    print(json.dumps({**result, "peak": peak_bytes()}))

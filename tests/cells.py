@@ -10,8 +10,9 @@ def centres(shape):
     return np.meshgrid(*((np.arange(n) + 0.5) / n for n in shape), indexing="ij", sparse=True)
 
 
-def gyroid(shape):
+def gyroid(shape, planes=slice(None)):
     x, y, z = (2 * np.pi * t for t in centres(shape))
+    x = x[planes]
     level = np.sin(x) * np.cos(y) + np.sin(y) * np.cos(z) + np.sin(z) * np.cos(x)
     return torch.from_numpy(np.abs(level) < 0.46)
 

@@ -13,22 +13,34 @@ import warnings
 import torch
 import torch.distributed as dist
 
+from torch_homo.backend import SlowPathWarning, sharded
 from torch_homo.backend.ranks import Ranks
 
 # The ranks are forked from one server, which imports torch once and has started no threads.
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["torch", "torch_homo", "pytest", "torch.distributed.tensor"])
+_CONTEXT.set_forkserver_preload(
+    ["torch._dynamo", "torch", "torch_homo", "pytest", "torch.distributed.tensor"]
+)
 
 
 class Failed(str):
     """In place of a rank's result: its traceback, or how it died."""
 
 
+def shard(whole, ranks):
+    """A copy of ``[..., x, y, z]``, which is a DTensor unless there is one rank."""
+    if ranks.size == 1:
+        return whole.clone()
+    slabs = sharded.chunks(whole.shape[-3], ranks)
+    return sharded.from_slab(whole[..., slabs.own, :, :].clone(), slabs)
+
+
 def _rank(rank, size, folder, timeout, environment, pipe, function, args):
     os.environ.clear()
     os.environ.update(environment, GLOO_SOCKET_IFNAME="lo0" if os.uname()[0] == "Darwin" else "lo")
     torch.set_num_threads(1)
-    warnings.simplefilter("error", UserWarning)
+    for kind in (SlowPathWarning, RuntimeWarning):
+        warnings.simplefilter("error", kind)
     try:
         wait = datetime.timedelta(seconds=timeout)
         store = dist.FileStore(f"{folder}/store", size)

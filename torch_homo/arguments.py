@@ -174,10 +174,13 @@ def as_field(field: Field, name: str) -> Tensor:
     return field.to(dtype)
 
 
-def check_values(field: Tensor, name: str, negative: str | None = None) -> NDArray[np.float64]:
+def check_values(
+    field: Tensor, name: str, negative: str | None = None, first: int = 0
+) -> NDArray[np.float64]:
     """Raise on NaN or infinity, and on negative values if ``negative`` gives a remedy for them.
 
-    Returns the largest magnitude in each cell of ``[..., x, y, z]``, flattened.
+    Returns the largest magnitude in each cell of ``[..., x, y, z]``, flattened. If the field is a
+    slab, ``first`` is its first plane, so that a message can give a voxel's place in the cell.
     """
     field = field.detach()
     ends = (
@@ -189,12 +192,16 @@ def check_values(field: Tensor, name: str, negative: str | None = None) -> NDArr
     )
     low, high = ends[0].min(), ends[1].max()
     if math.isnan(low):
-        raise ValueError(f"{name} has NaN {_where(field.isnan())}; replace it with a finite value")
+        raise ValueError(
+            f"{name} has NaN {_where(field.isnan(), first)}; replace it with a finite value"
+        )
     if math.isinf(low) or math.isinf(high):
-        raise ValueError(f"{name} has an infinite value {_where(field.isinf())}; use a finite one")
+        raise ValueError(
+            f"{name} has an infinite value {_where(field.isinf(), first)}; use a finite one"
+        )
     if negative and low < 0:
         raise ValueError(
-            f"{name} has a negative value {_where(field < 0)}, down to {low:.3g}; {negative}"
+            f"{name} has a negative value {_where(field < 0, first)}, down to {low:.3g}; {negative}"
         )
     return np.asarray(np.abs(ends).max(0))
 
@@ -210,9 +217,8 @@ def checked(value: Tensor, valid: Tensor | bool, message: str) -> Tensor:
     return value
 
 
-def _where(mask: Tensor) -> str:
-    first = np.unravel_index(int(mask.reshape(-1).byte().argmax()), mask.shape)
+def _where(mask: Tensor, first: int) -> str:
+    place = [int(i) for i in np.unravel_index(int(mask.reshape(-1).byte().argmax()), mask.shape)]
+    place[-3] += first
     count = int(mask.count_nonzero())
-    return f"at {[int(i) for i in first]}" + (
-        f" and in {count - 1} more voxels" if count > 1 else ""
-    )
+    return f"at {place}" + (f" and in {count - 1} more voxels" if count > 1 else "")

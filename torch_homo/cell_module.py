@@ -16,12 +16,18 @@ from torch import Tensor
 
 from . import arguments, materials
 from .arguments import Field
+from .backend import sharded
 from .backend.brick import Array
+from .backend.ranks import ALONE, Ranks
+from .backend.slabs import Slabs
 from .effective import Effective, Phases
 from .function import solved
 from .solver import orbits
 from .solver.cell import CellSolver, Solution
+from .solver.grid import Grid
+from .solver.hierarchy import check_scheme
 from .solver.options import Solver
+from .solver.part import Part
 from .solver.reduction import ALL_CASES, Reduction
 from .solver.report import Report
 from .solver.stopping import Goal
@@ -47,6 +53,8 @@ class CellModule(torch.nn.Module):
     _kind: ClassVar[str]
     _loads: tuple[int, ...] = ALL_CASES
     _whole = True
+    #: How the planes of a plain tensor are dealt, if it is one rank's slab.
+    _cut: Slabs | None = None
     material: Any
 
     def __init_subclass__(cls) -> None:
@@ -84,6 +92,11 @@ class CellModule(torch.nn.Module):
         MODULES[number] = self
         with torch.inference_mode(False):  # a tensor, so that all modules share one compiled graph
             self._key = torch.tensor(number, device="cpu")
+
+    def on_slabs(self, slabs: Slabs) -> Self:
+        """From now on, take a plain tensor for this rank's slab. :meth:`Slabs.deal` gives those."""
+        self._cut = slabs if slabs.cut else None
+        return self
 
     def reset(self) -> None:
         """Free the workspace and forget the warm start."""
@@ -131,6 +144,8 @@ class CellModule(torch.nn.Module):
         constants, phased = self._constants()
         if not torch.compiler.is_compiling():
             return self._eager(scale, constants, phased)
+        if self._cut or sharded.is_sharded(scale):  # a graph holds no messages
+            return torch.compiler.disable(self._eager)(scale, constants, phased)  # type: ignore[no-any-return]
         from . import tracing
 
         field = arguments.as_field(scale, "scale")
@@ -142,6 +157,8 @@ class CellModule(torch.nn.Module):
         constants, phased = cls._constants_of(*described), materials.is_list(described[0])
         if not torch.compiler.is_compiling():
             return cls._bare(*settings)._eager(scale, constants, phased)
+        if sharded.is_sharded(scale):
+            return torch.compiler.disable(cls._once)(scale, described, *settings)  # type: ignore[no-any-return]
         from . import tracing
 
         field, solver = arguments.as_field(scale, "scale"), settings[-1]
@@ -149,8 +166,12 @@ class CellModule(torch.nn.Module):
         return tracing.solved(field, constants, None, cls._kind, phased, *settings[:-1], options)  # type: ignore[no-any-return]
 
     def _eager(self, scale: Field, constants: Tensor, phased: bool) -> Tensor:
-        field = arguments.as_field(scale, "scale")
-        return solved(functools.partial(self._solve, phased), field, constants)
+        slabs = self._cut
+        if sharded.is_sharded(scale):
+            scale, slabs = sharded.to_even_slab(scale, "scale")
+        with _ranks(slabs).together():
+            field = arguments.as_field(scale, "scale")
+        return solved(functools.partial(self._solve, phased, slabs=slabs), field, constants)
 
     def _check_settings(self) -> None:
         if not isinstance(self.solver, Solver):
@@ -160,21 +181,31 @@ class CellModule(torch.nn.Module):
         orbits.check_name(self.symmetry)
         arguments.voxel_edges(self.cell_size, (1, 1, 1))
 
-    def _whole_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
-        return tuple(shape)
+    def _whole_shape(self, shape: Sequence[int], slabs: Slabs | None) -> tuple[int, ...]:
+        if slabs and shape[0] != (own := _own_planes(slabs.planes, slabs.ranks)):
+            raise ValueError(f"this rank's slab must have {own} planes, not {shape[0]}")
+        return (slabs.planes if slabs else shape[0], *shape[1:])
 
     def _plan(
         self, phases: Phases, shape: Sequence[int], like: Tensor, symmetry: str | None,
-        extra_bytes: int = 0,
+        slabs: Slabs | None, extra_bytes: int = 0,
     ) -> None:  # fmt: skip
         """Plan the solve of a field of ``shape``, before anything of its size is allocated."""
-        self._check_settings()
-        cells, grid = math.prod(phases.batch_of(shape)), self._whole_shape(shape[-3:])
-        orbits.check_shape(symmetry, grid)
-        phases.check(symmetry, like.dtype, self.solver)
-        edges = arguments.voxel_edges(self.cell_size, grid)
+        ranks = _ranks(slabs)
+        with ranks.together():
+            self._check_settings()
+            cells, grid = math.prod(phases.batch_of(shape)), self._whole_shape(shape[-3:], slabs)
+            orbits.check_shape(symmetry, grid)
+            phases.check(symmetry, like.dtype, self.solver)
+            check_scheme(self.solver, ranks)
+            edges = arguments.voxel_edges(self.cell_size, grid)
+        ranks.agree(
+            kind_of_solve=self._kind, shape=(*shape[:-3], *grid), dtype=like.dtype,
+            device_type=like.device.type, symmetry=symmetry, voxel_edges=edges, solver=self.solver,
+            materials=phases.table, thermal_stress=phases.stress.tolist(),
+        )  # fmt: skip
         reduction = Reduction(
-            symmetry, grid, edges, phases.mixture.medium, self._whole, self._loads
+            symmetry, grid, edges, phases.mixture.medium, self._whole, self._loads, ranks
         )
         what = f"a field of shape {(*shape[:-3], *grid)}"
         self._cells.prepare(
@@ -191,11 +222,17 @@ class CellModule(torch.nn.Module):
         return Goal(tol, accuracy, self.solver.max_iterations)
 
     def _solve(
-        self, phased: bool, field: Tensor, constants: Tensor, wanted: bool
+        self,
+        phased: bool,
+        field: Tensor,
+        constants: Tensor,
+        wanted: bool,
+        slabs: Slabs | None = None,
     ) -> tuple[Any, ...]:
         """A :data:`function.Solve`, once it has ``phased``."""
-        phases = Phases(constants, phased)
-        solution, batch = self._solution(field, phases, wanted), phases.batch_of(field.shape)
+        with _ranks(slabs).together():
+            phases = Phases(constants, phased)
+        solution, batch = self._solution(field, phases, wanted, slabs), phases.batch_of(field.shape)
         effective = self._effective(phases, solution)
         if not np.abs(effective.value).max() <= torch.finfo(field.dtype).max:
             raise ValueError(f"the result overflows {field.dtype}; use a larger unit, or float64")
@@ -207,25 +244,35 @@ class CellModule(torch.nn.Module):
             *(each.view(*batch, *each.shape[1:]) for each in saved),
         )
 
-    def _solution(self, field: Tensor, phases: Phases, wanted: bool) -> Solution:
+    def _solution(
+        self, field: Tensor, phases: Phases, wanted: bool, slabs: Slabs | None = None
+    ) -> Solution:
         """Check the field, solve it and set the report."""
-        symmetry, goal = self.symmetry, self._goal(field.dtype, wanted)
-        self._plan(phases, field.shape, field, symmetry)
+        symmetry, ranks = self.symmetry, _ranks(slabs)
+        self._plan(phases, field.shape, field, symmetry, slabs)
+        goal = self._goal(field.dtype, wanted)
+        ranks.agree(tol=goal.tol, need_of_a_gradient=wanted)
         remedy = "it multiplies a material and cannot be negative, so clamp it at 0"
-        peaks = arguments.check_values(field, "scale", remedy)
+        with ranks.together():
+            peaks = arguments.check_values(field, "scale", remedy, slabs.first if slabs else 0)
+        peaks = ranks.max(torch.from_numpy(peaks)).numpy() if slabs else peaks
         weights, sizes = phases.weights_of(field), phases.mixture.sizes
         peak = (peaks.reshape(len(weights), -1) * sizes).max(1)
         run = functools.partial(self._run, phases, peak, goal, phases.batch_of(field.shape))
         if not self._whole or symmetry is None:
             return run(weights)
         cells = weights.flatten(0, 1)
-        mismatch = orbits.check_promise(cells, symmetry, peaks, "scale").reshape(len(weights), -1)
-        solution = run(orbits.reduce(weights, symmetry))
+        mismatch = orbits.check_promise(cells, symmetry, peaks, "scale", slabs).reshape(
+            len(weights), -1
+        )
+        solution = run(orbits.reduce(weights, symmetry, slabs))
         # An asymmetry that is rounding beside the stiffest voxel may be real in a soft phase.
         softest = solution.stiffness.diagonal(0, 1, 2)[:, :6].min(1)
         doubtful = (mismatch @ sizes > max(goal.accuracy, 1e-8) * softest).any()
-        if doubtful and not orbits.holds_voxelwise(cells, symmetry, goal.accuracy**0.5 / 100):
-            self._plan(phases, field.shape, field, None)
+        if doubtful and not orbits.holds_voxelwise(
+            cells, symmetry, goal.accuracy**0.5 / 100, slabs
+        ):
+            self._plan(phases, field.shape, field, None, slabs)
             solution = run(weights)
         return solution
 
@@ -252,25 +299,44 @@ class CellModule(torch.nn.Module):
         return solution
 
 
+def _ranks(slabs: Slabs | None) -> Ranks:
+    return slabs.ranks if slabs else ALONE
+
+
+def _own_planes(planes: int, ranks: Ranks) -> int:
+    return len(Slabs.deal(planes, ranks).spans[ranks.rank])
+
+
 class Reduced(CellModule):
     """For the design loop, which never forms the whole cell of ``shape`` voxels.
 
     It takes the reduced cell and trusts its symmetry. The gradient is that of a voxel of the whole
-    cell, averaged over its orbit.
+    cell, averaged over its orbit. With several ``ranks``, each passes its slab of the reduced
+    cell as a plain tensor, and gets that slab's gradient.
+
+    Attributes:
+        slabs: how the reduced cell's planes of elements are dealt.
+        node_slabs: the same for its planes of nodes, which dimension 2 of a warm start has.
     """
 
     _whole = False
 
-    def __init__(self, shape: Sequence[int], *args: Any, **kwargs: Any) -> None:
+    def __init__(
+        self, shape: Sequence[int], *args: Any, ranks: Ranks = ALONE, **kwargs: Any
+    ) -> None:
         super().__init__(*args, **kwargs)
         self.shape = tuple(shape)
+        reduced = orbits.reduced_shape(self.symmetry, self.shape)
+        part = Part(Grid(reduced, orbits.reduced_boundary(self.symmetry, self.shape)), ranks)
+        self.slabs, self.node_slabs = part.slabs, part.node_slabs
+        self.on_slabs(self.slabs)
 
     def reserve(self, dtype: torch.dtype, device: torch.device, extra_bytes: int) -> None:
         """Plan the solves of one cell so that they leave ``extra_bytes``, or raise MemoryError."""
         constants, phased = self._constants()
-        shape = (len(constants),) * phased + orbits.reduced_shape(self.symmetry, self.shape)
+        shape = (len(constants),) * phased + self._own_shape(self._cut)
         like = torch.empty(0, dtype=dtype, device=device)
-        self._plan(Phases(constants, phased), shape, like, self.symmetry, extra_bytes)
+        self._plan(Phases(constants, phased), shape, like, self.symmetry, self._cut, extra_bytes)
 
     @property
     def warm_start(self) -> Tensor | None:
@@ -281,7 +347,12 @@ class Reduced(CellModule):
     def warm_start(self, u: Tensor | None) -> None:
         self._cells.warm_start = u
 
-    def _whole_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
-        if tuple(shape) != (reduced := orbits.reduced_shape(self.symmetry, self.shape)):
-            raise ValueError(f"scale must be the reduced cell, {reduced}, not {tuple(shape)}")
+    def _own_shape(self, slabs: Slabs | None) -> tuple[int, ...]:
+        x, y, z = orbits.reduced_shape(self.symmetry, self.shape)
+        return _own_planes(x, _ranks(slabs)), y, z
+
+    def _whole_shape(self, shape: Sequence[int], slabs: Slabs | None) -> tuple[int, ...]:
+        if tuple(shape) != (own := self._own_shape(slabs)):
+            what = "this rank's slab of the reduced cell" if slabs else "the reduced cell"
+            raise ValueError(f"scale must be {what}, {own}, not {tuple(shape)}")
         return self.shape

@@ -117,13 +117,25 @@ class Effective:
         inverse_diagonal: Tensor, u: Tensor,
     ) -> Tensor:  # fmt: skip
         """A :data:`function.Gradient`."""
-        factors = weights.detach().cpu().double().numpy().reshape(self.value.shape)
+        factors = self._shared(weights.detach().cpu().double()).numpy().reshape(self.value.shape)
         saved = inverse_diagonal.view(-1, *inverse_diagonal.shape[-3:]), u.view(-1, *u.shape[-5:])
         with torch.autocast(field.device.type, enabled=False):
             if which == 0:
                 return self.by_weights(factors, *saved).reshape(field.shape)
             slopes = self.by_constants(factors, self.phases.weights_of(field), *saved)
         return torch.from_numpy(slopes).view(*self.phases.batch_of(field.shape), *constants.shape)
+
+    def _shared(self, factors: Tensor) -> Tensor:
+        """Rank 0's gradient by the result, which the others' must equal but for rounding."""
+        if self.plan.reduction.ranks.size == 1:
+            return factors
+        every = self.plan.reduction.ranks.stack(factors)
+        if (every - every[0]).abs().max() > 1e-4 * every.abs().max():
+            raise ValueError(
+                "the ranks differentiate different functions of one sharded cell's result; call "
+                "backward on the same loss on every rank"
+            )
+        return every[0]
 
     def by_weights(self, factors: Array, inverse_diagonal: Tensor, u: Tensor) -> Tensor:
         """``[cell, phase, x, y, z]``: the gradient of ``sum(factors * value)``."""
@@ -141,5 +153,6 @@ class Effective:
     ) -> Array:
         """``[cell, phase, constant]``: the same by the constants."""
         reduction = self.plan.reduction
-        weights = orbits.reduce(weights, reduction.symmetry) if reduction.whole else weights
+        if reduction.whole:
+            weights = orbits.reduce(weights, reduction.symmetry, reduction.whole_slabs)
         return reduction.constant_gradient(inverse_diagonal, u, factors, self.plan.slab, weights)

@@ -19,11 +19,11 @@ from .backend.grid import HEATING
 from .cell_module import CellModule
 from .effective import Effective, Phases
 from .materials import Coefficients, Materials, thermoelastic_constants
-from .solver import orbits
 from .solver.cell import Solution
 from .solver.energy import phase_sums
 from .solver.medium import combine
 from .solver.options import Solver
+from .solver.part import SCALAR
 from .solver.reduction import ALL_CASES
 from .strains import strains_of
 
@@ -52,7 +52,7 @@ class _Expansion(Effective):
     ) -> Array:
         pairs, strain = self._chain(factors, inverse_diagonal, u)
         elastic = super().by_constants(pairs, weights, inverse_diagonal, u)
-        return np.concatenate([elastic, phase_sums(weights, strain)], 2)
+        return np.concatenate([elastic, phase_sums(weights, strain, self.plan.reduction.ranks)], 2)
 
     def _chain(self, factors: Array, inverse_diagonal: Tensor, u: Tensor) -> tuple[Array, Tensor]:
         """The gradient by the 7 x 7 mutual energies, and by each voxel's own thermal stress."""
@@ -63,9 +63,10 @@ class _Expansion(Effective):
         pairs[:, :6, HEATING:] = -by_beta * self.phases.expansion_unit
         mean = by_beta[:, :, 0] / np.prod(reduction.shape)
         nodes = reduction.fluctuation(u, mean, inverse_diagonal.device)
-        loose = stencil.loose_elements(inverse_diagonal, reduction.grid.boundary)
-        strain = strains_of(nodes, mean, reduction.edges)
-        return pairs, strain.masked_fill_(orbits.unfold(loose, reduction.shape)[:, None], 0)
+        corners = reduction.part.own_corners(inverse_diagonal, SCALAR)
+        loose = reduction.unfold(stencil.loose_elements(corners, reduction.part.own.boundary))
+        strain = strains_of(nodes, mean, reduction.edges)[:, :, : loose.shape[1]]
+        return pairs, strain.masked_fill_(loose[:, None], 0)
 
 
 def _check_invertible(C: Array, least: float) -> None:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from . import arguments
 from .arguments import Field
-from .backend import brick, memory
+from .backend import brick, memory, sharded
 from .backend.brick import Array
 from .cell_module import CellModule
 from .effective import Phases
@@ -82,6 +82,11 @@ def local_fields(
 
     The other arguments, and the errors, are those of :func:`homogenize`.
     """
+    if sharded.is_sharded(scale):
+        raise TypeError(
+            "local_fields does not take a DTensor: its fields are those of a whole cell; "
+            "pass scale.full_tensor()"
+        )
     mean, cell = _voigt(strain), _Local._bare(symmetry, cell_size, tol, solver)
     cell._loads = tuple(np.flatnonzero(mean).tolist()) or (0,)
     phases = Phases(stiffness_constants(material), is_list(material))

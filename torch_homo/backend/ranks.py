@@ -9,6 +9,7 @@ import builtins
 import contextlib
 import datetime
 import functools
+import itertools
 import json
 import math
 import os
@@ -22,6 +23,7 @@ from torch import Tensor
 TIMEOUT = 300.0
 
 _CPU = torch.device("cpu")
+_joins = itertools.count()
 
 
 class RankError(RuntimeError):
@@ -53,6 +55,12 @@ class Ranks:
 
     def __deepcopy__(self, memo: object) -> Ranks:
         return self
+
+    def sharing(self, device: torch.device) -> int:
+        """How many of the ranks draw on the memory of ``device``, as far as ``torchrun`` says."""
+        if self.size == 1 or device.type != "cpu":
+            return 1
+        return min(self.size, int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
 
     def stack(self, values: Tensor) -> Tensor:
         """``[rank, ...]``: every rank's ``values``, which have one shape."""
@@ -87,7 +95,23 @@ class Ranks:
 
     def barrier(self) -> None:
         """Wait until all ranks are here."""
-        self.all_gather(None)
+        self.any(False)
+
+    def any(self, flag: bool) -> bool:
+        """Whether ``flag`` is true on any rank."""
+        return flag if self.size == 1 else bool(self.max(torch.tensor(int(flag), device=_CPU)))
+
+    def agree(self, **settings: object) -> None:
+        """Raise ValueError on all ranks unless each of the settings reads the same on all."""
+        if self.size == 1:
+            return
+        first, *others = self.all_gather({name: str(value) for name, value in settings.items()})
+        for rank, own in enumerate(others, 1):
+            for name in (name for name in first if own.get(name) != first[name]):
+                raise ValueError(
+                    f"all ranks must be given the same {name.replace('_', ' ')}, but rank 0 has "
+                    f"{first[name][:200]} and rank {rank} has {str(own.get(name))[:200]}"
+                )
 
     def exchange(self, sends: Mapping[int, Tensor], receives: Mapping[int, Tensor]) -> None:
         """Send a tensor to each of some ranks, and fill one from each of some. Views will do."""
@@ -153,11 +177,12 @@ class Ranks:
         except Exception as error:
             self._apart = False
             kind = next(each for each in type(error).__mro__ if each.__module__ == "builtins")
+            self.any(True)
             self.all_gather([kind.__name__, str(error)])
             raise
         finally:
             self._apart = False
-        for rank, failure in enumerate(self.all_gather(None)):
+        for rank, failure in enumerate(self.all_gather(None) if self.any(False) else ()):
             if failure is not None:
                 raise _exception(failure[0], f"on rank {rank}: {failure[1]}")
 
@@ -190,7 +215,8 @@ ALONE = Ranks()
 
 def _exception(name: str, message: str) -> Exception:
     kind = getattr(builtins, name, None)
-    if isinstance(kind, type) and issubclass(kind, Exception) and kind is not Exception:
+    vague = kind in (Exception, RuntimeError)
+    if isinstance(kind, type) and issubclass(kind, Exception) and not vague:
         with contextlib.suppress(TypeError):  # some take more than a message
             return kind(message)
     return RankError(message)
@@ -213,14 +239,17 @@ def launched() -> bool:
 
 def local_device(device: torch.device | str) -> torch.device:
     """``device``, but under ``torchrun`` a bare ``"cuda"`` is the GPU of this local rank."""
-    device = torch.device(device)
-    if device.type != "cuda" or device.index is not None or not launched():
+    try:
+        device = torch.device(device)
+    except RuntimeError as error:
+        raise ValueError(f"the device must be cpu, cuda or the like, not {device!r}") from error
+    if device.type != "cuda" or not launched():
         return device
-    index, count = int(os.environ.get("LOCAL_RANK", "0")), torch.cuda.device_count()
-    if index >= count:
+    index = int(os.environ.get("LOCAL_RANK", "0")) if device.index is None else device.index
+    if index >= (count := torch.cuda.device_count()):
         raise ValueError(
-            f"local rank {index} needs a GPU of its own, but this machine has {count}; "
-            "lower torchrun's --nproc-per-node, or use the CPU"
+            f"each rank needs a GPU of its own, and this one would take cuda:{index}, but its "
+            f"machine has {count}; lower torchrun's --nproc-per-node, or use the CPU"
         )
     return torch.device("cuda", index)
 
@@ -244,7 +273,12 @@ def joined(device: torch.device | str = "cpu", timeout: float | None = None) -> 
         torch.cuda.set_device(device)
     wait = datetime.timedelta(seconds=timeout_seconds() if timeout is None else timeout)
     try:
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=wait)
+        store, rank, size = next(dist.rendezvous("env://", timeout=wait))
+        # The launcher's store outlives a group, and has the addresses of the earlier ones.
+        attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
+        store = dist.PrefixStore(f"torch_homo/{attempt}/{next(_joins)}", store)
+        backend = "nccl" if device.type == "cuda" else "gloo"
+        dist.init_process_group(backend, timeout=wait, store=store, rank=rank, world_size=size)
     except RuntimeError as error:
         raise RankError(f"the ranks of this job could not find each other: {error}") from error
     try:

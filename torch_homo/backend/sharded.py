@@ -40,6 +40,7 @@ def to_slab(field: Any, name: str) -> tuple[Tensor, Slabs]:
             f"pass {name}.to_local()"
         )
     local, slabs = field.to_local(), chunks(field.shape[-3], Ranks(mesh.get_group()))
+    slabs.ranks.agree(shape=tuple(field.shape), dtype=field.dtype)
     expected = (*field.shape[:-3], slabs.stop - slabs.first, *field.shape[-2:])
     with slabs.ranks.together():
         if local.shape != expected:
@@ -49,6 +50,13 @@ def to_slab(field: Any, name: str) -> tuple[Tensor, Slabs]:
                 "DTensor.from_local the whole shape and stride"
             )
     return local, slabs
+
+
+def to_even_slab(field: Any, name: str) -> tuple[Tensor, Slabs]:
+    """The same, with the planes dealt as :meth:`Slabs.deal` does."""
+    local, source = to_slab(field, name)
+    target = Slabs.deal(source.planes, source.ranks)
+    return redealt(local, source, target), target
 
 
 def from_slab(local: Tensor, slabs: Slabs, mesh: Any = None) -> Tensor:
@@ -67,7 +75,7 @@ def from_slab(local: Tensor, slabs: Slabs, mesh: Any = None) -> Tensor:
 
 def redealt(local: Tensor, source: Slabs, target: Slabs) -> Tensor:
     """This rank's slab when the same planes are dealt another way."""
-    return local if source == target else _Redealt.apply(local, source, target)  # type: ignore[no-any-return]
+    return local if source == target else _Redealt.apply(local, source, target)
 
 
 class _Redealt(torch.autograd.Function):

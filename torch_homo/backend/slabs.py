@@ -33,18 +33,40 @@ class Slabs:
 
     @classmethod
     def deal(cls, planes: int, ranks: Ranks = ALONE) -> Slabs:
-        """Slabs that are as nearly equal as can be; ValueError if a rank would get none."""
+        """Nearly equal slabs; ValueError if a rank would get none.
+
+        An even number of planes is dealt in pairs, which multigrid halves fastest.
+        """
         if planes < ranks.size:
             raise ValueError(
                 f"the cell has {planes} planes along x to solve for (mirror symmetry halves "
                 f"them), which is too few for {ranks.size} ranks; use at most {planes}"
             )
-        return cls(ranks, tuple(r * planes // ranks.size for r in range(ranks.size + 1)))
+        unit = 2 if planes % 2 == 0 and planes >= 2 * ranks.size else 1
+        shares = (r * (planes // unit) // ranks.size for r in range(ranks.size + 1))
+        return cls(ranks, tuple(unit * share for share in shares))
+
+    @classmethod
+    def holding(cls, own: int, ranks: Ranks) -> Slabs:
+        """The slabs of :meth:`deal`, from the number of planes that each rank has of them."""
+        lengths = ranks.all_gather(own)
+        slabs = cls.deal(sum(lengths), ranks)
+        if lengths != [len(span) for span in slabs.spans]:
+            raise ValueError(
+                f"the ranks have slabs of {lengths} planes, from fields or files of different "
+                "sizes; give all the same one"
+            )
+        return slabs
 
     @property
     def planes(self) -> int:
         """The planes of all ranks together."""
         return self.bounds[-1]
+
+    @property
+    def cut(self) -> bool:
+        """Whether there is more than one slab."""
+        return self.ranks.size > 1
 
     @property
     def first(self) -> int:
@@ -70,7 +92,7 @@ class Slabs:
         shape = list(field.shape)
         shape[dim] = len(lists[self.ranks.rank])
         out = memory.empty_beside(field, shape)
-        Route(self.ranks, self.spans, lists, dim).copy(field.detach(), out)
+        Route(self.ranks, self.spans, lists).copy(field.detach(), out, dim)
         return out
 
     def fetch(self, field: Tensor, wanted: Iterable[int], dim: int = -3) -> Tensor:
@@ -94,7 +116,7 @@ class Slabs:
 
     def transposed(self, field: Tensor, other: int, dim: int = -3) -> Tensor:
         """This rank's slab of ``whole.transpose(dim, other)``; the two must be equally long."""
-        if self.ranks.size == 1:
+        if not self.cut:
             return field.transpose(dim, other)
         out, lengths = memory.empty_beside(field, field.shape), [len(s) for s in self.spans]
         sends = [part.transpose(dim, other) for part in field.detach().split(lengths, other)]
@@ -113,8 +135,8 @@ _Run = tuple[int, int, int]
 class Route:
     """How planes get from the ranks that hold them to those that want them.
 
-    ``held[r]`` and ``wanted[r]`` name the planes of rank r's source and target along ``dim``, by
-    their place in the whole field. None stands for a plane that takes no part.
+    ``held[r]`` and ``wanted[r]`` name the planes of rank r's source and target, by their
+    place in the whole field. None stands for a plane that takes no part.
     """
 
     def __init__(
@@ -122,25 +144,24 @@ class Route:
         ranks: Ranks,
         held: Sequence[Sequence[int | None]],
         wanted: Sequence[Sequence[int | None]],
-        dim: int,
     ) -> None:
-        self.ranks, self.dim, me = ranks, dim, ranks.rank
+        self.ranks, me = ranks, ranks.rank
         peers = range(ranks.size)
         self._out = {r: runs for r in peers if r != me and (runs := _runs(held[me], wanted[r]))}
         self._in = {r: runs for r in peers if (runs := _runs(held[r], wanted[me]))}
 
-    def copy(self, source: Tensor, target: Tensor) -> None:
+    def copy(self, source: Tensor, target: Tensor, dim: int) -> None:
         """Set each wanted plane from the one rank that holds it."""
-        for part, planes in self._arrivals(source, target):
+        for part, planes in self._arrivals(source, target, dim):
             part.copy_(planes)
 
-    def add(self, source: Tensor, target: Tensor) -> None:
+    def add(self, source: Tensor, target: Tensor, dim: int) -> None:
         """Add to each wanted plane from all that hold it, in the same order on every rank."""
-        for part, planes in self._arrivals(source, target):
+        for part, planes in self._arrivals(source, target, dim):
             part.add_(planes)
 
-    def _arrivals(self, source: Tensor, target: Tensor) -> list[tuple[Tensor, Tensor]]:
-        dim, me, shape = self.dim, self.ranks.rank, list(target.shape)
+    def _arrivals(self, source: Tensor, target: Tensor, dim: int) -> list[tuple[Tensor, Tensor]]:
+        me, shape = self.ranks.rank, list(target.shape)
         sends, receives = {}, {}
         for peer, runs in self._out.items():
             parts = [source.narrow(dim, start, count) for start, _, count in runs]
@@ -149,7 +170,7 @@ class Route:
             shape[dim] = sum(count for *_, count in self._in[peer])
             receives[peer] = target.new_empty(shape)
         self.ranks.exchange(sends, receives)
-        arrivals = []
+        arrivals: list[tuple[Tensor, Tensor]] = []
         for peer, runs in self._in.items():
             if peer == me:
                 parts = [source.narrow(dim, start, count) for start, _, count in runs]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import io
 import os
 import sys
@@ -13,8 +14,9 @@ import torch
 
 from .. import __version__
 from ..backend import BuildError
+from ..backend.ranks import ALONE, RankError, joined
 from ..solver.report import ConvergenceError
-from . import export, homogenize, machine, optimize
+from . import export, homogenize, job, machine, optimize, sweep
 
 #: What a user can cause. Anything else is a fault of the program, and keeps its traceback.
 _MISTAKES = (
@@ -25,7 +27,10 @@ _MISTAKES = (
     torch.OutOfMemoryError,
     BuildError,
     ConvergenceError,
+    RankError,
 )
+#: The commands that the ranks of a ``torchrun`` job share. Each rank builds, for its own machine.
+_SHARED = ("optimize", "sweep", "homogenize")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -40,6 +45,14 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
+    with job.parsing():
+        options = _parse(argv)
+    if job.follows() and options.command not in (*_SHARED, "build"):
+        return 0
+    return _run(options)
+
+
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(
         prog="torch-homo", description="Homogenize and design periodic microstructures."
     )
@@ -47,6 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, summary, configure in (
         ("optimize", "design a cell; write it, its stiffness and a report", optimize.configure),
+        ("sweep", "design cells for many seeds, volumes and objectives", sweep.configure),
         ("homogenize", "print the stiffness of the cell or scan in a file", homogenize.configure),
         ("export", "convert a field or a matrix to other files", export.configure),
         ("build", "compile the kernels now rather than on first use", machine.configure_build),
@@ -59,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         unknown = [word for word in unknown if word.startswith("-")]
     if unknown:  # the command's own help lists its flags
         commands.choices[options.command].error(f"unrecognized arguments: {' '.join(unknown)}")
-    return _run(options)
+    return options
 
 
 def _run(options: argparse.Namespace) -> int:
@@ -67,18 +81,23 @@ def _run(options: argparse.Namespace) -> int:
         sys.stdout, io.TextIOWrapper
     ):  # a file's name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
-    try:
-        options.run(options)
-        sys.stdout.flush()
-    except BrokenPipeError:  # as after `| head`; Python would else report it again at exit
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
-    except _MISTAKES as error:
-        print(f"torch-homo: error: {_message(error)}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt as stop:  # a command may say how to go on
-        print(f"torch-homo: {_one_line(str(stop)) or 'interrupted'}", file=sys.stderr)
-        return 130
+    voice = job.Voice(ALONE)
+    with contextlib.ExitStack() as stack:  # an error is told before the ranks part
+        try:
+            if options.command in _SHARED:
+                voice = job.Voice(stack.enter_context(joined(options.device or "cpu")))
+            with job.silenced(voice.ranks.rank > 0 or job.follows()):
+                options.run(options)
+            sys.stdout.flush()
+        except BrokenPipeError:  # as after `| head`; Python would else report it again at exit
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+        except _MISTAKES as error:
+            voice.tell(f"error: {_message(error)}")
+            return 1
+        except KeyboardInterrupt as stop:  # a command may say how to go on
+            voice.tell(_one_line(str(stop)) or "interrupted")
+            return 130
     return 0
 
 

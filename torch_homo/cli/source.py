@@ -6,12 +6,16 @@ import argparse
 import dataclasses
 import math
 import re
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
 
 from .. import io
 from ..backend import memory
+from ..backend.grid import MIRROR
+from ..backend.ranks import ALONE, Ranks
+from ..backend.slabs import Slabs, image
 from ..io.request import MAX_VOXELS, size_text
 from ..io.volume import Array
 from .options import lengths, sizes
@@ -77,17 +81,42 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read(options: argparse.Namespace) -> io.Volume:
-    """The whole of ``options.file``."""
-    volume = io.read(options.file, **{name: getattr(options, name) for name in _READ_OPTIONS})
+def read(options: argparse.Namespace, ranks: Ranks = ALONE) -> io.Volume:
+    """This rank's slab of ``options.file``, before any crop."""
+    with ranks.together():
+        given = {name: getattr(options, name) for name in _READ_OPTIONS}
+        volume = io.read(options.file, ranks=ranks, **given)
+    values = volume.values
+    ranks.agree(file=f"{values.dtype} planes of {size_text(values.shape[1:])} voxels")
     if (edges := options.voxel_size) is not None:
         return dataclasses.replace(volume, voxel_size=edges * 3 if len(edges) == 1 else edges)
     return volume
 
 
-def cropped(values: Array, crop: Crop | None) -> Array:
-    box = []
-    for axis, part, n in zip("xyz", crop or (slice(None),) * 3, values.shape, strict=True):
+def _as_bytes(values: Array) -> torch.Tensor:
+    """A field of any type as one that ranks can exchange; z is as many times longer."""
+    return torch.from_numpy(np.ascontiguousarray(values).view(np.uint8))
+
+
+def taken(values: Array, slabs: Slabs, wanted: Sequence[Iterable[int]]) -> Array:
+    """:meth:`Slabs.take` for an array."""
+    if not slabs.cut:
+        return values[list(wanted[0])]
+    return slabs.take(_as_bytes(values), wanted).numpy().view(values.dtype)
+
+
+def gathered(values: Array, slabs: Slabs) -> Array | None:
+    """:meth:`Slabs.gather` for an array."""
+    if not slabs.cut:
+        return values
+    whole = slabs.gather(_as_bytes(values))
+    return None if whole is None else whole.numpy().view(values.dtype)
+
+
+def cropped(values: Array, crop: Crop | None, ranks: Ranks = ALONE) -> Array:
+    box, slabs = [], Slabs.holding(len(values), ranks)
+    shape = (slabs.planes, *values.shape[1:])
+    for axis, part, n in zip("xyz", crop or (slice(None),) * 3, shape, strict=True):
         if isinstance(part, slice):
             start, stop = part.start or 0, n if part.stop is None else part.stop
             asked = f"{start}:{stop}"
@@ -96,14 +125,22 @@ def cropped(values: Array, crop: Crop | None) -> Array:
         if not 0 <= start < stop <= n:
             raise ValueError(
                 f"--crop asks for {asked} along {axis}, but must take some of 0:{n}; the field "
-                f"has {size_text(values.shape)} voxels"
+                f"has {size_text(shape)} voxels"
             )
         box.append(slice(start, stop))
-    return values[tuple(box)]
+    if not (slabs.cut and crop):
+        return values[tuple(box)] if crop else values
+    planes = range(slabs.planes)[box[0]]
+    spans = Slabs.deal(len(planes), ranks).spans
+    return taken(values[:, *box[1:]], slabs, [planes[span.start : span.stop] for span in spans])
 
 
-def mirrored(values: Array) -> Array:
+def mirrored(values: Array, ranks: Ranks = ALONE) -> Array:
     """The field and its reflections in its three far faces."""
     needed = 8 * math.prod(values.shape) * values.itemsize
-    memory.require(needed, torch.device("cpu"), "the mirrored field", "take a part with --crop")
-    return np.pad(values, [(0, n) for n in values.shape], "symmetric")
+    with ranks.together():
+        memory.require(needed, torch.device("cpu"), "the mirrored field", "take a part with --crop")
+    slabs = Slabs.holding(len(values), ranks)
+    spans = Slabs.deal(2 * slabs.planes, ranks).spans
+    values = taken(values, slabs, [[image(i, slabs.planes, MIRROR) for i in s] for s in spans])
+    return np.pad(values, [(0, 0), *((0, n) for n in values.shape[1:])], "symmetric")

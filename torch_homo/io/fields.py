@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -14,17 +15,27 @@ from torch import Tensor
 from .. import arguments
 from ..arguments import Field
 from ..atomic import PathLike
+from ..backend import sharded
+from ..backend.ranks import ALONE, Ranks
+from ..backend.slabs import Slabs
 from . import formats, vti_writer
-from .request import MAX_VOXELS, BadFile, Request, option
+from .request import MAX_VOXELS, BadFile, Request, option, size_text
 from .volume import Volume, as_array, as_volume, edges_of
 
 
-def load(path: PathLike, **options: Any) -> Tensor:
+def load(path: PathLike, *, mesh: Any = None, **options: Any) -> Tensor:
     """The field in a file or a folder of slices: a tensor ``[x, y, z]`` of the values as stored.
 
-    The options are those of :func:`read`, which also returns what else the file says.
+    The options are those of :func:`read`, which also returns what else the file says. With a
+    ``DeviceMesh`` of one dimension, each rank reads its slab of a DTensor that is sharded along x.
     """
-    return read(path, **options).tensor()
+    if mesh is None:
+        return read(path, **options).tensor()
+    ranks = Ranks(mesh.get_group())
+    with ranks.together():
+        slab = read(path, ranks=ranks, **options).tensor().to(mesh.device_type)
+    ranks.agree(file=f"{slab.dtype} planes of {size_text(slab.shape[1:])} voxels")
+    return sharded.from_slab(slab, Slabs.holding(len(slab), ranks), mesh)
 
 
 def read(
@@ -38,6 +49,7 @@ def read(
     dtype: Any = None,
     format: str | None = None,
     max_voxels: int = MAX_VOXELS,
+    ranks: Ranks = ALONE,
 ) -> Volume:
     """A field with its voxel size, its materials and whether it is a level set.
 
@@ -51,6 +63,8 @@ def read(
         dtype: a raw file's type, such as ``"uint16"``, or ``">u2"`` if it is big-endian.
         format: the format, if the contents should not decide.
         max_voxels: a file that claims more is refused before anything is allocated.
+        ranks: the values are this rank's slab along x, as ``Slabs.deal`` gives it. Of a ``.npy``,
+            raw, HDF5 or TIFF file or a folder of slices no more than that is held.
 
     Raises:
         ValueError: the file is damaged, or needs one of the options; the message says which.
@@ -63,6 +77,7 @@ def read(
         None if shape is None else arguments.grid_shape(shape, "shape"),
         None if dtype is None else _raw_type(dtype),
         max_voxels,
+        ranks,
     )
     file = Path(path)
     try:
@@ -75,9 +90,16 @@ def read(
         ):
             if given:
                 raise BadFile(f"is in the format {name}, which has no use for {unused}")
-        return formats.FORMATS[name].read(file, request)
+        return _slab(formats.FORMATS[name], file, request)
     except BadFile as error:
         raise ValueError(f"{os.fspath(path)} {error}") from error.__cause__
+
+
+def _slab(kind: formats.Format, file: Path, request: Request) -> Volume:
+    if kind.in_slabs or request.ranks.size == 1:
+        return kind.read(file, request)
+    whole = kind.read(file, dataclasses.replace(request, ranks=ALONE))
+    return dataclasses.replace(whole, values=whole.values[request.planes(len(whole.values))].copy())
 
 
 def save(

@@ -23,21 +23,29 @@ class Format:
     read: Callable[[Path, Request], Volume]
     write: Callable[[Path, Volume], None] | None
     named: bool = False  # whether a file may hold several datasets
+    in_slabs: bool = False  # whether ``read`` can give one rank's slab
 
 
 #: The first match decides. MATLAB's newest files are HDF5 after 512 bytes of their own.
 FORMATS = {
     "vdb": Format((".vdb",), rb" BDV\0{4}", vdb_reader.read, vdb_writer.write, named=True),
-    "npy": Format((".npy",), rb"\x93NUMPY", npy.read_npy, npy.write_npy),
+    "npy": Format((".npy",), rb"\x93NUMPY", npy.read_npy, npy.write_npy, in_slabs=True),
     "npz": Format((".npz",), rb"PK(\x03\x04|\x05\x06)", npy.read_npz, npy.write_npz, named=True),
-    "tiff": Format((".tif", ".tiff"), rb"II[*+]\0|MM\0[*+]", tiff.read, tiff.write, named=True),
+    "tiff": Format(
+        (".tif", ".tiff"), rb"II[*+]\0|MM\0[*+]", tiff.read, tiff.write, named=True, in_slabs=True
+    ),
     "mat": Format((".mat",), rb"MATLAB \d|.{124}\0\x01IM", matlab.read, matlab.write, named=True),
     "hdf5": Format(
-        (".h5", ".hdf5", ".hdf"), rb"(.{512})*\x89HDF\r\n\x1a\n", hdf5.read, hdf5.write, named=True
+        (".h5", ".hdf5", ".hdf"),
+        rb"(.{512})*\x89HDF\r\n\x1a\n",
+        hdf5.read,
+        hdf5.write,
+        named=True,
+        in_slabs=True,
     ),
     "vti": Format((".vti",), vti.START, vti.read, vti_writer.write, named=True),
-    "raw": Format((".raw",), None, raw.read, raw.write),
-    "slices": Format((), None, slices.read, slices.write, named=True),
+    "raw": Format((".raw",), None, raw.read, raw.write, in_slabs=True),
+    "slices": Format((), None, slices.read, slices.write, named=True, in_slabs=True),
     "image": Format((), rb"\x89PNG|\xff\xd8\xff|BM.{4}\0{4}|P[1245]\s", slices.read_image, None),
 }
 SUFFIXES = {suffix: name for name, kind in FORMATS.items() for suffix in kind.suffixes}

@@ -32,7 +32,7 @@ def read(path: Path, request: Request) -> Volume:
         _check_filters(dataset)
         order = _order(dataset)
         layout = request.layout(dataset.shape, dataset.dtype, order)
-        values = layout.arrange(dataset[()])
+        values = layout.arrange(dataset[layout.slab])
         if _text(dataset.attrs.get("MATLAB_class")) == "logical":
             values = values != 0
         edges = voxel_edges(dataset.attrs.get("voxel_size"))

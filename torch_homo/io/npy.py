@@ -12,13 +12,13 @@ from typing import IO, Any
 import numpy as np
 
 from ..atomic import replacing
-from .request import BadFile, Request, damaged, library_errors
+from .request import BadFile, Request, damaged, library_errors, mapped
 from .volume import Array, Volume, voxel_edges
 
 
 def read_npy(path: Path, request: Request) -> Volume:
     with path.open("rb") as file, library_errors():
-        return Volume(_array(file, path.stat().st_size, request))
+        return Volume(_array(file, path.stat().st_size, request, path))
 
 
 def read_npz(path: Path, request: Request) -> Volume:
@@ -63,20 +63,24 @@ def write_npz(path: Path, volume: Volume) -> None:
                 np.lib.format.write_array(file, array, allow_pickle=False)
 
 
-def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """The shape, whether the order is Fortran's, and the type."""
     first = np.lib.format.read_magic(file) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-    shape, _, dtype = read(file)
-    return shape, dtype
+    return read(file)
 
 
-def _array(file: IO[bytes], size: int, request: Request) -> Array:
-    shape, dtype = _header(file)
+def _array(file: IO[bytes], size: int, request: Request, path: Path | None = None) -> Array:
+    shape, fortran, dtype = _header(file)
     if dtype.hasobject:
         raise BadFile("holds pickled Python objects, which are never loaded; save plain numbers")
     layout = request.layout(shape, dtype, "xyz")
     needed, left = math.prod(shape) * dtype.itemsize, size - file.tell()
     if left < needed:
         raise damaged(f"it has {left:,} of its {needed:,} bytes of values")
+    if path is not None and request.ranks.size > 1:
+        way = -1 if fortran else 1
+        part = mapped(path, file.tell(), shape[::way], dtype, layout.slab[::way])
+        return layout.arrange(part.T if fortran else part)
     file.seek(0)
     return layout.arrange(np.lib.format.read_array(file, allow_pickle=False))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..atomic import replacing
 from . import sidecar
-from .request import COPY_AGAIN, BadFile, Request, option, size_text
+from .request import COPY_AGAIN, BadFile, Request, mapped, option, size_text
 from .volume import Array, Volume
 
 
@@ -67,7 +67,8 @@ def _values(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any], request: R
     order = request.axes or "zyx"[-len(shape) :]
     if sorted(order) != list("xyz"[: len(shape)]):
         raise BadFile(f"has the shape {shape}, which does not fit the axes {order!r}")
-    layout = request.layout([shape["xyz".index(axis)] for axis in order], dtype, "zyx")
+    stored = [shape["xyz".index(axis)] for axis in order]
+    layout = request.layout(stored, dtype, "zyx")
     needed, size = math.prod(shape) * dtype.itemsize, path.stat().st_size
     if size != needed:
         cause = f"it is truncated, {COPY_AGAIN}; else " if size < needed else ""
@@ -76,4 +77,6 @@ def _values(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any], request: R
             f"{'if ' * bool(cause)}{cause}correct {option('shape', 'NXxNYxNZ')} or "
             + option("dtype", "TYPE")
         )
+    if request.ranks.size > 1:
+        return layout.arrange(mapped(path, 0, stored, dtype, layout.slab))
     return layout.arrange(np.fromfile(path, dtype))

@@ -6,6 +6,7 @@ import contextlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,12 @@ import torch
 
 from .. import arguments
 from ..backend import memory
+from ..backend.ranks import ALONE, Ranks
+from ..backend.slabs import Slabs
 from .volume import Array
 
 MAX_VOXELS = 1024**3
+_MAPPED_BYTES = 16 << 20
 COPY_AGAIN = "copy or export it again"
 
 
@@ -63,6 +67,7 @@ class Request:
     shape: tuple[int, ...] | None = None
     dtype: np.dtype[Any] | None = None
     max_voxels: int = MAX_VOXELS
+    ranks: Ranks = ALONE
 
     def __post_init__(self) -> None:
         arguments.whole_number(self.max_voxels, "max_voxels")
@@ -112,7 +117,18 @@ class Request:
                 f"if that is right, raise the limit with {option('max_voxels', 'N')}"
             )
         what = f"reading {size_text(shape)} voxels"  # once as stored, and once in our order
-        memory.require(2 * count * itemsize, torch.device("cpu"), what, "crop or coarsen the file")
+        host = torch.device("cpu")
+        needed = 2 * count * itemsize * self.ranks.sharing(host) // self.ranks.size
+        memory.require(needed, host, what, "crop or coarsen the file")
+
+    def planes(self, count: int) -> slice:
+        """This rank's share of ``count`` planes along x."""
+        if count < self.ranks.size:
+            raise BadFile(
+                f"has {count} planes along x, which is too few for {self.ranks.size} ranks; use at "
+                f"most {count}"
+            )
+        return Slabs.deal(count, self.ranks).own
 
     def layout(
         self, shape: Sequence[int], dtype: np.dtype[Any], order: str, channels: str = "vector"
@@ -146,7 +162,11 @@ class Request:
                     f"slices, or repeat the image along z with {option('extrude', 'N')}"
                 )
             self.admit([*plane, self.extrude], dtype.itemsize)
-        return Layout(sizes, labels, self.channel or 0, self.extrude or 1)
+        start = next(i for i in range(len(shape)) if shape[i : i + len(sizes)] == sizes)
+        slab, x = [slice(None)] * len(shape), labels.index("x")
+        slab[start + x] = own = self.planes(sizes[x])
+        sizes = (*sizes[:x], own.stop - own.start, *sizes[x + 1 :])
+        return Layout(sizes, labels, self.channel or 0, self.extrude or 1, tuple(slab))
 
     def _label(self, shape: tuple[int, ...], order: str) -> tuple[tuple[int, ...], str]:
         """The shape without the axes that only wrap the field, and a letter for each axis."""
@@ -176,16 +196,38 @@ class Request:
         return shape, labels
 
 
+def empty_slab(shape: Sequence[int], dtype: np.dtype[Any], slab: tuple[slice, ...]) -> Array:
+    """Room for the part ``slab`` of an array of ``shape``."""
+    return np.empty([len(range(n)[part]) for n, part in zip(shape, slab, strict=True)], dtype)
+
+
+def mapped(
+    path: Path, offset: int, shape: Sequence[int], dtype: np.dtype[Any], slab: tuple[slice, ...]
+) -> Array:
+    """A part of the array that a file holds in C order, read without holding the rest."""
+    rows, inner = range(shape[0])[slab[0]], tuple(shape[1:])
+    size = math.prod(inner) * dtype.itemsize
+    part = empty_slab(shape, dtype, slab)
+    step = max(1, _MAPPED_BYTES // size)
+    for done in range(0, len(rows), step):  # mapped pages count as memory until they are unmapped
+        block = (min(step, len(rows) - done), *inner)
+        view = np.memmap(path, dtype, "r", offset + rows[done] * size, block)
+        part[done : done + step] = view[:, *slab[1:]]
+    return part
+
+
 @dataclass(frozen=True)
 class Layout:
-    """The way from a stored array to ``[x, y, z]``."""
+    """The way from a stored array to ``[x, y, z]``. ``slab`` indexes this rank's part of it."""
 
     shape: tuple[int, ...]
     labels: str
     channel: int
     extrude: int
+    slab: tuple[slice, ...]
 
     def arrange(self, stored: Array) -> Array:
+        """``stored`` is the part that ``slab`` indexes."""
         values, labels = stored.reshape(self.shape), self.labels
         if "c" in labels:
             values, labels = values.take(self.channel, labels.index("c")), labels.replace("c", "")

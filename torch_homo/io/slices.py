@@ -12,7 +12,7 @@ import numpy as np
 
 from ..atomic import replacing_folder
 from . import tiff
-from .request import BadFile, Request, library_errors, listing, size_text
+from .request import BadFile, Request, empty_slab, library_errors, listing, size_text
 from .volume import Volume
 
 _TIFF = (".tif", ".tiff")
@@ -47,8 +47,8 @@ def read(folder: Path, request: Request) -> Volume:
     first = _slice(files[0], each)
     shape, dtype = first.values.shape[1::-1], first.values.dtype
     layout = dataclasses.replace(request, channel=None).layout((len(files), *shape), dtype, "zyx")
-    stored = np.empty((len(files), *shape), dtype)
-    for plane, file in zip(stored, files, strict=True):
+    stored = empty_slab((len(files), *shape), dtype, layout.slab)
+    for plane, file in zip(stored, files[layout.slab[0]], strict=True):
         values = _slice(file, each).values[..., 0]
         if (values.T.shape, values.dtype) != (shape, dtype):
             raise BadFile(
@@ -56,7 +56,7 @@ def read(folder: Path, request: Request) -> Volume:
                 f"and {file.name} is {size_text(values.shape)} of {values.dtype}; remove the "
                 "files that do not belong"
             )
-        plane[...] = values.T
+        plane[...] = values.T[layout.slab[1:]]
     edges = layout.edges(first.voxel_size, "zyx")
     return Volume(layout.arrange(stored), voxel_size=edges, notes=(*notes, *first.notes))
 

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ..atomic import replacing
-from .request import BadFile, Request, damaged, library_errors, option
+from .request import BadFile, Request, damaged, empty_slab, library_errors, mapped, option
 from .volume import Array, Volume, voxel_edges
 
 _WHITE_IS_ZERO, _PALETTE = 0, 3
@@ -41,11 +41,9 @@ def read(path: Path, request: Request) -> Volume:
         _check_whole(file)
         parts, shape, axes = _stack(file, request)
         key = parts[0].keyframe
-        layout = request.layout(*_labelled(shape, axes, key.dtype), "colour")
-        if _decodable(key):
-            stored = np.stack([part.asarray() for part in parts])
-        else:
-            stored = _decode_with_pillow(path, [page for part in parts for page in part.pages])
+        sizes, dtype, order = _labelled(shape, axes, key.dtype)
+        layout = request.layout(sizes, dtype, order, "colour")
+        stored = _values(path, parts, sizes, layout.slab, request.ranks.size > 1)
         edges = layout.edges(_voxel_size(file), "zyx")
         note = _NOTES.get(key.photometric)
         return Volume(layout.arrange(stored), voxel_size=edges, notes=(note,) if note else ())
@@ -145,6 +143,30 @@ def _labelled(shape: Sequence[int], axes: str, dtype: Any) -> tuple[list[int], n
     return [n for n, _ in kept], dtype, order if order.count("c") == 1 else "zyx"
 
 
+def _values(
+    path: Path, parts: list[Any], shape: list[int], slab: tuple[slice, ...], cut: bool
+) -> Array:
+    """The part ``slab`` of the series, whose shape together is ``shape``."""
+    key = parts[0].keyframe
+    if cut and len(parts) == 1 and (offset := parts[0].dataoffset) is not None:
+        return mapped(path, offset, shape, key.dtype.newbyteorder(key.parent.byteorder), slab)
+    if _decodable(key) and not cut:
+        return np.stack([part.asarray() for part in parts])
+    pages = [page for part in parts for page in part.pages]
+    if [len(pages), *key.shape] != shape:  # a page is not one plane of the first axis
+        return _decoded(path, key, pages, (slice(None),) * key.ndim).reshape(shape)[slab]
+    return _decoded(path, key, pages[slab[0]], slab[1:])
+
+
+def _decoded(path: Path, key: Any, pages: Sequence[Any], box: tuple[slice, ...]) -> Array:
+    """The part ``box`` of each page."""
+    stored = empty_slab((len(pages), *key.shape), key.dtype, (slice(None), *box))
+    images = (page.asarray() for page in pages) if _decodable(key) else _by_pillow(path, key, pages)
+    for plane, image in zip(stored, images, strict=True):
+        plane[...] = image[box]
+    return stored
+
+
 def _decodable(page: Any) -> bool:
     import tifffile
 
@@ -153,11 +175,10 @@ def _decodable(page: Any) -> bool:
     )
 
 
-def _decode_with_pillow(path: Path, pages: Sequence[Any]) -> Array:
+def _by_pillow(path: Path, key: Any, pages: Sequence[Any]) -> Iterator[Array]:
     """For LZW and the other codecs that tifffile leaves to the large package imagecodecs."""
     from PIL import Image
 
-    key = pages[0].keyframe
     little = key.parent.byteorder == "<"  # Pillow is unreliable with unusual big-endian pixels
     types = {"bool", "uint8"} | ({"uint16", "float32"} if little else set())
     if key.photometric != _WHITE_IS_ZERO:
@@ -166,13 +187,13 @@ def _decode_with_pillow(path: Path, pages: Sequence[Any]) -> Array:
         raise BadFile(
             f"has {key.dtype} pixels in a compression that needs `pip install imagecodecs`"
         )
-    stored = np.empty((len(pages), *key.shape), key.dtype)
-    with Image.open(path) as image:
-        for plane, page in zip(stored, pages, strict=True):
-            image.seek(page.index)
-            plane[...] = np.asarray(image)
     # Pillow turns these into what a screen shows.
-    return ~stored if key.photometric == _WHITE_IS_ZERO and key.dtype.itemsize == 1 else stored
+    inverted = key.photometric == _WHITE_IS_ZERO and key.dtype.itemsize == 1
+    with Image.open(path) as image:
+        for page in pages:
+            image.seek(page.index)
+            pixels = np.asarray(image)
+            yield ~pixels if inverted else pixels
 
 
 def _voxel_size(file: Any) -> tuple[float, ...] | None:

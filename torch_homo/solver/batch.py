@@ -41,7 +41,7 @@ class Batch:
         self.plan, self.goal, self.scale, self.u, self.workspace = plan, goal, scale, u, workspace
         self.scales = _scales(scale, plan.reduction)
         self.inverse_diagonal = memory.empty(
-            (len(u), *plan.reduction.grid.nodes), u.dtype, scale.device
+            (len(u), *plan.reduction.part.stored.nodes), u.dtype, scale.device
         )
         self.steps = np.zeros(self.scales.voigt.shape, np.int64)
         self.residuals, self.errors = np.zeros(self.steps.shape), np.zeros(self.steps.shape)
@@ -70,7 +70,12 @@ class Batch:
         reduction, together = plan.reduction, plan.systems[1]
         if len(u) not in self.workspace:
             made = Hierarchy(
-                reduction.grid, reduction.medium, (len(u), together), scale, plan.options
+                reduction.grid,
+                reduction.medium,
+                (len(u), together),
+                scale,
+                plan.options,
+                reduction.ranks,
             )
             self.workspace[len(u)] = made, iterate_for(made.fine, plan.offload)
         hierarchy, iterate = self.workspace[len(u)]
@@ -145,15 +150,16 @@ class Batch:
 def _scales(scale: Tensor, reduction: Reduction) -> Scales:
     """The load case of heating, if there is one, is left at zero."""
     grid, medium, dims = reduction.grid, reduction.medium, (1, 2, 3)
+    ranks, scale = reduction.ranks, reduction.part.own_elements(scale)
     count, fields = len(medium.table), scale.flatten(0, -4)
     total = fields if count == 1 else scale.sum(1)
-    masses = stencil.weighted_rows(fields, grid.boundary).sum((1, 2))
+    masses = stencil.weighted_rows(fields, reduction.part.own.boundary).sum((1, 2))
     measures = torch.cat([masses, torch.linalg.vector_norm(fields, dim=dims), total.amin(dims)])
-    found = measures.cpu().double().numpy()
-    mass, norm = found[: -len(total)].reshape(2, -1, count)
-    least = found[-len(total) :, None]
+    found = ranks.stack(measures).cpu().double().numpy()
+    mass, norm = found[:, : -len(total)].reshape(ranks.size, 2, -1, count).swapaxes(0, 1)
+    mass, norm, least = mass.sum(0), np.hypot.reduce(norm), found[:, -len(total) :, None].min(0)
     if not least.all():
-        least = _least_positive(total).cpu().double().numpy()[:, None]
+        least = ranks.min(_least_positive(total)).cpu().double().numpy()[:, None]
     moduli = medium.matrices.diagonal(0, 1, 2)
     if medium.mixed:  # a phase may be far softer one way than another
         least = least * min(1.0, 10 * np.linalg.eigvalsh(medium.matrices).min() / moduli.max())

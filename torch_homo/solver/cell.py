@@ -21,6 +21,7 @@ from .heating import Heating
 from .hierarchy import grids_of
 from .medium import Mixture
 from .options import Solver
+from .part import Part
 from .plan import Plan
 from .reduction import Reduction
 from .report import Report
@@ -54,21 +55,30 @@ class CellSolver:
 
     @property
     def warm_start(self) -> Tensor | None:
-        """The last solution, which the next solve overwrites."""
-        return self._last
+        """This rank's own planes of the last solution, which the next solve overwrites."""
+        if self._last is None or self._plan is None or not self._plan.reduction.part.cut:
+            return self._last
+        return self._last[:, :, self._plan.reduction.part.nodes]
 
     @warm_start.setter
     def warm_start(self, u: Tensor | None) -> None:
         plan = self._plan
         if u is not None:
-            shape = None if plan is None else plan.reduction.displacement_shape(plan.cells)
+            shape = (
+                None
+                if plan is None
+                else plan.reduction.displacement_shape(plan.cells, ghosts=False)
+            )
             if plan is None or u.shape != shape:
                 raise ValueError(
                     f"a warm start of shape {tuple(u.shape)} does not fit the planned solve, "
                     f"which needs {shape}"
                 )
             with torch.inference_mode(False):
-                u = memory.empty(u.shape, plan.dtype, plan.home).copy_(u.detach())
+                stored, part = plan.reduction.displacement_shape(plan.cells), plan.reduction.part
+                given, u = u.detach(), memory.empty(stored, plan.dtype, plan.home)
+                u[:, :, part.nodes] = given
+                part.clear_ghosts(u)
         self._last, self._lent = u, None
 
     def reset(self) -> None:
@@ -92,13 +102,13 @@ class CellSolver:
             # They are being fitted: the levels are out of date, but the solution is a good start.
             self._workspace = {}
             plan = self._plan = dataclasses.replace(plan, reduction=reduction)
-        if plan is None or plan != Plan(*problem, plan.offload):
+        if reduction.ranks.any(plan is None or plan != Plan(*problem, plan.offload)) or not plan:
             self.reset()
             self._plan = planning.choose(*problem, what, extra_bytes)
             return
         remedy = "call backward before the next forward, or use a smaller problem"
-        memory.require(plan.passing_bytes + extra_bytes, device, what, remedy)
-        memory.require(
+        reduction.require(plan.passing_bytes + extra_bytes, device, what, remedy)
+        reduction.require(
             plan.solution_bytes * (self._last is None or self._last_is_lent()),
             plan.home,
             what,
@@ -127,15 +137,15 @@ class CellSolver:
         """Solve the reduced cells ``[cell, phase, x, y, z]``, which are as stiff as ``peak``."""
         start, plan = time.perf_counter(), self._plan
         assert plan is not None
+        part, sent = plan.reduction.part, plan.reduction.ranks.sent
         # A power of two brings pascals to 1 without rounding.
         unit = np.ldexp(1.0, np.frexp(peak)[1] - 1)[:, None, None]
-        scale = _fields(weights, mixture, unit)
+        scale = _fields(weights, mixture, unit, part)
         if heating is not None:
-            heating = dataclasses.replace(
-                heating, weights=weights / _beside(unit, weights)[:, None]
-            )
+            scaled = part.with_ghosts(weights / _beside(unit, weights)[:, None])
+            heating = dataclasses.replace(heating, weights=scaled)
 
-        warm, u = self._last is not None, self._last
+        warm, u = not part.ranks.any(self._last is None), self._last
         if u is None or self._last_is_lent():
             u = memory.empty(plan.reduction.displacement_shape(len(scale)), scale.dtype, plan.home)
             if self._last is not None:
@@ -156,6 +166,8 @@ class CellSolver:
             offload=plan.offload,
             notes=notes,
             seconds=time.perf_counter() - start,
+            ranks=part.ranks.size,
+            sent=part.ranks.sent - sent,
         )
         return Solution(stiffness * unit, u, batch.inverse_diagonal, plan, report)
 
@@ -171,16 +183,18 @@ def _beside(values: Array, like: Tensor) -> Tensor:
     return torch.from_numpy(values[..., None]).to(like.dtype).to(like.device, non_blocking=True)
 
 
-def _fields(weights: Tensor, mixture: Mixture, unit: Array) -> Tensor:
+def _fields(weights: Tensor, mixture: Mixture, unit: Array, part: Part) -> Tensor:
     """The medium's fields, divided by each cell's unit."""
-    shape = mixture.medium.scale_shape(len(weights), weights.shape[-3:])
+    shape = mixture.medium.scale_shape(len(weights), part.stored.shape)
     scale = memory.empty(shape, weights.dtype, weights.device)
-    fields = scale.unbind(1) if mixture.medium.mixed else [scale]
+    own = part.own_elements(scale)
+    fields = own.unbind(1) if mixture.medium.mixed else [own]
     for field, shares in zip(fields, mixture.shares.T, strict=True):
         first, *others = np.flatnonzero(shares).tolist()
         torch.div(weights[:, first], _beside(unit / shares[first], scale), out=field)
         for phase in others:
             field.addcdiv_(weights[:, phase], _beside(unit / shares[phase], scale))
+    part.refresh_elements(scale)
     return scale
 
 

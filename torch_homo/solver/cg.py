@@ -43,7 +43,7 @@ def conjugate_gradients(
         active = upload(monitor.active, rr.device)
         (coarse_cycle if head_start else v_cycle)(hierarchy, cases, rz)
         p, q = iterate.turn(None if previous_rz is None else _ratio(rz, previous_rz, active))
-        fine.ops.product(fine.scale, p, q, pq, fine.grid.boundary, cases, *fine.element)
+        fine.product(p, q, pq, cases)
         iterate.advance(p, q, _ratio(rz, pq, active), rr)
         (monitor.head_start if head_start else monitor.step)(*hierarchy.sums.cpu().numpy())
         steps += not head_start
@@ -70,7 +70,7 @@ def _measure(
     fine = hierarchy.fine
     sums = hierarchy.sums.new_empty(len(displacements), *hierarchy.sums.shape[1:], 2)
     for u, out in zip(displacements, sums, strict=True):
-        fine.ops.force(fine.scale, u, fine.b, out, fine.grid.boundary, cases, *fine.element)
+        fine.force(u, out, cases)
         if heat is not None and HEATING in cases:
             heat.add(u, fine.b, out, cases.index(HEATING))
     return np.moveaxis(sums.cpu().numpy(), 3, 1)

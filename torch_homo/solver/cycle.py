@@ -32,3 +32,5 @@ def coarse_cycle(hierarchy: Hierarchy, cases: Cases, sums: Tensor) -> None:
     coarse.restrict(fine, cases, relaxed=False)
     v_cycle(hierarchy, cases, sums, depth=1)
     coarse.correct(fine, relaxed=False)
+    if hierarchy.ranks.size > 1:  # unlike machines may round a level that each has whole apart
+        sums.copy_(hierarchy.ranks.max(sums))

@@ -16,16 +16,20 @@ from torch import Tensor
 from ..backend import memory, upload, wide_device
 from ..backend.brick import Array
 from ..backend.grid import MIRROR, OPEN, PERIODIC
-from .grid import Grid
+from ..backend.ranks import Ranks
 from .medium import Medium
+from .part import SCALAR, Part
 
 
 @dataclass(frozen=True)
 class Displacements:
-    """``u``, ``[cell, case, x, y, 3, z]``; with ``slab`` planes at a time if it is on the host."""
+    """``u``, ``[cell, case, x, y, 3, z]``; with ``slab`` planes at a time if it is on the host.
+
+    Fields that are passed in are as ``part`` stores them, and their ghosts are up to date.
+    """
 
     u: Tensor
-    grid: Grid
+    part: Part
     cases: Sequence[int]
     medium: Medium
     slab: int | None
@@ -34,9 +38,9 @@ class Displacements:
         """``[cell, case, case]``: the mutual energies between the mirrors."""
         count, element = (
             len(self.cases) * self.medium.parts,
-            self.medium.element(self.grid.edges, scale),
+            self.medium.element(self.part.grid.edges, scale),
         )
-        shape, total = (len(scale), count, count), None
+        shape, total, scale = (len(scale), count, count), None, self.part.own_elements(scale)
         for elements, _, u, boundary in self._slabs(scale.device):
             part = torch.empty(shape, dtype=torch.float64, device=wide_device(scale.device))
             self.medium.ops(u.device).stiffness(
@@ -44,19 +48,18 @@ class Displacements:
             )
             total = part if total is None else total.add_(part)
         assert total is not None
-        return total.cpu().numpy()
+        return self.part.ranks.sum(total).cpu().numpy()
 
     def sensitivity(self, inverse_diagonal: Tensor, weights: Array) -> Tensor:
         """For each field of the medium, each element's mutual energies, summed with the weights."""
-        device = inverse_diagonal.device
-        out = memory.empty(
-            self.medium.scale_shape(len(self.u), self.grid.shape), self.u.dtype, device
-        )
-        ops, element = self.medium.ops(device), self.medium.element(self.grid.edges, out)
+        device, grid = inverse_diagonal.device, self.part.own
+        inverse_diagonal = self.part.own_corners(inverse_diagonal, SCALAR)
+        out = memory.empty(self.medium.scale_shape(len(self.u), grid.shape), self.u.dtype, device)
+        ops, element = self.medium.ops(device), self.medium.element(grid.edges, out)
         factors = upload(np.ascontiguousarray(weights), device)
         for elements, nodes, u, boundary in self._slabs(device):
             held = (
-                inverse_diagonal
+                inverse_diagonal.contiguous()
                 if nodes is None
                 else torch.stack([inverse_diagonal[:, i] for i in nodes], 1)
             )
@@ -71,30 +74,31 @@ class Displacements:
         self, device: torch.device
     ) -> Iterator[tuple[slice, list[int] | None, Tensor, Sequence[int]]]:
         """Each slab's elements and nodes along x, its ``u`` on the device, and its boundary."""
+        grid, u = self.part.own, self.part.own_corners(self.u)
         if self.slab is None:
-            yield slice(None), None, self.u, self.grid.boundary
+            yield slice(None), None, u, grid.boundary
             return
-        n, (kind, *across) = self.grid.shape[0], self.grid.boundary
+        n, (kind, *across) = grid.shape[0], grid.boundary
         visitor = memory.empty(
             (*self.u.shape[:2], self.slab + 1, *self.u.shape[3:]), self.u.dtype, device
         )
         for first in range(0, n, self.slab):
             last = min(first + self.slab, n)
-            own = OPEN if kind == PERIODIC else kind if last == n else MIRROR
-            nodes = [i % self.grid.nodes[0] for i in range(first, last + (own in (OPEN, MIRROR)))]
+            own = OPEN if kind in (PERIODIC, OPEN) else kind if last == n else MIRROR
+            nodes = [i % grid.nodes[0] for i in range(first, last + (own in (OPEN, MIRROR)))]
             yield (
                 slice(first, last),
                 nodes,
-                visitor[:, :, : len(nodes)].copy_(self.u[:, :, nodes]),
+                visitor[:, :, : len(nodes)].copy_(u[:, :, nodes]),
                 (own, *across),
             )
 
 
-def phase_sums(phases: Tensor, slopes: Tensor) -> Array:
+def phase_sums(phases: Tensor, slopes: Tensor, ranks: Ranks) -> Array:
     """``[cell, phase, slope]``: products of two stacks of fields, summed in float64."""
     wide, total = wide_device(slopes.device), None
     for planes in zip(phases.unbind(2), slopes.unbind(2), strict=True):
         a, b = (plane.flatten(2).to(wide).double() for plane in planes)
         total = a @ b.mT if total is None else total.baddbmm_(a, b.mT)
     assert total is not None
-    return total.cpu().numpy()
+    return ranks.sum(total).cpu().numpy()

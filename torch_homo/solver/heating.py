@@ -37,7 +37,8 @@ class HeatLoad:
     def __init__(
         self, heating: Heating, group: slice, reduction: Reduction, dtype: torch.dtype
     ) -> None:
-        grid, weights = reduction.grid, heating.weights[group].to(dtype)
+        part, ranks = reduction.part, reduction.ranks
+        grid, weights = part.stored, heating.weights[group].to(dtype)
         self.reduction, brick = reduction, math.prod(grid.edges)
         self.f = weights.new_zeros(len(weights), 1, *vector_shape(grid.shape, grid.boundary))
         for voigt in np.flatnonzero(heating.stress.any(0)):
@@ -48,9 +49,12 @@ class HeatLoad:
                     alpha=brick / (4 * grid.edges[axis]),
                 )
         stencil.hold_mirrors(self.f, grid.boundary, [HEATING])
-        rows = stencil.weighted_rows(weights, grid.boundary).to(wide_device(weights.device))
-        mass = brick * rows.cpu().double().sum((2, 3)).numpy()
-        norms = torch.linalg.vector_norm(weights, dim=(2, 3, 4)).cpu().double().numpy()
+        part.clear_ghosts(self.f)
+        weights = part.own_elements(weights)
+        rows = stencil.weighted_rows(weights, part.own.boundary).to(wide_device(weights.device))
+        mass = brick * ranks.sum(rows.cpu().double().sum((2, 3))).numpy()
+        lengths = ranks.stack(torch.linalg.vector_norm(weights, dim=(2, 3, 4)))
+        norms = np.hypot.reduce(lengths.cpu().double().numpy())
         self._mean_stress = mass @ heating.stress
         # The energy is a difference here. An offset keeps its rounding from passing for a stall.
         self._energy = mass @ heating.energy * (1 + 1e4 * torch.finfo(dtype).eps)
@@ -65,10 +69,10 @@ class HeatLoad:
     def add(self, u: Tensor | None, residual: Tensor, sums: Tensor, slot: int) -> None:
         """Turn what the op ``force`` gave for this slot into the true residual and energy."""
         r = residual[:, slot].add_(self.f[:, 0])
-        sums[:, slot, 0] = _dot(r, r)
+        sums[:, slot, 0] = self._dot(r, r)
         sums[:, slot, 1] += upload(self._energy, r.device)
         if u is not None:
-            sums[:, slot, 1] -= 2 * _dot(self.f[:, 0], u[:, slot])
+            sums[:, slot, 1] -= 2 * self._dot(self.f[:, 0], u[:, slot])
 
     def couple(self, energies: Array, u: Tensor) -> None:
         """Turn the mutual energies with this case into beta, whose error is then quadratic."""
@@ -76,12 +80,12 @@ class HeatLoad:
         coupled = 1 if reduction.cubic else 3 if has_mirrors(reduction.symmetry) else 6
         beta = np.zeros((len(u), 6))
         for case in range(coupled):
-            beta[:, case] = self._mean_stress[:, case] + _dot(f, u[:, case]).cpu().numpy()
+            beta[:, case] = self._mean_stress[:, case] + self._dot(f, u[:, case]).cpu().numpy()
         if reduction.cubic:
             beta[:, 1:3] = beta[:, :1]
         beta = beta / reduction.grid.volume - energies[:, HEATING, :6]
         energies[:, HEATING, :6] = energies[:, :6, HEATING] = beta
 
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1).to(wide_device(a.device)).double().sum((1, 2, 3))
+    def _dot(self, a: Tensor, b: Tensor) -> Tensor:
+        rows = (a * b).sum(-1).to(wide_device(a.device))
+        return self.reduction.ranks.sum(rows.double().sum((1, 2, 3)))

@@ -3,17 +3,27 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 
 import torch
 from torch import Tensor
 
 from ..backend import wide_device
+from ..backend.ranks import ALONE, Ranks
 from . import coarsest
+from .crossing import crossing_nodes
 from .grid import Grid
 from .levels import ElementLevel, Level, StencilLevel
 from .medium import Medium
 from .options import Solver
+from .part import Part
+from .slab_levels import BelowSlabs, SlabLevel
+
+#: Each rank has all of a level with no more nodes than this: its messages would cost more than it.
+GATHERED_NODES = 50_000
+#: So it does up to this many times as many, while the level is at most this share of a rank's slab.
+_LARGER, _SLIGHT = 6, 1 / 24
 
 
 @functools.lru_cache(maxsize=64)
@@ -29,16 +39,42 @@ def grids_of(grid: Grid, options: Solver) -> tuple[Grid, ...]:
     return tuple(grids)
 
 
+def check_scheme(options: Solver, ranks: Ranks) -> None:
+    """Raise unless the levels that the options ask for can be cut for the ranks."""
+    if ranks.size > 1 and (options.smoother, options.coarsening) != ("chebyshev", "average"):
+        raise ValueError(
+            "Gauss-Seidel and Galerkin coarsening (Solver.paper()) run on one device only; for a "
+            "cell that is cut across ranks, leave smoother and coarsening at their defaults"
+        )
+
+
+def parts_of(grids: tuple[Grid, ...], ranks: Ranks) -> list[Part]:
+    """This rank's part of each level. The finest is always cut, and the coarsest never."""
+    parts = [Part(grids[0], ranks)]
+    slight = _SLIGHT * math.prod(grids[0].nodes) / ranks.size
+    most = min(max(slight, GATHERED_NODES), _LARGER * GATHERED_NODES)
+    for grid in grids[1:]:
+        large = math.prod(grid.nodes) > most and grid is not grids[-1]
+        parts.append(Part(grid, ranks if large and grid.shape[0] >= ranks.size else ALONE))
+    return parts
+
+
 def _coarse_kind(options: Solver) -> type[ElementLevel | StencilLevel]:
     return StencilLevel if options.coarsening == "galerkin" else ElementLevel
 
 
 def hierarchy_bytes(
-    grid: Grid, medium: Medium, systems: tuple[int, int], dtype: torch.dtype, options: Solver
-) -> int:
+    grid: Grid, medium: Medium, systems: tuple[int, int], dtype: torch.dtype, options: Solver,
+    ranks: Ranks = ALONE,
+) -> int:  # fmt: skip
     """The memory of a :class:`Hierarchy` for ``systems = (cells, cases)``."""
-    (cells, cases), grids = systems, grids_of(grid, options)
-    vectors = 9 * cases * dtype.itemsize * sum(math.prod(level.nodes) for level in grids)
+    (cells, cases), parts = systems, parts_of(grids_of(grid, options), ranks)
+    grids = [part.stored for part in parts]
+    crossings = sum(
+        crossing_nodes(above, below) for above, below in itertools.pairwise(parts) if above.cut
+    )
+    nodes = 3 * sum(math.prod(level.nodes) for level in grids) + crossings
+    vectors = 3 * cases * dtype.itemsize * nodes
     operators = sum(
         _coarse_kind(options).operator_bytes(level, medium, dtype, options) for level in grids[1:]
     )
@@ -56,12 +92,21 @@ class Hierarchy:
         systems: tuple[int, int],
         like: Tensor,
         options: Solver,
+        ranks: Ranks = ALONE,
     ) -> None:
-        self.options = options
-        self.fine = ElementLevel(grid, medium, systems, like, options, 0)
+        self.options, self.ranks = options, ranks
+        parts, rest = parts_of(grids_of(grid, options), ranks), (medium, systems, like, options)
+        self.fine = (
+            SlabLevel(parts[0], None, *rest, 0) if parts[0].cut else ElementLevel(grid, *rest, 0)
+        )
         self.levels: list[Level] = [self.fine]
-        for depth, coarse in enumerate(grids_of(grid, options)[1:], 1):
-            self.levels.append(_coarse_kind(options)(coarse, medium, systems, like, options, depth))
+        for depth, (above, part) in enumerate(itertools.pairwise(parts), 1):
+            if above.cut:
+                self.levels.append(
+                    (SlabLevel if part.cut else BelowSlabs)(part, above, *rest, depth)
+                )
+            else:
+                self.levels.append(_coarse_kind(options)(part.grid, *rest, depth))
         self.direct: coarsest.DirectSolve | None = None
         #: r . z, p . K p and r . r of each system, fetched together once a CG step.
         self.sums = torch.zeros(

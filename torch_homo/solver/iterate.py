@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..backend import memory, stencil
-from .levels import Level
+from .levels import ElementLevel
 from .options import Offload
 
 HOST = torch.device("cpu")
@@ -15,7 +15,7 @@ HOST = torch.device("cpu")
 class Iterate:
     """Both are on the device. If the solution's home is on the host, it is copied in and out."""
 
-    def __init__(self, fine: Level, visiting: bool) -> None:
+    def __init__(self, fine: ElementLevel, visiting: bool) -> None:
         self.fine, like = fine, fine.b
         self.direction = memory.empty(like.shape, like.dtype, like.device)
         self._visitor = memory.empty(like.shape, like.dtype, like.device) if visiting else None
@@ -47,7 +47,7 @@ class Iterate:
 
     def advance(self, p: Tensor, q: Tensor, alpha: Tensor, rr: Tensor) -> None:
         """``u += alpha p`` and ``r -= alpha q``."""
-        self.fine.ops.advance(self.u, self.fine.b, p, q, alpha, rr)
+        self.fine.advance(self.u, p, q, alpha, rr)
 
 
 class HostIterate(Iterate):
@@ -56,7 +56,7 @@ class HostIterate(Iterate):
     The direction visits the device between two cycles, when one of those is free.
     """
 
-    def __init__(self, fine: Level) -> None:
+    def __init__(self, fine: ElementLevel) -> None:
         self.fine, like = fine, fine.b
         self.direction = torch.empty(
             like.shape, dtype=like.dtype, device=HOST, pin_memory=like.is_cuda
@@ -74,12 +74,12 @@ class HostIterate(Iterate):
         return fine.spare, fine.x
 
     def advance(self, p: Tensor, q: Tensor, alpha: Tensor, rr: Tensor) -> None:
-        self.fine.ops.advance(None, self.fine.b, p, q, alpha, rr)
+        self.fine.advance(None, p, q, alpha, rr)
         u, p = (
             stencil.by_system(v, self.fine.medium.parts) for v in (self.u, self.direction.copy_(p))
         )
         u.addcmul_(p, alpha.cpu().to(p.dtype)[..., None, None, None, None])
 
 
-def iterate_for(fine: Level, offload: Offload) -> Iterate:
+def iterate_for(fine: ElementLevel, offload: Offload) -> Iterate:
     return HostIterate(fine) if offload == "directions" else Iterate(fine, offload == "solutions")

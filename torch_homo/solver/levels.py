@@ -89,12 +89,15 @@ class ElementLevel(Level):
         like: Tensor,
         options: Solver,
         depth: int,
+        stored: Grid | None = None,
     ) -> None:
-        super().__init__(grid, medium, systems, like)
+        """``stored`` is the part of ``grid`` that the arrays cover, if not all of it."""
+        stored = stored or grid
+        super().__init__(stored, medium, systems, like)
         cells = systems[0] if depth else 0
         self.scale, self.inverse_diagonal = (
             memory.empty(shape, like.dtype, like.device)
-            for shape in (medium.scale_shape(cells, grid.shape), (cells, *grid.nodes))
+            for shape in (medium.scale_shape(cells, stored.shape), (cells, *stored.nodes))
         )
         self.bound = smoother.bound(medium, grid)
         # Coarse steps are cheap and decide the rate, but a tiny grid has no use for many.
@@ -122,25 +125,47 @@ class ElementLevel(Level):
         if not self.weights:
             super().relax(cases, from_zero, coarse, sums)
             return
-        correction, boundary = None, self.grid.boundary
-        if isinstance(coarse, ElementLevel):  # the first step interpolates as it reads
-            correction, boundary = coarse.x, coarse.grid.boundary
+        correction = None
+        if isinstance(coarse, ElementLevel):
+            correction = coarse.x, coarse.grid.boundary
         elif coarse is not None:
             coarse.correct(self)
-        fields = (self.scale, self.inverse_diagonal, self.b, self.x, self.spare, correction, sums)
+        self.jacobi(cases, self.weights, from_zero, correction, sums)
+
+    def jacobi(
+        self,
+        cases: Cases,
+        weights: Sequence[float],
+        from_zero: bool = False,
+        correction: tuple[Tensor, Sequence[int]] | None = None,
+        sums: Tensor | None = None,
+    ) -> None:
+        """Steps on ``x``. The first adds a coarse field, given with its boundary, as it reads."""
+        coarse, boundary = correction or (None, self.grid.boundary)
+        fields = (self.scale, self.inverse_diagonal, self.b, self.x, self.spare, coarse, sums)
         self.ops.smooth(
-            *fields, self.weights, from_zero, boundary, self.grid.boundary, cases, *self.element
+            *fields, weights, from_zero, boundary, self.grid.boundary, cases, *self.element
         )
-        if (len(self.weights) // 3 - from_zero) % 2:
+        if (len(weights) // 3 - from_zero) % 2:
             self.x, self.spare = self.spare, self.x
+
+    def product(self, x: Tensor, out: Tensor, sums: Tensor, cases: Cases) -> None:
+        """``out = K x`` and ``sums = x . out``."""
+        self.ops.product(self.scale, x, out, sums, self.grid.boundary, cases, *self.element)
+
+    def force(self, u: Tensor | None, sums: Tensor, cases: Cases) -> None:
+        """``b = f - K u``. ``sums`` is ``[cell, case, 2]``: ``b . b``, and the energy of ``u``."""
+        self.ops.force(self.scale, u, self.b, sums, self.grid.boundary, cases, *self.element)
+
+    def advance(self, u: Tensor | None, p: Tensor, q: Tensor, alpha: Tensor, sums: Tensor) -> None:
+        """``u += alpha p``, ``b -= alpha q`` and ``sums = b . b``."""
+        self.ops.advance(u, self.b, p, q, alpha, sums)
 
     def residual(self, cases: Cases) -> Tensor:
         unused = self.b.new_empty(
             self.b.shape[:2], dtype=torch.float64, device=wide_device(self.b.device)
         )
-        self.ops.product(
-            self.scale, self.x, self.spare, unused, self.grid.boundary, cases, *self.element
-        )
+        self.product(self.x, self.spare, unused, cases)
         return torch.sub(self.b, self.spare, out=self.spare)
 
     def derive(self, finer: Level) -> None:

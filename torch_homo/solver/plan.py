@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 
 from ..backend import memory
+from .grid import Grid
 from .hierarchy import hierarchy_bytes
 from .iterate import HOST
 from .options import OFFLOADS, Offload, Solver
@@ -40,7 +41,7 @@ class Plan:
     @property
     def slab(self) -> int | None:
         """How many planes of offloaded displacements visit the device at once."""
-        return None if self.offload == "none" else math.ceil(self.reduction.grid.shape[0] / _SLABS)
+        return None if self.offload == "none" else math.ceil(self._stored.shape[0] / _SLABS)
 
     @property
     def systems(self) -> tuple[int, int]:
@@ -48,8 +49,9 @@ class Plan:
         budget = _GROUP_NODES.get(self.device.type, _GROUP_NODES_ELSEWHERE) * (
             self.offload == "none"
         )
+        nodes = math.prod(self.reduction.grid.nodes)  # of the whole cell, so that ranks agree
         systems, cases = (
-            max(1, budget // math.prod(self.reduction.grid.nodes)),
+            max(1, budget * self.reduction.ranks.size // nodes),
             len(self.reduction.solved),
         )
         if systems < cases:
@@ -63,17 +65,20 @@ class Plan:
     @property
     def passing_bytes(self) -> int:
         """What each solve allocates anew. The gradient later takes the scaled field's place."""
-        grid = self.reduction.grid
+        grid, ranks = self._stored, self.reduction.ranks.size
         slab = 0 if self.slab is None else self.solution_bytes * (self.slab + 1) // grid.nodes[0]
         # A symmetry's check and its gradient work on images of the whole field.
         whole = (
             2
             * math.prod(self.reduction.shape)
             * (self.reduction.symmetry is not None and self.reduction.whole)
+            // ranks
         )
         fields = len(self.reduction.medium.table)
         # Several fields are summed for the diagonal, and a heated cell has a load to form.
         sums = 3 * (fields > 1) + 9 * self.reduction.heated
+        if ranks > 1:  # a slab is dealt anew, averaged along y and z, and turned, in copies
+            sums += fields + 3 * self.reduction.cubic
         return slab + self.cells * self.dtype.itemsize * (
             (fields + sums) * math.prod(grid.shape) + math.prod(grid.nodes) + fields * whole
         )
@@ -83,7 +88,9 @@ class Plan:
         """The peak on the device, of a cold solve and its gradient, besides the field itself."""
         vectors = {"none": 1, "solutions": 2, "directions": 0}[self.offload]
         grid, medium = self.reduction.grid, self.reduction.medium
-        work = hierarchy_bytes(grid, medium, self.systems, self.dtype, self.options)
+        work = hierarchy_bytes(
+            grid, medium, self.systems, self.dtype, self.options, self.reduction.ranks
+        )
         kept = work + vectors * self._vector_bytes + self.solution_bytes * (self.offload == "none")
         return kept + self.passing_bytes
 
@@ -98,9 +105,11 @@ class Plan:
 
     @property
     def _vector_bytes(self) -> int:
-        return (
-            3 * self.dtype.itemsize * math.prod(self.systems) * math.prod(self.reduction.grid.nodes)
-        )
+        return 3 * self.dtype.itemsize * math.prod(self.systems) * math.prod(self._stored.nodes)
+
+    @property
+    def _stored(self) -> Grid:
+        return self.reduction.part.stored
 
 
 def choose(
@@ -111,11 +120,10 @@ def choose(
     offloads: tuple[Offload, ...] = OFFLOADS if device != HOST else ("none",)
     for offload in offloads if options.offload == "auto" else (options.offload,):
         plan = Plan(reduction, cells, dtype, device, options, offload)
-        if memory.fits(plan.device_bytes + extra_bytes, device):
+        if not reduction.ranks.any(not memory.fits(plan.device_bytes + extra_bytes, device)):
             break
     remedy = "use a coarser grid, a smaller batch, float32 or a symmetry"
-    memory.require(
-        plan.device_bytes + extra_bytes + plan.host_bytes * (device == HOST), device, what, remedy
-    )
-    memory.require(plan.host_bytes, HOST, what, remedy)
+    needed = plan.device_bytes + extra_bytes + plan.host_bytes * (device == HOST)
+    reduction.require(needed, device, what, remedy)
+    reduction.require(plan.host_bytes, HOST, what, remedy)
     return plan

@@ -20,10 +20,13 @@ from torch import Tensor
 from ..backend import memory, stencil
 from ..backend.brick import ISOTROPIC, Array
 from ..backend.grid import HEATING, PERIODIC, vector_shape
+from ..backend.ranks import ALONE, Ranks
+from ..backend.slabs import Slabs
 from . import orbits
 from .energy import Displacements, phase_sums
 from .grid import Grid
 from .medium import Medium
+from .part import VECTOR, Part
 from .patterns import CLASSES, CUBIC_PATTERN, parity_masks, symmetric_part
 from .report import CASE_NAMES, GRADIENT_NAMES
 
@@ -32,10 +35,11 @@ ALL_CASES = (0, 1, 2, 3, 4, 5)
 CUBIC_CASES = (0, 5, 1)
 
 
-def _turn(u: Tensor, out: Tensor) -> None:
-    """Turn displacements ``[cell, x, y, 3, z]`` by x -> y -> z -> x."""
+def _turn(u: Tensor, out: Tensor, part: Part) -> None:
+    """Turn displacements ``[cell, x, y, 3, z]`` by x -> y -> z -> x, but for their ghosts."""
     for component in range(3):
-        out[:, :, :, (component + 1) % 3] = orbits.cycled(u[:, :, :, component])
+        turned = orbits.cycled(u[:, part.nodes, :, component], part.node_slabs)
+        out[:, part.nodes, :, (component + 1) % 3] = turned
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,7 @@ class Reduction:
 
     ``material`` is a medium, or one material's Lame constants. ``whole`` says whether the field and
     its gradient cover the whole cell, or the reduced one. ``loads`` are the rows of the result.
+    With several ``ranks``, every field is this rank's slab, and every matrix that of the cell.
     """
 
     symmetry: str | None
@@ -52,6 +57,7 @@ class Reduction:
     material: Medium | tuple[float, float]
     whole: bool = True
     loads: tuple[int, ...] = ALL_CASES
+    ranks: Ranks = ALONE
 
     @functools.cached_property
     def medium(self) -> Medium:
@@ -64,6 +70,23 @@ class Reduction:
             orbits.reduced_boundary(self.symmetry, self.shape),
             self.edges,
         )
+
+    @functools.cached_property
+    def part(self) -> Part:
+        return Part(self.grid, self.ranks)
+
+    @property
+    def whole_slabs(self) -> Slabs:
+        """How the planes of the whole cell are dealt."""
+        return Slabs.deal(self.shape[0], self.ranks)
+
+    def unfold(self, field: Tensor, signs: Sequence[int] = (1, 1, 1)) -> Tensor:
+        return orbits.unfold(field, self.shape, signs, self.part.slabs)
+
+    def require(self, needed: float, device: torch.device, what: str, remedy: str) -> None:
+        """Raise MemoryError on all ranks, unless each has room for ``needed`` more bytes."""
+        with self.ranks.together():
+            memory.require(needed * self.ranks.sharing(device), device, what, remedy)
 
     @property
     def heated(self) -> bool:
@@ -106,20 +129,24 @@ class Reduction:
         alike = own != its and np.shape(own.table) == np.shape(its.table)
         return alike and dataclasses.replace(other, material=self.material) == self
 
-    def displacement_shape(self, cells: int) -> tuple[int, ...]:
-        return (cells, len(self.cases), *vector_shape(self.grid.shape, self.grid.boundary))
+    def displacement_shape(self, cells: int, ghosts: bool = True) -> tuple[int, ...]:
+        x, *plane = vector_shape(self.part.stored.shape, self.part.stored.boundary)
+        return (cells, len(self.cases), x if ghosts else len(range(x)[self.part.nodes]), *plane)
 
     def complete(self, u: Tensor) -> None:
-        """Fill in the stored load case that was not solved."""
+        """Fill in the stored load case that was not solved, and the ghosts of all."""
+        part = self.part
         if self.cubic and self.symmetry == "reflect6":  # exchanging x and y leaves rows whole
             for component, source in enumerate((1, 0, 2)):
-                u[:, -1, :, :, component] = u[:, 0, :, :, source].transpose(1, 2)
+                image = orbits.exchanged(u[:, 0, part.nodes, :, source], -2, part.node_slabs)
+                u[:, -1, part.nodes, :, component] = image
         elif self.cubic:
-            _turn(u[:, 0], u[:, -1])
+            _turn(u[:, 0], u[:, -1], part)
+        part.refresh(u)
 
     def stiffness(self, scale: Tensor, u: Tensor, slab: int | None) -> Array:
         """The mean mutual energies of the loads: C, ``[cell, 6, 6]``, for the unit strains."""
-        stored = Displacements(u, self.grid, self.cases, self.medium, slab).energies(scale)
+        stored = Displacements(u, self.part, self.cases, self.medium, slab).energies(scale)
         if not self.cubic:
             return stored / self.grid.volume
         energies = np.zeros((len(u), len(self.loads), len(self.loads)))
@@ -144,17 +171,17 @@ class Reduction:
             cubic = symmetric_part(weights, self.symmetry)
             if self.cubic and (not self.whole or np.array_equal(weights, cubic)):
                 part = self._cubic_gradient(inverse_diagonal, u, cubic, slab)
-                return orbits.unfold(part, self.shape) if self.whole else part
+                return self.unfold(part) if self.whole else part
             weights = weights if self.whole else cubic
-        displacements = Displacements(self._all_cases(u), self.grid, self.loads, self.medium, slab)
+        displacements = Displacements(self._all_cases(u), self.part, self.loads, self.medium, slab)
         classes = self._classes(weights)
         even = displacements.sensitivity(inverse_diagonal, next(classes)[1])
         if not self.whole:
             return even
-        total = orbits.unfold(even, self.shape)
+        total = self.unfold(even)
         for index, odd in classes:
             part = displacements.sensitivity(inverse_diagonal, odd)
-            total += orbits.unfold(part, self.shape, CLASSES[index].tolist())
+            total += self.unfold(part, CLASSES[index].tolist())
         return total
 
     def constant_gradient(
@@ -164,14 +191,14 @@ class Reduction:
         medium, device = self.medium.by_constant(), inverse_diagonal.device
         count, size = len(medium.table), self.medium.matrices.shape[1]
         what = "the gradient by the materials' constants"
-        memory.require(count * inverse_diagonal.nbytes, device, what, "use a coarser grid")
-        displacements = Displacements(self._all_cases(u), self.grid, self.loads, medium, slab)
-        shares = stencil.element_shares(phases, self.grid.boundary)
+        self.require(count * inverse_diagonal.nbytes, device, what, "use a coarser grid")
+        displacements = Displacements(self._all_cases(u), self.part, self.loads, medium, slab)
+        shares = stencil.element_shares(phases, self.part.own.boundary)
         total = np.zeros((*phases.shape[:2], count))
         weights = (weights + weights.swapaxes(1, 2)) / (2 * self.grid.volume)
         for index, part in self._classes(weights):
             sums = phase_sums(
-                phases, displacements.sensitivity(inverse_diagonal, part).mul_(shares)
+                phases, displacements.sensitivity(inverse_diagonal, part).mul_(shares), self.ranks
             )
             if count == ISOTROPIC or not orbits.has_mirrors(self.symmetry):
                 return sums
@@ -182,19 +209,35 @@ class Reduction:
     def fluctuation(self, u: Tensor, strain: Array, device: torch.device) -> Tensor:
         """``[cell, 3, x, y, z]``: the periodic displacements of the whole cell's nodes.
 
-        ``strain`` is ``[cell, 6]``, and zero in the load cases that were not asked for.
+        ``strain`` is ``[cell, 6]``, and zero in the load cases that were not asked for. A slab
+        has one more plane than its elements.
         """
         u = self._all_cases(u)
-        total = torch.zeros((len(u), 3, *self.shape), dtype=u.dtype, device=device)
+        cut, slabs = self.part.cut, self.whole_slabs
+        shape = (slabs.stop - slabs.first + cut, *self.shape[1:])
+        total = torch.zeros((len(u), 3, *shape), dtype=u.dtype, device=device)
         for slot, case in enumerate(self.loads[:6]):
             factor = torch.from_numpy(strain[:, case]).to(u.dtype).to(device)
             part = u[:, slot, None].to(device)
             for axis, (dim, n) in enumerate(zip(stencil.VECTOR_DIMS, self.shape, strict=True)):
-                if self.grid.boundary[axis] != PERIODIC:
+                if cut and axis == 0:
+                    part = self._corners_of_slab(part, case)
+                elif self.grid.boundary[axis] != PERIODIC:
                     image = part.narrow(dim, 1, (n - 1) // 2).flip(dim)
                     part = torch.cat([part, image * stencil.parities(part, [case], axis)], dim)
             total.addcmul_(part[:, 0].movedim(3, 1), factor.view(-1, 1, 1, 1, 1))
         return total
+
+    def _corners_of_slab(self, u: Tensor, case: int) -> Tensor:
+        """One load case on the planes of nodes around this rank's slab of the whole cell."""
+        n, stored, slabs = self.shape[0], self.grid.nodes[0], self.whole_slabs
+        wanted = [
+            [i if i < stored else n - i for i in (*span, span.stop % n)] for span in slabs.spans
+        ]
+        u = self.part.node_slabs.take(u[:, :, self.part.nodes], wanted, VECTOR)
+        images = slice(max(0, stored - slabs.first), n - slabs.first)
+        u[:, :, images] *= stencil.parities(u, [case], 0)
+        return u
 
     def _classes(self, weights: Array) -> Iterator[tuple[int, Array]]:
         """The product of two strains is even or odd under each mirror, and so is its gradient."""
@@ -212,16 +255,16 @@ class Reduction:
         stored = np.zeros((len(weights), 3, 3))
         stored[:, 0, 0], stored[:, 1, 1] = weights[:, 0, 0], weights[:, 5, 5]
         stored[:, 0, 2] = 2 * weights[:, 0, 1]
-        displacements = Displacements(u, self.grid, CUBIC_CASES, self.medium, slab)
+        displacements = Displacements(u, self.part, CUBIC_CASES, self.medium, slab)
         part = displacements.sensitivity(inverse_diagonal, stored)
-        turned = orbits.cycled(part)
-        return (part + turned).add_(orbits.cycled(turned))
+        turned = orbits.cycled(part, self.part.slabs)
+        return (part + turned).add_(orbits.cycled(turned, self.part.slabs))
 
     def _all_cases(self, u: Tensor) -> Tensor:
         if not self.cubic:
             return u
         what = "the gradient of an objective without cubic symmetry"
-        memory.require(
+        self.require(
             2 * u.nbytes,
             u.device,
             what,
@@ -231,5 +274,6 @@ class Reduction:
         for slot, case in enumerate(self.cases):
             full[:, case] = u[:, slot]
         for source, target in ((1, 2), (5, 3), (3, 4)):
-            _turn(full[:, source], full[:, target])
+            _turn(full[:, source], full[:, target], self.part)
+        self.part.refresh(full)
         return full

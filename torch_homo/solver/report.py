@@ -34,6 +34,8 @@ class Report:
         offload: the memory plan; see :class:`Solver`.
         notes: anything that a reader of C should know, such as a direction without stiffness.
         seconds: wall time of the forward pass.
+        ranks: how many ranks shared the cell.
+        sent: the bytes that this rank sent to the others while it solved.
     """
 
     cases: tuple[str, ...]
@@ -46,6 +48,8 @@ class Report:
     offload: str
     notes: tuple[str, ...]
     seconds: float
+    ranks: int = 1
+    sent: int = 0
 
     @property
     def iterations(self) -> int:
@@ -65,4 +69,6 @@ class Report:
             f"load cases: {', '.join(self.cases)}",
             f"levels: {', '.join('x'.join(map(str, shape)) for shape in self.levels)}",
         ]
+        if self.ranks > 1:
+            lines.append(f"cut into {self.ranks} slabs; this rank sent {self.sent / 1e6:.3g} MB")
         return "\n".join([*lines, *self.notes])

@@ -1,0 +1,193 @@
+"""A cell that is cut across ranks gives what one process gives."""
+
+import functools
+from dataclasses import dataclass, field
+
+import cells
+import pytest
+import torch
+from phase_cases import SOLIDS, results
+from ranks import run, shard
+
+import torch_homo as th
+from torch_homo.backend import sharded
+from torch_homo.backend.ranks import ALONE
+from torch_homo.conduction import ConductivityHomogenizer, ReducedConductivityHomogenizer
+from torch_homo.expansion import ThermoelasticHomogenizer
+from torch_homo.homogenization import ReducedHomogenizer
+from torch_homo.solver import hierarchy, orbits
+
+
+@dataclass
+class Case:
+    shape: tuple
+    symmetry: str | None = None
+    solids: str = "one"
+    physics: str = "stiffness"
+    dtype: torch.dtype = torch.float64
+    void: bool = False
+    options: dict = field(default_factory=dict)
+
+
+CASES = {
+    "even": Case((16, 6, 8)),
+    "odd, a batch": Case((2, 13, 5, 7)),
+    "void in float32": Case((18, 16, 17), dtype=torch.float32, void=True),
+    "mirrors": Case((18, 7, 6), "reflect3"),
+    "odd mirrors": Case((21, 6, 5), "reflect3", void=True),
+    "paired odd mirrors": Case((31, 4, 5), "reflect3"),
+    "paired mirrors": Case((24, 4, 3), "reflect3"),
+    "reflect6": Case((9, 9, 9), "reflect6"),
+    "rotate3": Case((6, 6, 6), "rotate3"),
+    "a plane a rank": Case((4, 1, 3)),
+    "long voxels": Case((9, 8, 8), options={"cell_size": (5, 1, 1)}),
+    "flat voxels": Case((19, 4, 3), "reflect3", options={"cell_size": 1.0, "tol": 1e-8}),
+    "phases": Case((11, 4, 5), "reflect3", "orthotropic"),
+    "conduction": Case((11, 6, 5), physics="conduction"),
+    "cubic conduction": Case((10, 10, 10), "reflect6", physics="conduction"),
+    "expansion": Case((7, 4, 5), None, "two", "expansion"),
+    "cubic expansion": Case((8, 8, 8), "reflect6", "two", "expansion"),
+    "odd expansion": Case((9, 3, 4), "reflect3", "two", "expansion"),
+    "offloaded": Case(
+        (10, 10, 10), "reflect6", options={"solver": th.Solver(offload="directions")}
+    ),
+    "direct": Case((12, 6, 6), options={"solver": th.Solver(coarsest="direct", degree=3)}),
+}
+FEW = ("void in float32", "odd mirrors", "paired odd mirrors", "reflect6", "a plane a rank")
+
+
+def _problem(case):
+    """The module, its field and the constants that get gradients; the same on every rank."""
+    torch.manual_seed(0)
+    materials, leaves, _ = SOLIDS[case.solids]()
+    shape = (len(materials),) * (len(materials) > 1) + case.shape
+    noise = th.symmetrize(torch.randn(shape, dtype=torch.float64), case.symmetry)
+    scale = ((4 * noise).sigmoid() + 0.01).to(case.dtype)
+    if case.void:
+        scale *= orbits.unfold(orbits.reduce(cells.gyroid(case.shape), case.symmetry), case.shape)
+        scale += 0.5 * (torch.arange(shape[-1]) % (shape[-1] - 1) == 0)
+    options = {"symmetry": case.symmetry, **case.options}
+    if case.physics == "conduction":
+        leaves = [torch.tensor(2.0, dtype=torch.float64, requires_grad=True)]
+        return ConductivityHomogenizer(leaves[0], **options), scale, leaves
+    if case.physics == "expansion":
+        alpha = torch.tensor([1.0, 3.0], dtype=torch.float64, requires_grad=True)
+        return ThermoelasticHomogenizer(materials, list(alpha), **options), scale, [*leaves, alpha]
+    return (
+        th.Homogenizer(materials if len(materials) > 1 else materials[0], **options),
+        scale,
+        leaves,
+    )
+
+
+def _whole(value):
+    return value.full_tensor() if sharded.is_sharded(value) else value
+
+
+def _solve(ranks, case):
+    """The value and its gradients, then a warm solve of a changed cell; and the steps of each."""
+    module, scale, leaves = _problem(case)
+    found, steps = [], []
+    for power in (1, 1.2):
+        cell = shard(scale**power, ranks).requires_grad_()
+        value = module(cell)
+        value = value[1] if case.physics == "expansion" else value
+        if power == 1:
+            found += results(value, cell, *leaves)
+            assert sharded.is_sharded(found[1]) == (ranks.size > 1)
+        else:  # this objective has cubic symmetry, which takes another path
+            found += results(value, cell, factors=torch.eye(value.shape[-1]))
+        steps.append(module.report.steps)
+    assert module.report.warm
+    assert module.report.ranks == ranks.size
+    return [_whole(each) for each in found], steps
+
+
+def _promoted(ranks):
+    cell = th.Homogenizer(tol=2e-7)
+    C = cell(shard(cells.bent_struts(14, 0.1).float(), ranks))
+    assert cell.report.promoted
+    return C
+
+
+def _reduced(ranks, kind):
+    """A solve, and one by another module that was handed its warm start."""
+    shape = (14, 14, 14)
+    torch.manual_seed(0)
+    octant = orbits.reduce(th.symmetrize(torch.rand(shape).double(), "reflect6"), "reflect6")
+    first, second = (kind(shape, symmetry="reflect6", tol=1e-9, ranks=ranks) for _ in range(2))
+    own = octant[first.slabs.own].clone().requires_grad_()
+    C, gradient = results(first(own), own)
+    second.reserve(own.dtype, own.device, 0)
+    second.warm_start = first.warm_start
+    second(own)
+    assert second.report.iterations == 0
+    assert first.warm_start.shape[2] == first.node_slabs.stop - first.node_slabs.first
+    return [C, first.slabs.gather(gradient), ranks.gather(first.warm_start, 2)]
+
+
+def _everything(ranks, names, gathered):
+    hierarchy.GATHERED_NODES = gathered
+    found = {name: _solve(ranks, CASES[name]) for name in names}
+    if names != FEW:
+        found["promoted"] = _promoted(ranks)
+        found["reduced"] = _reduced(ranks, ReducedHomogenizer)
+        found["reduced conduction"] = _reduced(ranks, ReducedConductivityHomogenizer)
+    return found
+
+
+@functools.cache
+def _on(size, names=tuple(CASES), gathered=0):
+    """With ``gathered`` at 0, every level that has a plane for each rank is cut."""
+    return run(size, _everything, names, gathered, timeout=60)
+
+
+@functools.cache
+def _alone(name):
+    return _solve(ALONE, CASES[name])
+
+
+def _assert_close(actual, expected, tolerance):
+    for index, (a, b) in enumerate(zip(actual, expected, strict=True)):
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
+        assert (a - b).abs().max() <= tolerance * b.abs().max(), index
+
+
+def _assert_agree(every, name):
+    expected, expected_steps = _alone(name)
+    found, steps = every[0][name]
+    _assert_close(found, expected, 1e-4 if CASES[name].dtype == torch.float32 else 1e-7)
+    for own, single in zip(steps, expected_steps, strict=True):
+        assert (own <= single + 1).all()
+    for other in every[1:]:
+        assert all(map(torch.equal, other[name][0], found))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_three_ranks_agree_with_one_process(name):
+    _assert_agree(_on(3), name)
+
+
+@pytest.mark.parametrize("name", FEW)
+@pytest.mark.parametrize(("size", "gathered"), [(2, 0), (4, hierarchy.GATHERED_NODES)])
+def test_two_and_four_ranks_agree_with_one_process(size, gathered, name):
+    _assert_agree(_on(size, FEW, gathered), name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(("size", "gathered"), [(2, 0), (3, 10**6), (4, 0)])
+def test_every_case_on_other_ranks(size, gathered, name):
+    _assert_agree(_on(size, gathered=gathered), name)
+
+
+def test_a_stalled_solve_is_finished_in_float64():
+    _assert_close([_on(3)[0]["promoted"]], [_promoted(ALONE)], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("reduced", ReducedHomogenizer), ("reduced conduction", ReducedConductivityHomogenizer)],
+)
+def test_a_reduced_cell_comes_in_slabs_with_its_warm_start(name, kind):
+    _assert_close(_on(3)[0][name], _reduced(ALONE, kind), 1e-7)
