@@ -117,7 +117,7 @@ def test_ramp_reaches_what_simp_does():
     options = {"start": "plates100", "starts": None, "max_iterations": 30}
     ramped, usual = design(interpolation="ramp", **options), design(**options)
     assert ramped.history[0] != usual.history[0]
-    assert th.bulk_modulus(ramped.C) == pytest.approx(th.bulk_modulus(usual.C), rel=0.03)
+    assert th.bulk_modulus(ramped.C) == pytest.approx(th.bulk_modulus(usual.C).item(), rel=0.03)
 
 
 ONES = torch.ones(20, 20, 20)

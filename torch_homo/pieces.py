@@ -99,6 +99,7 @@ class Pieces(NamedTuple):
     labels: NDArray[np.int32]  # [x, y, z]: 0 outside, else 1 + the piece's number
     sizes: NDArray[np.int64]  # [piece], in voxels
     spans: NDArray[np.bool_]  # [piece, axis]
+    copies: NDArray[np.int64]  # [piece]: how many it stands for in the whole cell
 
 
 def pieces_of(mask: NDArray[np.bool_], mirrored: bool = False) -> Pieces:
@@ -109,12 +110,13 @@ def pieces_of(mask: NDArray[np.bool_], mirrored: bool = False) -> Pieces:
     ends = [(labels.take(-1, axis).ravel(), labels.take(0, axis).ravel()) for axis in range(3)]
     if mirrored:
         each = np.arange(1, count + 1)
-        spans = np.stack([np.isin(each, high) & np.isin(each, low) for high, low in ends], 1)
+        touches = np.array([[np.isin(each, face) for face in pair] for pair in ends]).T
+        spans, copies = touches.all(1), 2 ** (~touches.any(1)).sum(1)
     else:
         piece, spans = _joined_across_faces(ends, count)
-        labels = piece.astype(np.int32)[labels]
+        labels, copies = piece.astype(np.int32)[labels], np.ones(len(spans), dtype=np.int64)
     sizes = torch.from_numpy(labels).flatten().bincount(minlength=1)  # NumPy's would copy them
-    return Pieces(labels, sizes[1:].numpy(), spans)
+    return Pieces(labels, sizes[1:].numpy(), spans, copies)
 
 
 def _joined_across_faces(

@@ -41,6 +41,7 @@ def update(
     move: float | Tensor,
     memory: Memory | None,
     sizes: Tensor | None = None,
+    firm: int = 0,
 ) -> tuple[Tensor, Memory]:
     """The next ``x`` in [0, 1], and the memory for the step after.
 
@@ -51,6 +52,7 @@ def update(
         move: the most that a variable changes.
         memory: from the last step, or None.
         sizes: how many equal variables each entry of ``x`` stands for.
+        firm: this many of the last constraints hold even where the others must then give way.
     """
     if memory is None:
         still, none = torch.zeros_like(x), torch.zeros(0, device="cpu")
@@ -60,6 +62,7 @@ def update(
     reach = (memory.reach * factor).clamp_(_NEAREST, _FURTHEST)
     room = (0.9 * reach).clamp_(max=move)
     problem = _Subproblem(slopes, excess, reach, -room.minimum(x), room.minimum(1 - x), sizes)
+    problem.prices[len(excess) - firm :] *= _PRICE
     known = memory.multipliers.numpy() if len(memory.multipliers) == len(excess) else None
     multipliers = _ascend(problem, np.zeros(len(excess)) if known is None else known)
     change = problem.minimizer(multipliers)[0]
@@ -91,7 +94,7 @@ class _Subproblem:
         slopes = slopes * weights / norms[:, None]
         convexity = 1e-3 * slopes.abs() + 1e-5 * weights / weights.sum()
         self.p, self.q = slopes.clamp(min=0) + convexity, convexity - slopes.clamp(max=0)
-        self.excess = excess / norms[1:]
+        self.excess, self.prices = excess / norms[1:], np.full(len(excess), _PRICE)
 
     def minimizer(self, multipliers: Array) -> tuple[Tensor, Tensor, Tensor]:
         """The step that minimizes the Lagrangian, and the Lagrangian's p and q."""
@@ -110,8 +113,8 @@ class _Subproblem:
         compliance = free * self.reach / (2 * (p * up**3 + q * down**3))
         both = torch.cat([values[None], (rates * compliance) @ rates.T]).cpu().double().numpy()
         # Beyond the price a constraint gives way, so that there is a step when none is feasible.
-        broken = np.maximum(multipliers - _PRICE, 0)
-        return both[0] - broken / _PRICE, both[1:] + np.diag((broken > 0) / _PRICE)
+        broken = np.maximum(multipliers - self.prices, 0)
+        return both[0] - broken / self.prices, both[1:] + np.diag((broken > 0) / self.prices)
 
 
 def _ascend(problem: _Subproblem, multipliers: Array) -> Array:

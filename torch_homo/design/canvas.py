@@ -45,7 +45,7 @@ class Canvas:
     def __init__(self, problem: Problem, recipe: Recipe, shape: tuple[int, ...]) -> None:
         self.problem, self.recipe, self.shape = problem, recipe, shape
         self.thresholds = _ROBUST if recipe.min_feature else _ROBUST[:1]
-        self.uses_mma = recipe.staged or bool(problem.goal.constraints or problem.goal.allowed_miss)
+        self.uses_mma = recipe.staged or bool(problem.goal.constraints or problem.goal.target)
         self.solvers = [problem.homogenizer(shape) for _ in self.thresholds]
         self.reserve()
         whole = (2 * problem.dtype.itemsize + 1) * math.prod(shape)

@@ -133,12 +133,10 @@ class Checkpoint:
         state = search.state
         if not state.last_versions:
             return
-        none = state.last_versions[0].new_empty(0)
-        now = search.problem.goal.evaluate(state.last_versions, state.last_step, none)
-        if len(now.values) != len(state.last_values) or not all(
-            np.isclose(value, before, 1e-4, 1e-4 * np.nan_to_num(scale), equal_nan=True)
-            for value, before, scale in zip(now.values, state.last_values, now.scales, strict=True)
-        ):
+        now = search.problem.goal.evaluate(state.last_versions, state.last_step)
+        before = state.last_values[: len(now.values)]  # a target's entries may follow
+        slack = 1e-4 * np.nan_to_num(now.scales)
+        if len(before) < len(slack) or not np.allclose(now.values, before, 1e-4, slack, True):
             raise ValueError(
                 f"{self.path} belongs to a run with another objective or other constraints; "
                 f"repeat those, or {_START_OVER}"

@@ -51,7 +51,7 @@ def step(canvas: Canvas, stage: Stage, run: Run, index: int) -> Outcome | None:
     solver.tol = None  # the differences between trials are small
     C = solver(scale)
     solver.tol = canvas.problem.tol
-    verdict = goal.evaluate([C], len(run.steps), C.new_empty(0))
+    verdict = goal.evaluate([C], len(run.steps))
     merit = (math.inf, math.inf)
     if not verdict.fault:
         apart = goal.one_piece and not solids.is_one_piece(solids.pieces(cell, scale.detach() > 0))

@@ -59,18 +59,22 @@ class Goal:
     constraints: dict[str, Objective]
     #: Whether a solid of several pieces, or one that does not span the cell, is a failure.
     one_piece: bool = False
-    #: For an objective that is a squared relative miss: the miss that still counts as a hit.
-    allowed_miss: float | None = None
+    #: For an objective that is a target's error: the same as a constraint, entry by entry. Grey
+    #: steps seek the least volume under it, which converges faster and drives out grey.
+    target: Objective | None = None
 
-    def evaluate(self, versions: Sequence[Tensor], step: int, volumes: Tensor) -> Verdict:
+    def evaluate(
+        self, versions: Sequence[Tensor], step: int, volumes: Tensor | None = None
+    ) -> Verdict:
         """The worst objective over the ``versions`` of C, and the constraints on the first.
 
-        All values come from the device at once, and ``volumes`` with them.
+        A grey design comes with its ``volumes``, which are fetched from the device with the rest.
         """
         leaf = torch.stack([C.detach() for C in versions]).requires_grad_()
         values = [_checked(self.objective(C, step), "the objective", 1)[0] for C in leaf]
         names = ["the objective"]
-        for name, constraint in self.constraints.items():
+        guides = {"the target": self.target} if self.target and volumes is not None else {}
+        for name, constraint in {**self.constraints, **guides}.items():
             entries = _checked(constraint(leaf[0], step), name)
             names += [name] * len(entries)
             values += entries
@@ -89,7 +93,7 @@ class Goal:
                 torch.cat([torch.tensordot(shares, rows[:count], 1)[None], rows[count:]])
                 for rows in (stacked, scales, weights)
             )
-        fetched = torch.cat([stacked, scales, volumes]).cpu().double().numpy()
+        fetched = torch.cat([stacked, scales, scales[:0] if volumes is None else volumes]).cpu().double().numpy()
         found, sizes, rest = np.split(fetched, [len(names), 2 * len(names)])
         return Verdict(found, sizes, weights, tuple(names), rest)
 

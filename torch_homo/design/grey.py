@@ -98,12 +98,16 @@ def _mma(
     own, counted = verdict.volumes[0], verdict.volumes[-1]
     over = (own - canvas.problem.volume) * counted / max(own, 1e-9)
     excess = np.append(verdict.values[1:] + MARGIN * verdict.scales[1:], over)
+    rows = torch.cat([slopes, growth[None] / math.prod(canvas.shape)])
+    if canvas.problem.goal.target:
+        rows[0] = rows[-1]
     values, memory = asymptotes.update(
         run.values,
-        torch.cat([slopes, growth[None] / math.prod(canvas.shape)]),
+        rows,
         torch.from_numpy(excess).to(run.values),
         move,
         asymptotes.Memory(**run.memory) if run.memory else None,
         canvas.cell.sizes,
+        firm=1,
     )
     return dataclasses.replace(run, values=values, memory=memory._asdict())

@@ -44,7 +44,8 @@ class MMA(torch.optim.Optimizer):
         optimizer.step()
 
     A step does not depend on the unit of the objective or of a constraint. Where the constraints
-    cannot all be met, it reduces their excess; :attr:`excess` tells how the last step found them.
+    cannot all be met, it keeps the volume and reduces their excess; :attr:`excess` tells how the
+    last step found them.
 
     Args:
         params: tensors of any shape, on one device. All are optimized together.
@@ -122,7 +123,8 @@ class MMA(torch.optim.Optimizer):
         slopes, excess = self._linearized(blocks)
         x, sizes = (torch.cat([getattr(b, name) for b in blocks]) for name in ("x", "sizes"))
         move = torch.cat([torch.full_like(b.x, b.group["move"]) for b in blocks])
-        x, memory = asymptotes.update(x, slopes, excess, move, self._memory(blocks), sizes)
+        volumes = len(excess) - len(self.__dict__.get("_constraints", [()])[0])
+        x, memory = asymptotes.update(x, slopes, excess, move, self._memory(blocks), sizes, volumes)
         lengths = [len(block.x) for block in blocks]
         parts = (each.split(lengths) for each in (x, *memory[:3]))
         for block, part, *remembered in zip(blocks, *parts, strict=True):

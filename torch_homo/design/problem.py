@@ -90,7 +90,8 @@ def goal_of(
             "target_error(C, target) - limit a constraint"
         )
     wanted = targets.checked_target(target, symmetry)
-    return Goal(lambda C, _: targets.target_error(C, wanted), named, False, targets.ALLOWED_MISS)
+    guide = targets.target_constraint(wanted, symmetry)
+    return Goal(lambda C, _: targets.target_error(C, wanted), named, target=guide)
 
 
 def checked_start(start: str | Field | None, symmetry: str | None) -> str | Tensor | None:

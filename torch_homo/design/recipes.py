@@ -171,13 +171,14 @@ def plan(
     fixed = isinstance(start, Tensor) or start not in (None, "random")
     if fixed and (recipe.starts or 1) > 1:
         raise ValueError("starts counts random starts, so it cannot go with this start; give one")
-    if (recipe.starts is None and recipe.max_iterations < _FEWEST_TO_SEARCH) or fixed:
+    short = recipe.starts is None and recipe.max_iterations < _FEWEST_TO_SEARCH
+    if short or fixed:
         stages = [Stage("refine", shape, 120, 0, (2, 24), (0.15, 0.04), (Start(None),))]
     else:
         stages = _contest(shape, recipe.starts or _RANDOM_STARTS, plates=start is None)
     last = stages.pop()
     # Exchanging voxels would undo a minimum feature size.
-    polish = _binary(last, 1 if recipe.min_feature else 20, keep=1)
+    polish = _binary(last, 1 if short or recipe.min_feature else 20, keep=1)
     stages = [_tuned(stage, recipe, shape) for stage in (*stages, last, polish)]
     wanted = sum(stage.steps for stage in stages)
     if wanted <= recipe.max_iterations:

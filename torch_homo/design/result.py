@@ -17,11 +17,14 @@ from . import discrete, filters, solids
 from .canvas import Canvas
 from .runs import Step
 from .search import Search
+from .targets import ALLOWED_MISS
 
 #: A last density whose mean is off by more than this share of the volume has not met it.
 _VOLUME_SLACK = 0.02
 #: The share of a solid that may be thinner than ``min_feature``: its corners always are.
 _THIN_SLACK = 0.02
+#: The mean of 4 rho (1 - rho), over the volume, that a finished density may have.
+_MOST_GREY = 0.35
 
 
 class DesignWarning(UserWarning):
@@ -88,6 +91,10 @@ def finish(search: Search, settings: dict[str, Any]) -> Design:
         *_goal_misses(canvas, C, len(run.steps) - 1),
         *_thin_parts(canvas, solid),
     ]
+    remarks = [
+        *_separate_pieces(solids.pieces(cell, cell.spread(solid))),
+        *_still_grey(search, density, volume),
+    ]
     for miss in misses:
         warnings.warn(miss, DesignWarning, stacklevel=3)
     return Design(
@@ -97,7 +104,7 @@ def finish(search: Search, settings: dict[str, Any]) -> Design:
         run.history,
         list(run.steps),
         search.state.converged,
-        (*notes, *misses, *_separate_pieces(solids.pieces(cell, cell.spread(solid)))),
+        (*notes, *misses, *remarks),
         not misses,
         run.origin,
         settings,
@@ -116,11 +123,11 @@ def _volume_misses(canvas: Canvas, volume: float) -> Iterator[str]:
 
 def _goal_misses(canvas: Canvas, C: Tensor, step: int) -> Iterator[str]:
     goal = canvas.problem.goal
-    verdict = goal.evaluate([C], step, C.new_empty(0))
+    verdict = goal.evaluate([C], step)
     remedy = "allow more steps, volume or resolution, or ask for less"
     if not math.isfinite(verdict.objective):
         yield f"the objective of the binary design is {verdict.objective}; {remedy}"
-    elif goal.allowed_miss and (miss := math.sqrt(verdict.objective)) > goal.allowed_miss:
+    elif goal.target and (miss := math.sqrt(verdict.objective)) > ALLOWED_MISS:
         yield f"the target is unmet: C misses it by {miss:.1%} of its norm; {remedy}"
     for name in goal.constraints:
         rows = [row for row, each in enumerate(verdict.names) if each == name]
@@ -146,6 +153,15 @@ def _thin_parts(canvas: Canvas, solid: Tensor) -> Iterator[str]:
 
 
 def _separate_pieces(found: Pieces) -> Iterator[str]:
-    if len(found.sizes) > 1:
-        share = 1 - found.sizes.max() / found.sizes.sum()
-        yield f"the solid is in several pieces: about {share:.2%} of it is not in the largest"
+    if (number := found.copies.sum()) > 1:
+        share = 1 - (found.sizes / found.copies).max() / found.sizes.sum()
+        yield f"the solid is in {number} pieces: about {share:.2%} of it is not in the largest"
+
+
+def _still_grey(search: Search, density: Tensor, volume: float) -> Iterator[str]:
+    grey = search.canvas.cell.mean(4 * density * (1 - density)).item() / max(volume, 1e-9)
+    if search.recipe.staged and search.state.converged and grey > _MOST_GREY:
+        yield (
+            "the last density is still grey, so the binary design may be much worse than it: the "
+            "objective has no use for all of the volume. Lower that, or state a target"
+        )

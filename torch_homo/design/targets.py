@@ -13,6 +13,8 @@ from .objectives import Objective
 
 #: A design within this share of its target's norm has met it.
 ALLOWED_MISS = 0.02
+#: What a grey design's entries may miss it by, in the same unit.
+_BAND = 0.002
 #: The most that an entry of ``isotropy_error`` may be. For a cubic cell, Zener's ratio is then
 #: within 2% of 1.
 _ALLOWED_ANISOTROPY = 0.0075
@@ -41,19 +43,27 @@ def isotropy_error(C: Field) -> Tensor:
 
 
 def isotropy_constraint(symmetry: str | None) -> Objective:
-    """Bounds from both sides on those entries of ``isotropy_error`` that the symmetry leaves."""
-    pairs = [(i, j) for i in range(6) for j in range(i, 6)]
+    """A constraint that holds where C is isotropic."""
+    pairs = [(3, 3)] if orbits.is_cubic(symmetry) else _free_entries(symmetry)
+    return lambda C, _: _within(isotropy_error(C), pairs, _ALLOWED_ANISOTROPY)
+
+
+def target_constraint(target: Tensor, symmetry: str | None) -> Objective:
+    """A constraint that holds where each entry of C is close to the target's."""
+    norm, pairs = convert_stiffness(target, "mandel").norm().item(), _free_entries(symmetry)
+    return lambda C, _: _within(convert_stiffness(C - target.to(C), "mandel") / norm, pairs, _BAND)
+
+
+def _free_entries(symmetry: str | None) -> list[tuple[int, int]]:
     if orbits.is_cubic(symmetry):
-        pairs = [(3, 3)]
-    elif orbits.has_mirrors(symmetry):
-        pairs = [(i, j) for i, j in pairs if i == j or j < 3]
+        return [(0, 0), (0, 1), (3, 3)]
+    pairs = [(i, j) for i in range(6) for j in range(i, 6)]
+    return [(i, j) for i, j in pairs if i == j or j < 3 or symmetry is None]
 
-    def constraint(C: Tensor, step: int) -> Tensor:
-        error = isotropy_error(C)
-        entries = torch.stack([error[pair] for pair in pairs])
-        return torch.cat([entries, -entries]) - _ALLOWED_ANISOTROPY
 
-    return constraint
+def _within(error: Tensor, pairs: list[tuple[int, int]], limit: float) -> Tensor:
+    entries = torch.stack([error[pair] for pair in pairs])
+    return torch.cat([entries, -entries]) - limit
 
 
 def checked_target(target: Field, symmetry: str | None) -> Tensor:
