@@ -10,9 +10,10 @@ import torch
 
 from torch_homo.backend import build, native_ops
 
-from . import convergence, distributed, kernels, peer, precision, ratios, scale
+from . import convergence, distributed, kernels, peer, precision, quality, ratios, scale
 
 BENCHMARKS = {
+    "quality": quality.run,
     "mugrid": peer.run,
     "ratios": ratios.run,
     "design": scale.run_design,

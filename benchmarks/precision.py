@@ -44,7 +44,13 @@ def _scheme_rows(n: int, device: torch.device) -> Iterator[list[object]]:
     reduction = Reduction("reflect6", (n,) * 3, (1.0,) * 3, th.Isotropic().lame, whole=False)
     for scheme, precision, dtype, solver in SCHEMES:
         design = th.optimize(
-            resolution=n, volume=0.2, solver=solver, dtype=dtype, device=device, progress=False
+            resolution=n,
+            volume=0.2,
+            recipe="paper",
+            solver=solver,
+            dtype=dtype,
+            device=device,
+            progress=False,
         )
         times = [step.seconds for step in design.steps]
         yield [

@@ -26,17 +26,19 @@ class _Enough(Exception):
 def design(n: int, symmetry: str | None, limit: int | None, device: str) -> dict[str, Any]:
     """A bulk design from a start with cubic symmetry, to its end or for ``limit`` warm steps."""
     options = {"resolution": n, "symmetry": symmetry, "device": device, "progress": False}
+    options["recipe"] = "paper"
     if symmetry is None:
         options["start"] = th.initial_density(min(n, 128), symmetry="reflect6")
     marks = []
 
     def objective(C: torch.Tensor, step: int) -> torch.Tensor:
-        marks.append(time.perf_counter())
+        if step == len(marks):  # the result is asked about once more
+            marks.append(time.perf_counter())
         if step == limit:
             raise _Enough
         return -th.bulk_modulus(C)
 
-    th.optimize(resolution=4, max_iterations=2, device=device, progress=False)  # loads everything
+    th.optimize(**{**options, "resolution": 4, "max_iterations": 2, "start": None})  # loads all
     start, whole = time.perf_counter(), {}
     try:
         result = th.optimize(objective, **options)

@@ -1,8 +1,11 @@
 """Any torch expression in C is an objective: here, a cell that is twice as stiff along z."""
 
+import flags
 import torch
 
 import torch_homo as th
+
+options = flags.parse(__doc__, resolution=48, steps=300)
 
 
 def objective(C: torch.Tensor, step: int) -> torch.Tensor:
@@ -11,6 +14,12 @@ def objective(C: torch.Tensor, step: int) -> torch.Tensor:
     return axial.pow(-8).sum().pow(1 / 8) + 0.01 / th.shear_modulus(C)
 
 
-design = th.optimize(objective, resolution=48, volume=0.3, symmetry="reflect3")
+design = th.optimize(
+    objective,
+    symmetry="reflect3",
+    starts=2,
+    resolution=options.resolution,
+    max_iterations=options.steps,
+)
 print(f"C33 / C11: {design.C[2, 2] / design.C[0, 0]:.2f}")
-th.save_picture("custom_objective.png", design.solid)
+th.save_picture(options.output / "custom_objective.png", design.solid)

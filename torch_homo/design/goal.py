@@ -93,7 +93,12 @@ class Goal:
                 torch.cat([torch.tensordot(shares, rows[:count], 1)[None], rows[count:]])
                 for rows in (stacked, scales, weights)
             )
-        fetched = torch.cat([stacked, scales, scales[:0] if volumes is None else volumes]).cpu().double().numpy()
+        fetched = (
+            torch.cat([stacked, scales, scales[:0] if volumes is None else volumes])
+            .cpu()
+            .double()
+            .numpy()
+        )
         found, sizes, rest = np.split(fetched, [len(names), 2 * len(names)])
         return Verdict(found, sizes, weights, tuple(names), rest)
 

@@ -1,0 +1,13 @@
+"""A cell with a negative Poisson's ratio, and what holds it together."""
+
+import flags
+
+import torch_homo as th
+
+options = flags.parse(__doc__, resolution=64, steps=300)
+design = th.optimize(
+    "poisson", volume=0.2, resolution=options.resolution, max_iterations=options.steps
+)
+print(f"nu = {th.poisson_ratio(design.C):.3f}, E = {th.young_modulus(design.C, [1, 0, 0]):.4f}")
+print(th.connectivity(design.solid))
+th.save_picture(options.output / "auxetic.png", design.solid)
