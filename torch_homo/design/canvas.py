@@ -15,6 +15,7 @@ from ..solver import orbits
 from . import filters, starts
 from .interpolation import project
 from .oc import MIN_DENSITY
+from .physics import PHYSICS, Model
 from .problem import Problem
 from .recipes import Recipe, Stage, Start
 from .symmetry import Orbits
@@ -46,7 +47,11 @@ class Canvas:
         self.problem, self.recipe, self.shape = problem, recipe, shape
         self.thresholds = _ROBUST if recipe.min_feature else _ROBUST[:1]
         self.uses_mma = recipe.staged or bool(problem.goal.constraints or problem.goal.target)
-        self.solvers = [problem.homogenizer(shape) for _ in self.thresholds]
+        sizes = PHYSICS[problem.goal.physics]
+        self.models = [
+            Model([problem.solver_for(n, shape) for n in sizes]) for _ in self.thresholds
+        ]
+        self.solvers = [solver for model in self.models for solver in model.solvers]
         self.reserve()
         whole = (2 * problem.dtype.itemsize + 1) * math.prod(shape)
         memory.require(
@@ -61,7 +66,7 @@ class Canvas:
         problem = self.problem
         fields: float = _PROJECTED_FIELDS if self.recipe.staged else _PLAIN_FIELDS
         turns = {"reflect6": 6, "rotate3": 24}.get(problem.symmetry or "", 1)
-        fields = fields * len(self.solvers) + self.uses_mma * _MMA_FIELDS / turns
+        fields = fields * len(self.models) + self.uses_mma * _MMA_FIELDS / turns
         voxels = math.prod(orbits.reduced_shape(problem.symmetry, self.shape))
         for solver in self.solvers:
             solver.reserve(

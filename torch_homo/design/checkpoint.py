@@ -50,7 +50,7 @@ class Checkpoint:
             "settings": self.settings,
             "stages": _outline(search),
             "search": search.state,
-            "warm_starts": [solver._cells._last for solver in solvers],
+            "warm_starts": [solver.warm_start for solver in solvers],
         }
         arrays["state"] = json.dumps(contents, default=lambda item: _encoded(item, arrays))
         with replacing(self.path) as aside, open(aside, "wb") as file:
@@ -95,7 +95,7 @@ class Checkpoint:
         self._check_functions(search)
         search.canvas.reserve()
         for solver, u in zip(search.canvas.solvers, contents["warm_starts"], strict=False):
-            solver._cells._last = u
+            solver.warm_start = u
         return True
 
     def _read(self) -> dict[str, Any]:

@@ -47,16 +47,14 @@ def step(canvas: Canvas, stage: Stage, run: Run, index: int) -> Outcome | None:
                 return None
         trial = exchanged
     scale = cell.spread(trial.to(run.values.dtype)).requires_grad_()
-    solver = canvas.solvers[0]
-    solver.tol = None  # the differences between trials are small
-    C = solver(scale)
-    solver.tol = canvas.problem.tol
-    verdict = goal.evaluate([C], len(run.steps))
+    model = canvas.models[0]
+    response = model(scale, tol=None)  # the differences between trials are small
+    verdict = goal.evaluate([response], len(run.steps))
     merit = (math.inf, math.inf)
     if not verdict.fault:
         apart = goal.one_piece and not solids.is_one_piece(solids.pieces(cell, scale.detach() > 0))
         merit = (float(verdict.excess().sum()) + apart, verdict.objective)
-    slopes = cell.pick(torch.autograd.grad((C * _weights(verdict)).sum(), scale)[0])
+    slopes = cell.pick(torch.autograd.grad((response * _weights(verdict)).sum(), scale)[0])
 
     if index == 0 or merit < run.merit:
         gain = _gain(canvas, trial, slopes)
@@ -65,22 +63,21 @@ def step(canvas: Canvas, stage: Stage, run: Run, index: int) -> Outcome | None:
     else:
         memory = {**run.memory, "rate": torch.tensor(rate * _SHYER, device="cpu")}
         run = dataclasses.replace(run, memory=memory)
-    assert solver.report is not None
     volume = solids.count(cell, run.memory["solid"]) / math.prod(canvas.shape)
     return Outcome(
         run,
         False,
         verdict,
-        [C.detach()],
+        [response.detach()],
         lambda: trial.to(slopes.dtype),
         slopes,
         volume,
-        solver.report.iterations,
+        model.cg_steps,
     )
 
 
 def _weights(verdict: Verdict) -> Tensor:
-    """The gradient by C of what to lower: the broken constraints if any, else the objective."""
+    """The gradient of what to lower: the broken constraints if any, else the objective."""
     weights = verdict.weights[:, 0]
     if verdict.fault:  # a cell that falls apart, most likely, so stiffen it
         return -torch.eye(weights.shape[-1], dtype=weights.dtype, device=weights.device)

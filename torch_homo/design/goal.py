@@ -1,22 +1,22 @@
-"""What a design is after: an objective and constraints, evaluated with their gradients by C."""
+"""What a design is after: an objective and constraints, evaluated with their gradients."""
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..backend.brick import Array
-from .objectives import Objective
 
-#: A function of C, or of C and the step, whose every entry is to be at most 0.
+#: A function of the objective's arguments, with or without the step. It is to be at most 0.
 Constraint = Callable[..., Tensor]
+#: A function of a response, which holds C, k or both, and of the step.
+Measure = Callable[[Tensor, int], Tensor]
 
 #: The worst of several objectives is taken softly, over this share of their scale.
 _SOFTNESS = 0.02
@@ -26,8 +26,8 @@ class Verdict(NamedTuple):
     """A goal's functions at one design: the objective, then each constraint's entries."""
 
     values: Array  # [1 + m]
-    scales: Array  # [1 + m]: by how much each would change if every entry of C doubled
-    weights: Tensor  # [1 + m, version, 6, 6]: their gradients by C
+    scales: Array  # [1 + m]: by how much each would change if the response doubled
+    weights: Tensor  # [1 + m, version, i, j]: their gradients by the response
     names: tuple[str, ...]  # [1 + m]
     volumes: Array  # what else was fetched from the device
 
@@ -55,18 +55,19 @@ class Verdict(NamedTuple):
 class Goal:
     """An objective to minimize, and constraints by name."""
 
-    objective: Objective
-    constraints: dict[str, Objective]
+    objective: Measure
+    constraints: dict[str, Measure]
+    physics: str
     #: Whether a solid of several pieces, or one that does not span the cell, is a failure.
     one_piece: bool = False
     #: For an objective that is a target's error: the same as a constraint, entry by entry. Grey
     #: steps seek the least volume under it, which converges faster and drives out grey.
-    target: Objective | None = None
+    target: Measure | None = None
 
     def evaluate(
         self, versions: Sequence[Tensor], step: int, volumes: Tensor | None = None
     ) -> Verdict:
-        """The worst objective over the ``versions`` of C, and the constraints on the first.
+        """The worst objective over the ``versions`` of a response, and the constraints on the first.
 
         A grey design comes with its ``volumes``, which are fetched from the device with the rest.
         """
@@ -101,26 +102,6 @@ class Goal:
         )
         found, sizes, rest = np.split(fetched, [len(names), 2 * len(names)])
         return Verdict(found, sizes, weights, tuple(names), rest)
-
-
-def named_constraints(given: Constraint | Sequence[Constraint]) -> dict[str, Objective]:
-    """A user's constraints, each as a function ``(C, step)``."""
-    listed: Any = [given] if callable(given) else given
-    if not isinstance(listed, Sequence) or not all(map(callable, listed)):
-        raise TypeError(
-            f"constraints must be functions of C whose values are to be at most 0, not {given!r}"
-        )
-    return {f"constraints[{i}]": _with_step(function) for i, function in enumerate(listed)}
-
-
-def _with_step(function: Constraint) -> Objective:
-    try:
-        inspect.signature(function).bind(None)
-    except TypeError:
-        return function
-    except ValueError:  # a builtin with no signature
-        pass
-    return lambda C, _: function(C)
 
 
 def _checked(result: object, name: str, count: int | None = None) -> list[Tensor]:

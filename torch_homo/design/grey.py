@@ -29,8 +29,8 @@ def step(canvas: Canvas, stage: Stage, run: Run, index: int) -> Outcome:
     rho = cell.spread(run.values).detach().requires_grad_()
     densities = canvas.densities(rho, stage, index)
     versions = [
-        solver(recipe.stiffness(density))
-        for solver, density in zip(canvas.solvers, densities, strict=True)
+        model(recipe.stiffness(density), canvas.problem.tol)
+        for model, density in zip(canvas.models, densities, strict=True)
     ]
     # The paper's volume is that of the variables, before the filter.
     counted = densities if recipe.staged else [canvas.hold(rho)]
@@ -51,7 +51,7 @@ def step(canvas: Canvas, stage: Stage, run: Run, index: int) -> Outcome:
         update = _mma if canvas.uses_mma else _oc
         run = update(canvas, run, slopes, growth, verdict, stage.at(stage.move, index))
     solved = densities[0].detach()
-    cg_steps = sum(solver.report.iterations for solver in canvas.solvers if solver.report)
+    cg_steps = sum(model.cg_steps for model in canvas.models)
     volume, found = float(verdict.volumes[0]), [C.detach() for C in versions]
     return Outcome(
         run, converged, verdict, found, lambda: cell.pick(solved), slopes[0], volume, cg_steps
@@ -59,7 +59,7 @@ def step(canvas: Canvas, stage: Stage, run: Run, index: int) -> Outcome:
 
 
 def _slopes(versions: Sequence[Tensor], weights: Tensor, rho: Tensor, canvas: Canvas) -> Tensor:
-    """``[function, orbit]``: the gradients by ``rho`` of functions with these gradients by C."""
+    """``[function, orbit]``: the gradients by ``rho`` of functions with these ``weights``."""
     mix = None
     if len(weights) > 2:
         # Constraints often share gradients, so only a basis of them goes through the solver.

@@ -10,9 +10,15 @@ from torch import Tensor
 
 from ..properties import bulk_modulus, shear_modulus
 
-Objective = Callable[[Tensor, int], Tensor]
+#: A function to minimize: of ``(C, step)``, ``(k, step)`` or ``(C, k, step)``, by the physics.
+Objective = Callable[..., Tensor]
 
-NAMES = ("bulk", "shear", "poisson", "poisson-relaxed")
+#: The named objectives, and the physics that each needs.
+NAMES = {
+    **dict.fromkeys(("bulk", "shear", "poisson", "poisson-relaxed"), "elasticity"),
+    "conductivity": "conduction",
+    "bulk-conductivity": "both",
+}
 
 
 def _axial_and_lateral(C: Tensor) -> tuple[Tensor, Tensor]:
@@ -47,23 +53,18 @@ def auxetic_objective(C: Tensor, step: int = 0, young: float = 1.0, reward: floa
     return lateral / (axial + lateral) + reward * compliance.diagonal(0, -2, -1).log().mean(-1)  # type: ignore[no-any-return]
 
 
-def resolve(objective: str | Objective, young: float, staged: bool = False) -> Objective:
-    """The function that a name stands for, in the paper's recipe or the staged one."""
-    if callable(objective):
-        return objective
+def resolve(name: str, young: float, staged: bool) -> Callable[..., Tensor]:
+    """The function ``(C, k, step)`` that a name stands for, in the staged recipe or the paper's."""
     poisson: Callable[..., Tensor] = auxetic_objective if staged else log_poisson_objective
-    named: dict[str, Objective] = {
-        "bulk": lambda C, _: -bulk_modulus(C),
-        "shear": lambda C, _: -shear_modulus(C),
-        "poisson": lambda C, step: poisson(C, step, young),
-        "poisson-relaxed": relaxed_poisson_objective,
+    named: dict[str, Callable[..., Tensor]] = {
+        "bulk": lambda C, k, step: -bulk_modulus(C),
+        "shear": lambda C, k, step: -shear_modulus(C),
+        "poisson": lambda C, k, step: poisson(C, step, young),
+        "poisson-relaxed": lambda C, k, step: relaxed_poisson_objective(C, step),
+        "conductivity": lambda C, k, step: -k.trace() / 3,
+        "bulk-conductivity": lambda C, k, step: -bulk_modulus(C) * k.trace() / 3,
     }
-    if not isinstance(objective, str) or objective not in named:
-        raise ValueError(
-            f"objective must be one of {', '.join(NAMES)}, or a function (C, step), "
-            f"not {objective!r}"
-        )
-    return named[objective]
+    return named[name]
 
 
 def has_converged(history: Sequence[float], threshold: float = 5e-4, min_steps: int = 12) -> bool:

@@ -23,11 +23,13 @@ from . import filters, oc
 from .checkpoint import Checkpoint
 from .goal import Constraint
 from .objectives import Objective
-from .problem import Problem, checked_region, checked_start, goal_of
+from .problem import Problem, checked_material, checked_region, checked_start
 from .recipes import FILTERINGS, Recipe, recipe_of
 from .result import Design, finish
 from .runs import Snapshot, Step
 from .search import Search
+from .targets import checked_target
+from .wishes import goal_of
 
 __all__ = ["FILTERINGS", "Design", "Step", "optimize"]
 
@@ -44,6 +46,8 @@ def optimize(
     seed: int = 0,
     max_iterations: int = 300,
     material: Isotropic = _UNIT_MATERIAL,
+    conductivity: float = 1.0,
+    physics: str | None = None,
     constraints: Constraint | Sequence[Constraint] = (),
     target: Field | None = None,
     isotropic: bool = False,
@@ -76,17 +80,22 @@ def optimize(
     """Design a binary periodic cell.
 
     Args:
-        objective: ``"bulk"``, ``"shear"``, ``"poisson"``, ``"poisson-relaxed"``, or a function
-            ``(C, step)`` to minimize. Each start counts its own steps from 0.
+        objective: ``"bulk"``, ``"shear"``, ``"poisson"``, ``"poisson-relaxed"``,
+            ``"conductivity"``, ``"bulk-conductivity"``, or a function ``(C, step)`` to minimize.
+            Each start counts its own steps from 0.
         resolution: voxels along each axis, or one number for a cube.
         volume: the most of the cell that is solid.
         symmetry: ``"reflect6"``, ``"reflect3"``, ``"rotate3"`` or None.
         seed: selects the random starts.
         max_iterations: the most steps from a start to the result.
         material: the solid.
+        conductivity: the solid's.
+        physics: what is solved, and so what functions take in place of C: ``"elasticity"`` (C),
+            ``"conduction"`` (the 3 x 3 conductivity k) or ``"both"`` (C, k). By default, what a
+            named objective or a target needs, and otherwise elasticity.
         constraints: functions of C, or of ``(C, step)``, whose every entry is to be at most 0.
-        target: a 6 x 6 stiffness to match, in place of ``objective``.
-        isotropic: constrain C to be isotropic.
+        target: a 6 x 6 stiffness or a 3 x 3 conductivity to match, in place of ``objective``.
+        isotropic: constrain what is solved to be isotropic.
         min_feature: the least thickness of the solid, in voxels.
         keep_solid: booleans ``[x, y, z]``: voxels that are solid, within ``volume``.
         keep_void: voxels that are void.
@@ -124,8 +133,7 @@ def optimize(
     shape = arguments.grid_shape(resolution, "resolution")
     orbits.check_shape(symmetry, shape)
     arguments.check_dtype(dtype)
-    if not isinstance(material, Isotropic):
-        raise TypeError(f"material must be an Isotropic(young, poisson), not {material!r}")
+    material = checked_material(material)
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function of a Snapshot, not {callback!r}")
     if arguments.real(checkpoint_interval, "checkpoint_interval") < 0:
@@ -147,14 +155,24 @@ def optimize(
         stop_threshold=stop_threshold,
     )
     with torch.inference_mode(False), torch.enable_grad():
+        wanted = None if target is None else checked_target(target, symmetry)
+        goal = goal_of(
+            objective,
+            constraints,
+            wanted,
+            isotropic=isotropic,
+            physics=physics,
+            symmetry=symmetry,
+            young=material.young,
+            staged=chosen.staged,
+        )
         problem = Problem(
-            goal=goal_of(
-                objective, constraints, target, isotropic, symmetry, material.young, chosen.staged
-            ),
+            goal=goal,
             shape=shape,
             volume=arguments.volume_fraction(volume, oc.MIN_DENSITY),
             symmetry=symmetry,
             material=material,
+            conductivity=arguments.positive(conductivity, "conductivity"),
             keep_solid=checked_region(keep_solid, "keep_solid", shape, symmetry),
             keep_void=checked_region(keep_void, "keep_void", shape, symmetry),
             start=checked_start(start, symmetry),
@@ -167,7 +185,7 @@ def optimize(
         )
         with torch.autocast(problem.device.type, enabled=False):
             search = Search(problem, chosen)
-            settings = _settings(problem, chosen, objective, target, isotropic)
+            settings = _settings(problem, chosen, objective, wanted, isotropic)
             saver = None
             if checkpoint is not None:
                 saver = Checkpoint(checkpoint, checkpoint_interval, settings)
@@ -211,19 +229,21 @@ def _drive(
 
 
 def _settings(
-    problem: Problem, recipe: Recipe, objective: object, target: Field | None, isotropic: bool
+    problem: Problem, recipe: Recipe, objective: object, target: Tensor | None, isotropic: bool
 ) -> dict[str, Any]:
     """The arguments as JSON can hold them: a field by its digest, and a function by a word."""
     solver = problem.solver or Solver()
     own = {field.name: getattr(recipe, field.name) for field in dataclasses.fields(recipe)}
     settings = {
         "objective": objective if target is None else "target",
-        "target": None if target is None else arguments.as_tensor(target).tolist(),
+        "target": None if target is None else target.tolist(),
         "constraints": len(problem.goal.constraints) - bool(isotropic),
         "isotropic": bool(isotropic),
         "resolution": list(problem.shape),
         "young": problem.material.young,
         "poisson": problem.material.poisson,
+        "conductivity": problem.conductivity,
+        "physics": problem.goal.physics,
         "recipe": own.pop("name"),
         **own,
         **{name: getattr(problem, name) for name in _KEPT_AS_GIVEN},

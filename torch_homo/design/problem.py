@@ -5,20 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import arguments
 from ..arguments import Field
+from ..cell_module import Reduced
+from ..conduction import ReducedConductivityHomogenizer
 from ..homogenization import ReducedHomogenizer
 from ..materials import Isotropic
 from ..solver import orbits
 from ..solver.options import Solver
-from . import objectives, oc, starts, targets
-from .goal import Constraint, Goal, named_constraints
+from . import oc, starts
+from .goal import Goal
 from .interpolation import voxel_budget
-from .objectives import Objective
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,6 +32,7 @@ class Problem:
     volume: float
     symmetry: str | None
     material: Isotropic
+    conductivity: float
     keep_solid: Tensor | None  # booleans [x, y, z] on the host
     keep_void: Tensor | None
     start: str | Tensor | None
@@ -56,42 +59,21 @@ class Problem:
         if solid + void == voxels:
             raise ValueError("keep_solid and keep_void leave no voxel to design; hold fewer")
 
-    def homogenizer(self, shape: Sequence[int]) -> ReducedHomogenizer:
-        """A solver for the cell on a grid of ``shape``, which may be coarser than its own."""
-        return ReducedHomogenizer(
-            shape,
-            self.material,
-            symmetry=self.symmetry,
-            cell_size=None if tuple(shape) == self.shape else self.shape,
-            tol=self.tol,
-            solver=self.solver,
-        )
+    def solver_for(self, size: int, shape: Sequence[int]) -> Reduced:
+        """A solver of C (size 6) or k (3), on a grid that may be coarser than the problem's."""
+        options: dict[str, Any] = {"symmetry": self.symmetry, "solver": self.solver}
+        options |= {"tol": self.tol, "cell_size": None if shape == self.shape else self.shape}
+        if size == 6:
+            return ReducedHomogenizer(shape, self.material, **options)
+        return ReducedConductivityHomogenizer(shape, self.conductivity, **options)
 
 
-def goal_of(
-    objective: str | Objective,
-    constraints: Constraint | Sequence[Constraint],
-    target: Field | None,
-    isotropic: bool,
-    symmetry: str | None,
-    young: float,
-    staged: bool,
-) -> Goal:
-    """The goal that :func:`optimize`'s arguments state."""
-    named = named_constraints(constraints)
-    if isotropic:
-        named["isotropy"] = targets.isotropy_constraint(symmetry)
-    function = objectives.resolve(objective, young, staged)
-    if target is None:
-        return Goal(function, named, one_piece=isinstance(objective, str))
-    if objective != "bulk":
-        raise ValueError(
-            "a target is an objective, so give one of the two; to have both, make "
-            "target_error(C, target) - limit a constraint"
-        )
-    wanted = targets.checked_target(target, symmetry)
-    guide = targets.target_constraint(wanted, symmetry)
-    return Goal(lambda C, _: targets.target_error(C, wanted), named, target=guide)
+def checked_material(material: Isotropic) -> Isotropic:
+    """The material with plain numbers, if it has tensors."""
+    if not isinstance(material, Isotropic):
+        raise TypeError(f"material must be an Isotropic(young, poisson), not {material!r}")
+    constants = (material.young, material.poisson)
+    return Isotropic(*(each.item() if isinstance(each, Tensor) else each for each in constants))
 
 
 def checked_start(start: str | Field | None, symmetry: str | None) -> str | Tensor | None:

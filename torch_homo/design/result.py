@@ -15,6 +15,7 @@ from torch import Tensor
 from ..pieces import Pieces
 from . import discrete, filters, solids
 from .canvas import Canvas
+from .physics import PHYSICS, solve_tightly
 from .runs import Step
 from .search import Search
 from .targets import ALLOWED_MISS
@@ -47,6 +48,7 @@ class Design:
             and the objective is finite.
         origin: the start that won.
         settings: the arguments, with defaults filled in, as JSON can hold them.
+        conductivity: that of ``solid``, 3 x 3, if the physics has conduction.
     """
 
     density: Tensor = dataclasses.field(repr=False)
@@ -59,6 +61,7 @@ class Design:
     feasible: bool = True
     origin: str = "random"
     settings: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False)
+    conductivity: Tensor | None = None
 
     @property
     def volume(self) -> float:
@@ -69,7 +72,7 @@ class Design:
 def finish(search: Search, settings: dict[str, Any]) -> Design:
     """Make the winner binary if it is not, and solve it."""
     canvas, stage, (run,) = search.canvas, search.stage, search.state.done
-    cell, solver = canvas.cell, canvas.solvers[0]
+    cell = canvas.cell
     canvas.release()  # a sort needs the room
     density = canvas.last_density(run.values, stage)
     volume = [step.volume for step in run.steps if step.stage != "binary"][-1]
@@ -80,15 +83,10 @@ def finish(search: Search, settings: dict[str, Any]) -> Design:
     else:
         voxels = solids.budget(canvas, volume if canvas.uses_mma else None)
         solid = solids.densest(canvas, density, voxels)
-    accuracy = 1e-5 if density.dtype == torch.float32 else 1e-8
-    solver.tol, solver.solver = None, dataclasses.replace(solver.solver, accuracy=accuracy)
-    C = solver(cell.spread(solid.to(density.dtype)))
-    assert solver.report is not None
-    notes = solver.report.notes
-    canvas.release()
+    C, k, notes = _solved(canvas, cell.spread(solid.to(density.dtype)))
     misses = [
         *_volume_misses(canvas, volume),
-        *_goal_misses(canvas, C, len(run.steps) - 1),
+        *_goal_misses(canvas, C, k, len(run.steps) - 1),
         *_thin_parts(canvas, solid),
     ]
     remarks = [
@@ -108,7 +106,18 @@ def finish(search: Search, settings: dict[str, Any]) -> Design:
         not misses,
         run.origin,
         settings,
+        k,
     )
+
+
+def _solved(canvas: Canvas, scale: Tensor) -> tuple[Tensor, Tensor | None, tuple[str, ...]]:
+    """C in any case, k if the goal has it, and the solvers' notes."""
+    problem = canvas.problem
+    C, notes = solve_tightly(problem.solver_for(6, canvas.shape), scale)
+    if problem.goal.physics == "elasticity":
+        return C, None, notes
+    k, more = solve_tightly(problem.solver_for(3, canvas.shape), scale)
+    return C, k, notes + more
 
 
 def _volume_misses(canvas: Canvas, volume: float) -> Iterator[str]:
@@ -121,14 +130,15 @@ def _volume_misses(canvas: Canvas, volume: float) -> Iterator[str]:
         )
 
 
-def _goal_misses(canvas: Canvas, C: Tensor, step: int) -> Iterator[str]:
+def _goal_misses(canvas: Canvas, C: Tensor, k: Tensor | None, step: int) -> Iterator[str]:
     goal = canvas.problem.goal
-    verdict = goal.evaluate([C], step)
+    blocks = [C if size == 6 else k for size in PHYSICS[goal.physics]]
+    verdict = goal.evaluate([torch.block_diag(*blocks)], step)
     remedy = "allow more steps, volume or resolution, or ask for less"
     if not math.isfinite(verdict.objective):
         yield f"the objective of the binary design is {verdict.objective}; {remedy}"
     elif goal.target and (miss := math.sqrt(verdict.objective)) > ALLOWED_MISS:
-        yield f"the target is unmet: C misses it by {miss:.1%} of its norm; {remedy}"
+        yield f"the target is unmet: the design misses it by {miss:.1%} of its norm; {remedy}"
     for name in goal.constraints:
         rows = [row for row, each in enumerate(verdict.names) if each == name]
         values = verdict.values[rows]

@@ -63,7 +63,8 @@ class Snapshot:
         step: counts the steps of all starts, from 0.
         stage: the name of the recipe's stage.
         objective: the objective of the design that was solved.
-        C: its stiffness.
+        C: its stiffness, if that was solved.
+        conductivity: its conductivity, if that was.
         density: a function that gives its density ``[x, y, z]``, on the stage's grid.
         sensitivity: a function that gives the objective's gradient on that grid.
     """
@@ -71,6 +72,7 @@ class Snapshot:
     step: int
     stage: str
     objective: float
-    C: Tensor
+    C: Tensor | None
+    conductivity: Tensor | None
     density: Callable[[], Tensor] = dataclasses.field(repr=False)
     sensitivity: Callable[[], Tensor] = dataclasses.field(repr=False)

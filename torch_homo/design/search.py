@@ -11,6 +11,7 @@ from torch import Tensor
 
 from . import discrete, grey
 from .canvas import Canvas, check_filter
+from .physics import split
 from .problem import Problem
 from .recipes import Recipe, Stage, Start, plan
 from .runs import Outcome, Run, Snapshot, Step
@@ -104,7 +105,7 @@ class Search:
             state.count - 1,
             name,
             outcome.verdict.objective,
-            outcome.versions[0].clone(),
+            *split(outcome.versions[0].clone()),
             lambda: cell.whole(outcome.density()).clone(),
             lambda: cell.whole(outcome.slopes).clone(),
         )

@@ -1,6 +1,8 @@
-"""How far a stiffness is from a target, and from isotropy."""
+"""How far a stiffness or a conductivity is from a target, and from isotropy."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -9,7 +11,6 @@ from .. import arguments
 from ..arguments import Field
 from ..properties import bulk_modulus, convert_stiffness
 from ..solver import orbits
-from .objectives import Objective
 
 #: A design within this share of its target's norm has met it.
 ALLOWED_MISS = 0.02
@@ -20,78 +21,91 @@ _BAND = 0.002
 _ALLOWED_ANISOTROPY = 0.0075
 
 
-def target_error(C: Field, target: Field) -> Tensor:
-    """``|C - target| ** 2 / |target| ** 2``, in the norm of fourth-order tensors."""
-    found = convert_stiffness(C, "mandel")
-    wanted = convert_stiffness(target, "mandel").to(found)
+def target_error(matrix: Field, target: Field) -> Tensor:
+    """``|matrix - target| ** 2 / |target| ** 2``, for a stiffness or a conductivity.
+
+    The norm is that of the tensor, which does not depend on the axes.
+    """
+    found = _orthonormal(matrix)
+    wanted = _orthonormal(target).to(found)
+    if found.shape[-1] != wanted.shape[-1]:
+        raise ValueError("the matrix and its target must both be 6 x 6, or both 3 x 3")
     unit = wanted.abs().amax((-2, -1), keepdim=True)  # pascals squared would overflow
     return ((found - wanted) / unit).square().sum((-2, -1)) / (wanted / unit).square().sum((-2, -1))
 
 
-def isotropy_error(C: Field) -> Tensor:
-    """``[..., 6, 6]``: C less the nearest isotropic stiffness, in Mandel's form.
+def isotropy_error(matrix: Field) -> Tensor:
+    """A stiffness in Mandel's form, or a conductivity, less the nearest isotropic one.
 
-    It is divided by twice that stiffness's shear modulus.
+    It is divided by twice the latter's shear modulus, or by its conductivity.
     """
-    mandel = convert_stiffness(C, "mandel")
-    normal = (torch.arange(6, device=mandel.device) < 3).to(mandel.dtype)
+    given = _orthonormal(matrix)
+    trace = given.diagonal(0, -2, -1).sum(-1)[..., None, None]
+    identity = torch.eye(given.shape[-1], dtype=given.dtype, device=given.device)
+    if len(identity) == 3:
+        return 3 * given / trace - identity
+    normal = identity[:3].sum(0)
     dilatation = normal[:, None] * normal / 3
-    thrice_bulk = 3 * bulk_modulus(mandel)[..., None, None]
-    twice_shear = (mandel.diagonal(0, -2, -1).sum(-1)[..., None, None] - thrice_bulk) / 5
-    distortion = torch.eye(6, dtype=mandel.dtype, device=mandel.device) - dilatation
-    return (mandel - thrice_bulk * dilatation) / twice_shear - distortion
+    thrice_bulk = 3 * bulk_modulus(given)[..., None, None]
+    return 5 * (given - thrice_bulk * dilatation) / (trace - thrice_bulk) - identity + dilatation
 
 
-def isotropy_constraint(symmetry: str | None) -> Objective:
-    """A constraint that holds where C is isotropic."""
-    pairs = [(3, 3)] if orbits.is_cubic(symmetry) else _free_entries(symmetry)
-    return lambda C, _: _within(isotropy_error(C), pairs, _ALLOWED_ANISOTROPY)
+def _orthonormal(matrix: Field) -> Tensor:
+    given = arguments.as_tensor(matrix)
+    if given.shape[-2:] != (3, 3):
+        return convert_stiffness(given, "mandel")
+    return given if given.is_floating_point() else given.float()
 
 
-def target_constraint(target: Tensor, symmetry: str | None) -> Objective:
-    """A constraint that holds where each entry of C is close to the target's."""
-    norm, pairs = convert_stiffness(target, "mandel").norm().item(), _free_entries(symmetry)
-    return lambda C, _: _within(convert_stiffness(C - target.to(C), "mandel") / norm, pairs, _BAND)
+def isotropy_constraint(matrix: Tensor, symmetry: str | None) -> Tensor:
+    """Values that are at most 0 where a matrix with this symmetry is isotropic."""
+    return _within(isotropy_error(matrix), symmetry, _ALLOWED_ANISOTROPY)
 
 
-def _free_entries(symmetry: str | None) -> list[tuple[int, int]]:
+def target_constraint(target: Tensor, symmetry: str | None) -> Callable[[Tensor], Tensor]:
+    """A function that is at most 0 where each entry of a matrix is close to the target's."""
+    norm = _orthonormal(target).norm().item()
+    return lambda matrix: _within(_orthonormal(matrix - target.to(matrix)) / norm, symmetry, _BAND)
+
+
+def _within(error: Tensor, symmetry: str | None, limit: float) -> Tensor:
+    """Bounds from both sides on the entries that the symmetry leaves independent."""
+    size = len(error)
+    pairs = [(i, j) for i in range(size) for j in range(i, size)]
+    if symmetry is not None:
+        pairs = [(i, j) for i, j in pairs if i == j or (j < 3 and size == 6)]
     if orbits.is_cubic(symmetry):
-        return [(0, 0), (0, 1), (3, 3)]
-    pairs = [(i, j) for i in range(6) for j in range(i, 6)]
-    return [(i, j) for i, j in pairs if i == j or j < 3 or symmetry is None]
-
-
-def _within(error: Tensor, pairs: list[tuple[int, int]], limit: float) -> Tensor:
+        pairs = [pair for pair in pairs if pair in ((0, 0), (0, 1), (3, 3))]
     entries = torch.stack([error[pair] for pair in pairs])
     return torch.cat([entries, -entries]) - limit
 
 
 def checked_target(target: Field, symmetry: str | None) -> Tensor:
     """``target`` as a float64 matrix on the host, if a cell of this symmetry could have it."""
-    C = arguments.as_tensor(target).detach().cpu().double()
-    if C.shape != (6, 6) or not C.isfinite().all() or not C.any():
+    matrix = arguments.as_tensor(target).detach().cpu().double()
+    if matrix.shape not in ((6, 6), (3, 3)) or not matrix.isfinite().all() or not matrix.any():
         raise ValueError(
-            "target must be a finite 6 x 6 stiffness that is not zero; "
-            f"its shape is {tuple(C.shape)}"
+            "target must be a 6 x 6 stiffness or a 3 x 3 conductivity, finite and not zero; "
+            f"its shape is {tuple(matrix.shape)}"
         )
-    slack = 1e-3 * C.abs().max()
-    if (C - C.T).abs().max() > slack or torch.linalg.eigvalsh(C)[0] < -slack:
-        raise ValueError("target must be a stiffness: symmetric, with no negative eigenvalue")
-    if target_error(_nearest_with(symmetry, C), C) > ALLOWED_MISS**2:
-        weaker = "reflect3" if target_error(_nearest_with("reflect3", C), C) < 1e-6 else None
+    slack = 1e-3 * matrix.abs().max()
+    if (matrix - matrix.T).abs().max() > slack or torch.linalg.eigvalsh(matrix)[0] < -slack:
+        raise ValueError("target must be symmetric, with no negative eigenvalue")
+    if _asymmetry(matrix, symmetry) > ALLOWED_MISS**2:
+        weaker = "reflect3" if _asymmetry(matrix, "reflect3") < 1e-6 else None
         raise ValueError(
-            f"no cell with the symmetry {symmetry!r} has the target stiffness; "
-            f"use symmetry={weaker!r}"
+            f"no cell with the symmetry {symmetry!r} has the target; use symmetry={weaker!r}"
         )
-    return C
+    return matrix
 
 
-def _nearest_with(symmetry: str | None, C: Tensor) -> Tensor:
-    if symmetry is None:
-        return C
-    C = torch.block_diag(C[:3, :3], C[3:, 3:].diag().diag())
-    if not orbits.is_cubic(symmetry):
-        return C
-    turn = [1, 2, 0, 4, 5, 3]
-    once = C[turn][:, turn]
-    return (C + once + once[turn][:, turn]) / 3
+def _asymmetry(matrix: Tensor, symmetry: str | None) -> Tensor:
+    """The matrix's error from the nearest one with the symmetry."""
+    nearest = matrix if symmetry is None else matrix.diag().diag()
+    if symmetry is not None and len(matrix) == 6:
+        nearest[:3, :3] = matrix[:3, :3]
+    if orbits.is_cubic(symmetry):
+        turn = [1, 2, 0, 4, 5, 3][: len(matrix)]
+        once = nearest[turn][:, turn]
+        nearest = (nearest + once + once[turn][:, turn]) / 3
+    return target_error(nearest, matrix)
