@@ -67,7 +67,7 @@ class Goal:
     def evaluate(
         self, versions: Sequence[Tensor], step: int, volumes: Tensor | None = None
     ) -> Verdict:
-        """The worst objective over the ``versions`` of a response, and the constraints on the first.
+        """The worst objective over a response's ``versions``, and the constraints on the first.
 
         A grey design comes with its ``volumes``, which are fetched from the device with the rest.
         """
