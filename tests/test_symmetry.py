@@ -8,7 +8,7 @@ import torch
 from references import REFERENCES, error
 
 import torch_homo as th
-from torch_homo.design.symmetry import Orbits
+from torch_homo.design.orbits import Orbits
 from torch_homo.homogenization import ReducedHomogenizer
 from torch_homo.solver import orbits
 

@@ -13,6 +13,8 @@ from torch import Tensor
 from . import arguments
 from .arguments import Field
 from .backend import memory
+from .backend.ranks import Ranks
+from .backend.slabs import Slabs
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,37 +104,64 @@ class Pieces(NamedTuple):
     copies: NDArray[np.int64]  # [piece]: how many it stands for in the whole cell
 
 
-def pieces_of(mask: NDArray[np.bool_], mirrored: bool = False) -> Pieces:
-    """The face-connected pieces of a periodic cell, or of the octant of a mirrored one."""
+def pieces_of(
+    mask: NDArray[np.bool_], mirrored: bool = False, slabs: Slabs | None = None
+) -> Pieces:
+    """The face-connected pieces of a periodic cell, or of the octant of a mirrored one.
+
+    With ``slabs``, the mask and the labels are this rank's slab, and the rest is the whole cell's.
+    """
     from scipy import ndimage
 
+    slabs = slabs or Slabs.deal(len(mask))
     labels, count = ndimage.label(mask)
-    ends = [(labels.take(-1, axis).ravel(), labels.take(0, axis).ravel()) for axis in range(3)]
-    if mirrored:
-        each = np.arange(1, count + 1)
-        touches = np.array([[np.isin(each, face) for face in pair] for pair in ends]).T
-        spans, copies = touches.all(1), 2 ** (~touches.any(1)).sum(1)
-    else:
-        piece, spans = _joined_across_faces(ends, count)
-        labels, copies = piece.astype(np.int32)[labels], np.ones(len(spans), dtype=np.int64)
     sizes = torch.from_numpy(labels).flatten().bincount(minlength=1)  # NumPy's would copy them
-    return Pieces(labels, sizes[1:].numpy(), spans, copies)
+    if before := sum(slabs.ranks.all_gather(count)[: slabs.ranks.rank]):
+        np.add(labels, before, out=labels, where=mask)
+    own = np.arange(before + 1, before + count + 1)
+    touches = np.array([[np.isin(own, labels.take(end, a)) for a in range(3)] for end in (0, -1)])
+    touches[:, 0] &= np.array([[slabs.first == 0], [slabs.stop == slabs.planes]])
+    table = _of_all(slabs.ranks, np.vstack([sizes[1:].numpy(), *touches]).T)
+    piece, spans = _joined(_of_all(slabs.ranks, _links(labels, mirrored, slabs)), len(table))
+    totals = np.zeros((len(spans), 7), dtype=np.int64)
+    np.add.at(totals, piece[1:] - 1, table)
+    if len(spans) < len(table):
+        labels = piece.astype(np.int32)[labels]
+    if not mirrored:
+        return Pieces(labels, totals[:, 0], spans, np.ones_like(totals[:, 0]))
+    low, high = totals[:, 1:4] > 0, totals[:, 4:] > 0
+    return Pieces(labels, totals[:, 0], low & high, 2 ** (~low & ~high).sum(1))
 
 
-def _joined_across_faces(
-    ends: list[tuple[NDArray[np.int32], NDArray[np.int32]]], count: int
-) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+def _of_all(ranks: Ranks, rows: NDArray[np.int64]) -> NDArray[np.int64]:
+    shapes = [(length, rows.shape[1]) for length in ranks.all_gather(len(rows))]
+    return torch.cat(ranks.all_to_all([torch.from_numpy(rows)] * ranks.size, shapes)).numpy()
+
+
+def _links(labels: NDArray[np.int32], mirrored: bool, slabs: Slabs) -> NDArray[np.int64]:
+    """Rows of two labels that meet across a face, and the cell in which the second lies."""
+    following = slabs.fetch(torch.from_numpy(labels), [slabs.stop % slabs.planes])[0].numpy()
+    rows = [np.zeros((0, 5), dtype=np.int64)]
+    for axis in range(3):
+        wraps = axis > 0 or slabs.stop == slabs.planes
+        if not (wraps and mirrored):
+            high, low = labels.take(-1, axis), labels.take(0, axis) if axis else following
+            keys = np.unique((high.astype(np.int64) << 32 | low)[(high > 0) & (low > 0)])
+            shifts = np.outer(np.ones_like(keys), np.eye(3, dtype=np.int64)[axis] * wraps)
+            rows.append(np.column_stack([keys >> 32, keys & 0xFFFFFFFF, shifts]))
+    return np.concatenate(rows)
+
+
+def _joined(rows: NDArray[np.int64], count: int) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
     """Each label's piece, and the axes that each piece spans.
 
     A walk from label to label counts the cells that it passes. A piece spans an axis if the walk
     comes back to a label in a cell that lies elsewhere along that axis.
     """
     links: dict[int, list[tuple[int, NDArray[np.int64]]]] = {}
-    for shift, (high, low) in zip(np.eye(3, dtype=np.int64), ends, strict=True):
-        touching = (high > 0) & (low > 0)
-        for a, b in set(zip(high[touching].tolist(), low[touching].tolist(), strict=True)):
-            links.setdefault(a, []).append((b, shift))
-            links.setdefault(b, []).append((a, -shift))
+    for (a, b), shift in zip(rows[:, :2].tolist(), rows[:, 2:], strict=True):
+        links.setdefault(a, []).append((b, shift))
+        links.setdefault(b, []).append((a, -shift))
     root, spans = np.arange(count + 1), np.zeros((count + 1, 3), dtype=bool)
     cell_of: dict[int, NDArray[np.int64]] = {}
     for first in sorted(links):

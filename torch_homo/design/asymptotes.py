@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..backend.brick import Array
+from ..backend.ranks import ALONE, Ranks
 
 #: The asymptotes' distance, as a share of a variable's range: at first, least and most.
 _FIRST, _NEAREST, _FURTHEST = 0.5, 1e-4, 10.0
@@ -42,6 +43,7 @@ def update(
     memory: Memory | None,
     sizes: Tensor | None = None,
     firm: int = 0,
+    ranks: Ranks = ALONE,
 ) -> tuple[Tensor, Memory]:
     """The next ``x`` in [0, 1], and the memory for the step after.
 
@@ -53,6 +55,7 @@ def update(
         memory: from the last step, or None.
         sizes: how many equal variables each entry of ``x`` stands for.
         firm: this many of the last constraints hold even where the others must then give way.
+        ranks: those that share the variables; ``excess`` is the same on all.
     """
     if memory is None:
         still, none = torch.zeros_like(x), torch.zeros(0, device="cpu")
@@ -61,7 +64,8 @@ def update(
     factor = torch.where(turn < 0, _TIGHTEN, torch.where(turn > 0, _RELAX, 1.0))
     reach = (memory.reach * factor).clamp_(_NEAREST, _FURTHEST)
     room = (0.9 * reach).clamp_(max=move)
-    problem = _Subproblem(slopes, excess, reach, -room.minimum(x), room.minimum(1 - x), sizes)
+    limits = (-room.minimum(x), room.minimum(1 - x))
+    problem = _Subproblem(slopes, excess, reach, limits, sizes, ranks)
     problem.prices[len(excess) - firm :] *= _PRICE
     known = memory.multipliers.numpy() if len(memory.multipliers) == len(excess) else None
     multipliers = _ascend(problem, np.zeros(len(excess)) if known is None else known)
@@ -82,17 +86,17 @@ class _Subproblem:
         slopes: Tensor,
         excess: Tensor,
         reach: Tensor,
-        low: Tensor,
-        high: Tensor,
+        limits: tuple[Tensor, Tensor],
         sizes: Tensor | None,
+        ranks: Ranks,
     ) -> None:
-        self.reach, self.low, self.high = reach, low, high
+        self.reach, (self.low, self.high), self.ranks = reach, limits, ranks
         self.tolerance = _TOLERANCES[slopes.dtype]
         weights = torch.ones_like(reach) if sizes is None else sizes.to(reach.dtype)
-        norms = slopes.abs() @ weights
+        norms = ranks.sum(slopes.abs() @ weights)
         norms = torch.where(norms > 0, norms, 1)
         slopes = slopes * weights / norms[:, None]
-        convexity = 1e-3 * slopes.abs() + 1e-5 * weights / weights.sum()
+        convexity = 1e-3 * slopes.abs() + 1e-5 * weights / ranks.sum(weights.sum())
         self.p, self.q = slopes.clamp(min=0) + convexity, convexity - slopes.clamp(max=0)
         self.excess, self.prices = excess / norms[1:], np.full(len(excess), _PRICE)
 
@@ -107,11 +111,13 @@ class _Subproblem:
         """The dual function's gradient, and minus its Hessian."""
         step, p, q = self.minimizer(multipliers)
         up, down = self.reach / (self.reach - step), self.reach / (self.reach + step)
-        values = self.excess + self.p[1:] @ (step * up) - self.q[1:] @ (step * down)
+        values = self.p[1:] @ (step * up) - self.q[1:] @ (step * down)
         rates = self.p[1:] * up**2 - self.q[1:] * down**2
         free = (step > self.low) & (step < self.high)
         compliance = free * self.reach / (2 * (p * up**3 + q * down**3))
-        both = torch.cat([values[None], (rates * compliance) @ rates.T]).cpu().double().numpy()
+        sums = self.ranks.sum(torch.cat([values[None], (rates * compliance) @ rates.T]))
+        sums[0] += self.excess
+        both = sums.cpu().double().numpy()
         # Beyond the price a constraint gives way, so that there is a step when none is feasible.
         broken = np.maximum(multipliers - self.prices, 0)
         return both[0] - broken / self.prices, both[1:] + np.diag((broken > 0) / self.prices)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +11,10 @@ from torch import Tensor
 
 from .. import arguments
 from ..backend import memory
+from ..backend.ranks import ALONE
+from ..cell_module import Reduced
+from ..conduction import ReducedConductivityHomogenizer
+from ..homogenization import ReducedHomogenizer
 from ..solver import orbits
 from . import filters, starts
 from .interpolation import project
@@ -18,7 +22,7 @@ from .oc import MIN_DENSITY
 from .physics import PHYSICS, Model
 from .problem import Problem
 from .recipes import Recipe, Stage, Start
-from .symmetry import Orbits
+from .slab_orbits import orbits_on
 
 _CPU = torch.device("cpu")
 #: The projection's thresholds for the design itself, and for it eroded and dilated.
@@ -47,19 +51,33 @@ class Canvas:
         self.problem, self.recipe, self.shape = problem, recipe, shape
         self.thresholds = _ROBUST if recipe.min_feature else _ROBUST[:1]
         self.uses_mma = recipe.staged or bool(problem.goal.constraints or problem.goal.target)
+        # A coarse grid may have too few planes to share, and then every rank solves all of it.
+        planes = orbits.reduced_shape(problem.symmetry, shape)[0]
+        self.ranks = (
+            problem.ranks if planes >= problem.ranks.size or shape == problem.shape else ALONE
+        )
         sizes = PHYSICS[problem.goal.physics]
-        self.models = [
-            Model([problem.solver_for(n, shape) for n in sizes]) for _ in self.thresholds
-        ]
+        self.models = [Model([self.solver_for(size) for size in sizes]) for _ in self.thresholds]
         self.solvers = [solver for model in self.models for solver in model.solvers]
         self.reserve()
-        whole = (2 * problem.dtype.itemsize + 1) * math.prod(shape)
-        memory.require(
-            whole, problem.device, f"a design of shape {shape}", "use a lower resolution"
-        )
-        self.cell = Orbits(shape, problem.symmetry, problem.device)
+        with self.ranks.together():
+            whole = (2 * problem.dtype.itemsize + 1) * math.prod(shape) // self.ranks.size
+            memory.require(
+                whole, problem.device, f"a design of shape {shape}", "use a lower resolution"
+            )
+        self.cell = orbits_on(shape, problem.symmetry, problem.device, self.ranks)
         self.held = self._held()
         self.free_volume = self._free_volume()
+
+    def solver_for(self, size: int) -> Reduced:
+        """A new solver of C (size 6) or of k (3)."""
+        problem = self.problem
+        options: dict[str, Any] = {"symmetry": problem.symmetry, "solver": problem.solver}
+        options["cell_size"] = None if self.shape == problem.shape else problem.shape
+        options |= {"tol": problem.tol, "ranks": self.ranks}
+        if size == 6:
+            return ReducedHomogenizer(self.shape, problem.material, **options)
+        return ReducedConductivityHomogenizer(self.shape, problem.conductivity, **options)
 
     def reserve(self) -> None:
         """Plan the solves so that they leave room for the rest of a step."""
@@ -67,7 +85,7 @@ class Canvas:
         fields: float = _PROJECTED_FIELDS if self.recipe.staged else _PLAIN_FIELDS
         turns = {"reflect6": 6, "rotate3": 24}.get(problem.symmetry or "", 1)
         fields = fields * len(self.models) + self.uses_mma * _MMA_FIELDS / turns
-        voxels = math.prod(orbits.reduced_shape(problem.symmetry, self.shape))
+        voxels = math.prod(orbits.reduced_shape(problem.symmetry, self.shape)) / self.ranks.size
         for solver in self.solvers:
             solver.reserve(
                 problem.dtype, problem.device, int(fields * problem.dtype.itemsize * voxels)
@@ -80,21 +98,22 @@ class Canvas:
 
     def start(self, start: Start) -> Tensor:
         """The design variables of a start."""
-        problem, cell = self.problem, self._host_cell()
+        problem = self.problem
         given = problem.start if start.kind is None else start.kind
         if isinstance(given, Tensor):
-            return self.resampled(given)
+            return self.variables(starts.resample(given.to(problem.dtype), self.cell))
         seed, periods = problem.seed, problem.periods
         if start.draw:
             seed = int(np.random.SeedSequence([seed, start.draw]).generate_state(1)[0])
             periods = max(1, periods * (10, 4, 6)[start.draw % 3] // 10)
         kind = given or "random"
+        on_host = problem.device.type == "cpu"
+        cell = self.cell if on_host else orbits_on(self.shape, problem.symmetry, _CPU, self.ranks)
         values = starts.start_on(cell, self.free_volume, kind, seed, periods, problem.dtype)
         return values.to(problem.device)
 
-    def resampled(self, whole: Tensor) -> Tensor:
-        """Design variables from the densities of a whole cell of any resolution."""
-        reduced = starts.resample(whole.to(self.problem.dtype), self.cell)
+    def variables(self, reduced: Tensor) -> Tensor:
+        """Design variables from the densities of the reduced cell."""
         return self.cell.pick(reduced.to(self.problem.device)).clamp(MIN_DENSITY, 1)
 
     def filtered(self, rho: Tensor, stage: Stage) -> Tensor:
@@ -103,7 +122,8 @@ class Canvas:
         densities = recipe.filtering == "density"
         apply = filters.filter_density if densities else filters.filter_sensitivity
         taps = filters.taps_of(stage.radius, recipe.kernel)
-        return apply(self.hold(rho), taps, self.cell.boundary, periodic=recipe.periodic_filter)
+        options: dict[str, Any] = {"periodic": recipe.periodic_filter, "slabs": self.cell.slabs}
+        return apply(self.hold(rho), taps, self.cell.boundary, **options)
 
     def densities(self, rho: Tensor, stage: Stage, step: int) -> list[Tensor]:
         """What is solved: the design's density, then its eroded and dilated ones if any."""
@@ -117,9 +137,12 @@ class Canvas:
     def hold(self, field: Tensor) -> Tensor:
         return field if self.held is None else self.held(field)
 
-    def _host_cell(self) -> Orbits:
-        on_host = self.problem.device.type == "cpu"
-        return self.cell if on_host else Orbits(self.shape, self.problem.symmetry, _CPU)
+    def mean_around(self, values: Tensor, taps: Tensor) -> Tensor:
+        """A periodic filter of one value an orbit."""
+        cell = self.cell
+        return cell.pick(
+            filters.filter_density(cell.spread(values), taps, cell.boundary, slabs=cell.slabs)
+        )
 
     def _free_volume(self) -> float:
         """The mean over the free voxels that gives the cell its volume."""

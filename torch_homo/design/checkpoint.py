@@ -1,35 +1,36 @@
-"""A search's state in a file, from which it goes on as if it had never stopped.
-
-The file is an ``.npz`` without pickles: ``format_version``, a JSON text ``state``, and the arrays
-that the text refers to by ``{"array": name}``.
-"""
+"""A search's state in a file, from which it goes on as if it had never stopped."""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import json
 import os
 import time
 import warnings
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ..atomic import replacing
+from .archive import Writer, tensor_of
+from .orbits import Orbits
 from .runs import Run, Step
 from .search import Search, State
+from .settings import differences
 
 FORMAT_VERSION = 1
 
 #: A checkpoint is due only when this many times the last one's writing has passed.
 _THRIFT = 20
 _START_OVER = "pass resume=False to replace it, or name another checkpoint"
-#: Settings that a resumed search may change, and what a run's memory keeps on the host.
-_FREE, _ON_HOST = ("device",), ("multipliers", "rate")
+#: What a run's memory keeps on the host, the same on every rank. The rest has a value an orbit.
+_SMALL = ("multipliers", "rate")
+#: Where x is in a solver's displacements.
+_X = 2
 
 
 class Checkpoint:
@@ -43,24 +44,24 @@ class Checkpoint:
 
     def save(self, search: Search) -> None:
         """Replace the file. If that fails, the old one is whole."""
-        began = time.monotonic()
-        arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
-        solvers = [] if search.finished else search.canvas.solvers
-        contents = {
-            "settings": self.settings,
-            "stages": _outline(search),
-            "search": search.state,
-            "warm_starts": [solver.warm_start for solver in solvers],
-        }
-        arrays["state"] = json.dumps(contents, default=lambda item: _encoded(item, arrays))
-        with replacing(self.path) as aside, open(aside, "wb") as file:
-            np.savez(file, **arrays)
+        began, writer, canvas = time.monotonic(), Writer(search.problem.ranks), search.canvas
+        state = dict(vars(search.state))
+        for name in ("waiting", "done"):
+            state[name] = [_stored(run, writer, canvas.cell) for run in state[name]]
+        state["last_versions"] = [writer.add(each) for each in state["last_versions"]]
+        warm = [None if search.finished else solver.warm_start for solver in canvas.solvers]
+        contents = {"settings": self.settings, "stages": _outline(search), "search": state}
+        contents["warm_starts"] = [
+            None if u is None else writer.add(u, canvas.ranks, _X) for u in warm
+        ]
+        writer.write(self.path, FORMAT_VERSION, contents)
         now = time.monotonic()
         self._due = now + (self.interval and max(self.interval, _THRIFT * (now - began)))
 
     def save_if_due(self, search: Search) -> None:
         """A full disk costs the checkpoint and not the search, so a failure only warns."""
-        if time.monotonic() < self._due and not search.finished:
+        due = search.problem.ranks.all_gather(time.monotonic() >= self._due)[0]
+        if not (due or search.finished):
             return
         try:
             self.save(search)
@@ -78,35 +79,44 @@ class Checkpoint:
 
     def restore(self, search: Search) -> bool:
         """Put the search where the file has it. False if there is no file."""
-        if not self.path.exists():
+        ranks = search.problem.ranks
+        if not any(ranks.all_gather(self.path.exists())):
             return False
-        contents = self._read()
-        self._check_settings(contents["settings"])
-        if contents["stages"] != _outline(search):
-            raise ValueError(
-                f"{self.path} was written by a version of torch_homo with other stages; "
-                f"resume it with that version, or {_START_OVER}"
-            )
-        state, device = contents["search"], search.problem.device
-        for name in ("waiting", "done"):
-            state[name] = [_run(run, device) for run in state[name]]
-        state["last_versions"] = [C.to(device) for C in state["last_versions"]]
-        search.state = State(**state)
-        self._check_functions(search)
-        search.canvas.reserve()
-        for solver, u in zip(search.canvas.solvers, contents["warm_starts"], strict=False):
+        with ranks.together():
+            with self._opened() as arrays:
+                contents = json.loads(str(arrays["state"]))
+                settings, stages = dict(contents["settings"]), contents["stages"]
+                search.state.stage = int(contents["search"]["stage"])
+            self._check_run(settings, stages == _outline(search))
+        canvas, device = search.canvas, search.problem.device
+        canvas.reserve()
+        with ranks.together():
+            with self._opened() as arrays:
+                state = contents["search"]
+                for name in ("waiting", "done"):
+                    state[name] = [_run(run, arrays, canvas.cell, device) for run in state[name]]
+                state["last_versions"] = [
+                    tensor_of(arrays, C).to(device) for C in state["last_versions"]
+                ]
+                search.state = State(**state)
+                warm = [
+                    u and tensor_of(arrays, u, solver.node_slabs.spans[canvas.ranks.rank])
+                    for solver, u in zip(canvas.solvers, contents["warm_starts"], strict=True)
+                ]
+            self._check_functions(search)
+        for solver, u in zip(canvas.solvers, warm, strict=True):
             solver.warm_start = u
         return True
 
-    def _read(self) -> dict[str, Any]:
+    @contextlib.contextmanager
+    def _opened(self) -> Iterator[Any]:
+        """The file's arrays. Whatever goes wrong with them is the file's fault."""
         try:
             with open(self.path, "rb") as file, np.lib.npyio.NpzFile(file) as arrays:
                 if (version := int(arrays["format_version"])) <= FORMAT_VERSION:
-                    contents = json.loads(
-                        str(arrays["state"]), object_hook=lambda item: _decoded(item, arrays)
-                    )
-                    return {k: contents[k] for k in ("settings", "stages", "search", "warm_starts")}
-        except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
+                    yield arrays
+                    return
+        except (zipfile.BadZipFile, EOFError, LookupError, TypeError, ValueError) as error:
             raise ValueError(
                 f"{self.path} is not a checkpoint of optimize, or is damaged ({error}); "
                 + _START_OVER
@@ -116,16 +126,17 @@ class Checkpoint:
             f"{FORMAT_VERSION}; upgrade it"
         )
 
-    def _check_settings(self, stored: dict[str, Any]) -> None:
-        changes = [
-            f"{name} was {value!r} and is {self.settings.get(name)!r}"
-            for name, value in stored.items()
-            if name not in _FREE and value != self.settings.get(name)
-        ]
-        if changes:
+    def _check_run(self, stored: dict[str, Any], same_stages: bool) -> None:
+        if changes := differences(stored, self.settings):
+            listed = ", ".join(f"{name} was {old!r} and is {new!r}" for name, old, new in changes)
             raise ValueError(
-                f"{self.path} belongs to a run with other settings: {', '.join(changes)}; "
+                f"{self.path} belongs to a run with other settings: {listed}; "
                 f"repeat those, or {_START_OVER}"
+            )
+        if not same_stages:
+            raise ValueError(
+                f"{self.path} was written by a version of torch_homo with other stages; "
+                f"resume it with that version, or {_START_OVER}"
             )
 
     def _check_functions(self, search: Search) -> None:
@@ -147,18 +158,27 @@ def _outline(search: Search) -> list[Any]:
     return [[s.name, list(s.shape), s.steps, len(s.starts), s.keep] for s in search.stages]
 
 
-def _encoded(item: Any, arrays: dict[str, Any]) -> Any:
-    if isinstance(item, Tensor):
-        arrays[name := f"array{len(arrays)}"] = item.detach().cpu().numpy()
-        return {"array": name}
-    return {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
+def _stored(run: Run, writer: Writer, cell: Orbits) -> dict[str, Any]:
+    memory = {
+        name: writer.add(value) if name in _SMALL else writer.add(value, cell.ranks)
+        for name, value in run.memory.items()
+    }
+    steps = [dataclasses.asdict(step) for step in run.steps]
+    return {
+        **vars(run),
+        "values": writer.add(run.values, cell.ranks),
+        "memory": memory,
+        "steps": steps,
+    }
 
 
-def _decoded(item: dict[str, Any], arrays: Any) -> Any:
-    return torch.from_numpy(arrays[item["array"]]) if set(item) == {"array"} else item
-
-
-def _run(stored: dict[str, Any], device: torch.device) -> Run:
-    memory = {k: v if k in _ON_HOST else v.to(device) for k, v in stored["memory"].items()}
+def _run(stored: dict[str, Any], arrays: Any, cell: Orbits, device: torch.device) -> Run:
+    values = tensor_of(arrays, stored["values"], cell.span).to(device)
+    memory = {
+        name: tensor_of(arrays, entry)
+        if name in _SMALL
+        else tensor_of(arrays, entry, cell.span).to(device)
+        for name, entry in stored["memory"].items()
+    }
     steps, (broken, objective) = tuple(Step(**step) for step in stored["steps"]), stored["merit"]
-    return Run(stored["origin"], stored["values"].to(device), memory, steps, (broken, objective))
+    return Run(stored["origin"], values, memory, steps, (broken, objective))

@@ -12,6 +12,7 @@ from . import filters, solids
 from .canvas import Canvas
 from .goal import Verdict
 from .grey import MARGIN
+from .ranking import Ranking
 from .recipes import Stage
 from .runs import Outcome, Run
 
@@ -30,7 +31,7 @@ def first_solid(canvas: Canvas, stage: Stage, values: Tensor) -> Tensor:
     volume = cell.mean(density).item()
     voxels = solids.budget(canvas, None if volume > 0.99 * canvas.problem.volume else volume)
     held, free = solids.regions(canvas, level)
-    wanted, order = voxels - solids.count(cell, held), solids.ranked(level, free)
+    wanted, order = voxels - cell.count(held), Ranking(cell, level, free)
     solid = solids.sound(canvas, held, order, wanted, level, density > _BRIDGE)
     return solids.densest(canvas, level, voxels) if solid is None else solid
 
@@ -49,7 +50,8 @@ def step(canvas: Canvas, stage: Stage, run: Run, index: int) -> Outcome | None:
     scale = cell.spread(trial.to(run.values.dtype)).requires_grad_()
     model = canvas.models[0]
     response = model(scale, tol=None)  # the differences between trials are small
-    verdict = goal.evaluate([response], len(run.steps))
+    with cell.ranks.together():
+        verdict = goal.evaluate([response], len(run.steps))
     merit = (math.inf, math.inf)
     if not verdict.fault:
         apart = goal.one_piece and not solids.is_one_piece(solids.pieces(cell, scale.detach() > 0))
@@ -58,12 +60,16 @@ def step(canvas: Canvas, stage: Stage, run: Run, index: int) -> Outcome | None:
 
     if index == 0 or merit < run.merit:
         gain = _gain(canvas, trial, slopes)
-        memory = {"solid": trial, "gain": gain, "rate": torch.tensor(rate * _BOLDER, device="cpu")}
+        memory = {
+            "solid": trial,
+            "gain": gain,
+            "rate": torch.tensor([rate * _BOLDER], device="cpu"),
+        }
         run = dataclasses.replace(run, memory=memory, merit=merit)
     else:
-        memory = {**run.memory, "rate": torch.tensor(rate * _SHYER, device="cpu")}
+        memory = {**run.memory, "rate": torch.tensor([rate * _SHYER], device="cpu")}
         run = dataclasses.replace(run, memory=memory)
-    volume = solids.count(cell, run.memory["solid"]) / math.prod(canvas.shape)
+    volume = cell.count(run.memory["solid"]) / math.prod(canvas.shape)
     return Outcome(
         run,
         False,
@@ -89,8 +95,7 @@ def _weights(verdict: Verdict) -> Tensor:
 
 def _near(canvas: Canvas, field: Tensor, radius: float) -> Tensor:
     """A mean over each voxel's six neighbours (radius 1.2), or eighteen (1.5)."""
-    cell, taps = canvas.cell, filters.taps_of(radius, "linear")
-    return cell.pick(filters.filter_density(cell.spread(field), taps, cell.boundary))
+    return canvas.mean_around(field, filters.taps_of(radius, "linear"))
 
 
 def _gain(canvas: Canvas, solid: Tensor, slopes: Tensor) -> Tensor:
@@ -102,15 +107,14 @@ def _gain(canvas: Canvas, solid: Tensor, slopes: Tensor) -> Tensor:
 def _exchanged(canvas: Canvas, solid: Tensor, gain: Tensor, rate: float) -> Tensor | None:
     """The solid with its worst surface voxels traded for the best beside it, if that changes it."""
     cell, allowed = canvas.cell, solids.budget(canvas)
-    quota, slack = rate * allowed, allowed - solids.count(cell, solid)
+    quota, slack = rate * allowed, allowed - cell.count(solid)
     near, free = _near(canvas, solid.to(gain.dtype), 1.2), solids.regions(canvas, gain)[1]
-    best = solids.ranked(gain, free & ~solid & (near > 1e-3) & (gain > 0))
-    best = solids.leading(cell, best, max(quota, slack * min(rate / _FIRST_RATE, 1)))
+    best = Ranking(cell, gain, free & ~solid & (near > 1e-3) & (gain > 0))
+    added = cell.count(best.leading(max(quota, slack * min(rate / _FIRST_RATE, 1))))
     surface = free & solid & (near < 1 - 1e-3)
-    harmful = min(solids.count(cell, surface & (gain < 0)), quota)
-    room = max(solids.count(cell, best) - slack, harmful)
+    harmful = min(cell.count(surface & (gain < 0)), quota)
     base = solid.clone()
-    base[solids.leading(cell, solids.ranked(-gain, surface), room)] = False
-    wanted = allowed - solids.count(cell, base)
+    base[Ranking(cell, -gain, surface).leading(max(added - slack, harmful))] = False
+    wanted = min(added, allowed - cell.count(base))
     trial = solids.sound(canvas, base, best, wanted, gain, torch.zeros_like(solid))
-    return None if trial is None or torch.equal(trial, solid) else trial
+    return trial if trial is not None and cell.anywhere(trial != solid) else None

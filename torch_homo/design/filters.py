@@ -15,6 +15,9 @@ from .. import arguments, function
 from ..arguments import Field
 from ..backend import memory, ops_for
 from ..backend.grid import PERIODIC
+from ..backend.sharded import is_sharded
+from ..backend.slabs import Slabs
+from . import slab_maps
 
 #: A name, a function of q = distance / radius on [0, 1), or the weights ``[x, y, z]`` themselves.
 Kernel = str | Callable[[Tensor], Tensor] | Field
@@ -44,9 +47,7 @@ def density_filter(
         periodic: if False the filter stops at the cell's faces, and its weights are renormalized
             over the voxels inside.
     """
-    return filter_density(
-        arguments.as_field(rho, "rho"), taps_of(radius, kernel), periodic=periodic
-    )
+    return _filtered(filter_density, rho, taps_of(radius, kernel), periodic)
 
 
 def sensitivity_filter(
@@ -56,39 +57,76 @@ def sensitivity_filter(
 
     The arguments are those of :func:`density_filter`.
     """
-    return filter_sensitivity(
-        arguments.as_field(rho, "rho"), taps_of(radius, kernel), periodic=periodic
-    )
+    return _filtered(filter_sensitivity, rho, taps_of(radius, kernel), periodic)
+
+
+def _filtered(apply: Callable[..., Tensor], rho: Field, taps: Tensor, periodic: bool) -> Tensor:
+    if is_sharded(rho):
+        return slab_maps.on_slab(
+            rho, "rho", lambda local, slabs: apply(local, taps, periodic=periodic, slabs=slabs)
+        )
+    return apply(arguments.as_field(rho, "rho"), taps, periodic=periodic)
 
 
 def filter_density(
-    rho: Tensor, taps: Tensor, boundary: Sequence[int] = _WHOLE_CELL, *, periodic: bool = True
+    rho: Tensor,
+    taps: Tensor,
+    boundary: Sequence[int] = _WHOLE_CELL,
+    *,
+    periodic: bool = True,
+    slabs: Slabs | None = None,
 ) -> Tensor:
-    """:func:`density_filter` on a reduced cell, whose mirrors the taps must share."""
+    """:func:`density_filter` on a reduced cell, whose mirrors the taps must share, or its slab."""
     taps = taps.to(rho.dtype).to(rho.device, non_blocking=True)
+    sums = _weighted_sums(rho, taps, boundary, periodic, slabs)
+    if periodic:
+        return sums
+    ones = torch.ones(rho.shape[-3:], dtype=rho.dtype, device=rho.device)  # one cell, in vmap too
+    inside = _weighted_sums(ones, taps, boundary, periodic, slabs)
+    message = "with periodic=False, the kernel's weights inside the cell must have a positive sum"
+    return sums / arguments.checked(inside, (inside > 0).all(), message)
+
+
+def _weighted_sums(
+    rho: Tensor, taps: Tensor, boundary: Sequence[int], periodic: bool, slabs: Slabs | None
+) -> Tensor:
+    if slabs is not None and slabs.ranks.size > 1:
+        return slab_maps.weighted_sums(rho, taps, boundary, slabs, periodic)
     if periodic:
         return function.apply(__name__, "_Correlate", rho, taps, boundary)
-    ones = torch.ones(rho.shape[-3:], dtype=rho.dtype, device=rho.device)  # one cell, in vmap too
-    inside = _within_faces(ones, taps, boundary)
-    message = "with periodic=False, the kernel's weights inside the cell must have a positive sum"
-    return _within_faces(rho, taps, boundary) / arguments.checked(inside, inside.min() > 0, message)
-
-
-def _within_faces(rho: Tensor, taps: Tensor, boundary: Sequence[int]) -> Tensor:
-    """The weighted sums with void around the cell.
-
-    A margin at the low faces does it: the high ones wrap around to it, or are its mirror image.
-    """
+    # A margin of void at the low faces does it: the high ones wrap around to it, or mirror it.
     x, y, z = (n // 2 for n in taps.shape)
     padded = torch.nn.functional.pad(rho, (z, 0, y, 0, x, 0))
     return function.apply(__name__, "_Correlate", padded, taps, boundary)[..., x:, y:, z:]
 
 
 def filter_sensitivity(
-    rho: Tensor, taps: Tensor, boundary: Sequence[int] = _WHOLE_CELL, *, periodic: bool = True
+    rho: Tensor,
+    taps: Tensor,
+    boundary: Sequence[int] = _WHOLE_CELL,
+    *,
+    periodic: bool = True,
+    slabs: Slabs | None = None,
 ) -> Tensor:
-    """:func:`sensitivity_filter` on a reduced cell."""
-    return function.apply(__name__, "_FilterGradient", rho, taps, boundary, periodic)
+    """:func:`sensitivity_filter` on a reduced cell, or its slab."""
+    if slabs is None or slabs.ranks.size == 1:
+        return function.apply(__name__, "_FilterGradient", rho, taps, boundary, periodic)
+    back = functools.partial(
+        _filtered_gradient, rho.detach().clone(), taps, boundary, periodic, slabs
+    )
+    return slab_maps.Mapped.apply(rho, torch.clone, back)  # type: ignore[no-any-return]
+
+
+def _filtered_gradient(
+    rho: Tensor,
+    taps: Tensor,
+    boundary: Sequence[int],
+    periodic: bool,
+    slabs: Slabs | None,
+    grad: Tensor,
+) -> Tensor:
+    filtered = filter_density(rho * grad, taps, boundary, periodic=periodic, slabs=slabs)
+    return filtered / rho.clamp(min=_LEAST_DIVISOR)
 
 
 def taps_of(radius: float, kernel: Kernel) -> Tensor:
@@ -180,8 +218,8 @@ class _FilterGradient(function.FieldMap):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         (rho,) = ctx.saved_tensors
-        filtered = filter_density(rho * grad, ctx.taps, ctx.boundary, periodic=ctx.periodic)
-        return filtered / rho.clamp(min=_LEAST_DIVISOR), None, None, None
+        filtered = _filtered_gradient(rho, ctx.taps, ctx.boundary, ctx.periodic, None, grad)
+        return filtered, None, None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> NoReturn:

@@ -35,7 +35,8 @@ def step(canvas: Canvas, stage: Stage, run: Run, index: int) -> Outcome:
     # The paper's volume is that of the variables, before the filter.
     counted = densities if recipe.staged else [canvas.hold(rho)]
     volumes = torch.stack([cell.mean(cell.pick(each.detach())) for each in counted])
-    verdict = canvas.problem.goal.evaluate(versions, number, volumes)
+    with cell.ranks.together():
+        verdict = canvas.problem.goal.evaluate(versions, number, volumes)
     if fault := verdict.fault:
         raise ValueError(f"{fault} at step {number}; it must be finite")
     growth = None
@@ -87,7 +88,8 @@ def _oc(
         sizes = growth if sizes is None else sizes * growth
     assert canvas.recipe.damping is not None
     limits = oc.Limits(canvas.free_volume, move, canvas.recipe.damping, oc.MIN_DENSITY)
-    return dataclasses.replace(run, values=oc.update(run.values, slopes[0], sizes, limits))
+    values = oc.update(run.values, slopes[0], sizes, limits, canvas.cell.ranks)
+    return dataclasses.replace(run, values=values)
 
 
 def _mma(
@@ -109,5 +111,6 @@ def _mma(
         asymptotes.Memory(**run.memory) if run.memory else None,
         canvas.cell.sizes,
         firm=1,
+        ranks=canvas.cell.ranks,
     )
     return dataclasses.replace(run, values=values, memory=memory._asdict())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import torch
@@ -9,6 +10,10 @@ from torch import Tensor
 
 from .. import arguments
 from ..arguments import Field
+from ..backend.sharded import is_sharded
+from ..backend.slabs import Slabs
+from . import slab_maps
+from .ranking import Ranking
 from .symmetry import symmetrize
 
 
@@ -64,9 +69,12 @@ def binarize(rho: Field, volume: float, symmetry: str | None = None) -> Tensor:
 
     Unlike a threshold of 0.5 this keeps the volume. A density of 0 stays void. Equal densities
     are taken in whole orbits of the cube's symmetries, so an exactly symmetric field gives a
-    symmetric solid, at most 47 voxels short. Pass ``symmetry`` for one that is so up to rounding.
+    symmetric solid, at most 47 voxels short. Pass ``symmetry`` for one that is so up to rounding,
+    and for a DTensor.
     """
     volume = arguments.volume_fraction(volume)
+    if is_sharded(rho):
+        return slab_maps.on_slab(rho, "rho", lambda *slab: _densest_slab(*slab, volume, symmetry))
     field = symmetrize(arguments.as_field(rho, "rho").detach(), symmetry)
     arguments.check_values(field, "rho")
     shape = field.shape[-3:]
@@ -80,6 +88,19 @@ def voxel_budget(volume: float, voxels: int) -> int:
     """The most voxels whose share of the cell is at most ``volume``."""
     count = round(volume * voxels)
     return count if count / voxels <= volume else count - 1
+
+
+def _densest_slab(local: Tensor, slabs: Slabs, volume: float, symmetry: str | None) -> Tensor:
+    slab_maps.check_values(local, slabs, lambda slab: arguments.check_values(slab, "rho"))
+    cell = slab_maps.orbits_of(local, slabs, symmetry)
+    means = cell.average(local.detach())
+    solid, count = (
+        torch.zeros_like(means, dtype=torch.bool),
+        voxel_budget(volume, math.prod(cell.shape)),
+    )
+    for index in itertools.product(*map(range, means.shape[:-1])):
+        solid[index][Ranking(cell, means[index], means[index] > 0).leading(count)] = True
+    return cell.spread(solid)
 
 
 def _densest(cell: Tensor, count: int) -> Tensor:

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from .. import arguments
+from ..backend.sharded import is_sharded
 from ..solver import orbits
 from . import asymptotes
-from .symmetry import Orbits
+from .orbits import Orbits
 
 _FIELDS = ("change", "before", "reach")
 
@@ -153,6 +154,10 @@ class MMA(torch.optim.Optimizer):
         return asymptotes.Memory(change, before, reach, multipliers)
 
     def _block(self, parameter: Tensor, group: dict[str, Any]) -> _Block:
+        if is_sharded(parameter):
+            raise TypeError(
+                "MMA takes no DTensor; use OC, or optimize(..., group=) for constraints"
+            )
         arguments.check_dtype(parameter.dtype)
         arguments.positive(group["move"], "move")
         values, symmetry, cell = parameter.detach(), group["symmetry"], None

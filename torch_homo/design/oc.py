@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -11,8 +12,11 @@ from torch import Tensor
 from .. import arguments
 from ..backend import ops_for, wide_device
 from ..backend.brick import Array
+from ..backend.ranks import ALONE, Ranks
+from ..backend.sharded import from_slab, is_sharded, to_slab
 from ..solver import orbits
-from .symmetry import Orbits
+from . import slab_maps
+from .orbits import Orbits
 
 MIN_DENSITY = 1e-3
 
@@ -31,7 +35,8 @@ class OC(torch.optim.Optimizer):
     that is further than ``move`` from ``volume`` takes several steps to get there.
 
     Args:
-        params: densities ``[..., x, y, z]``. Each cell of each has its own mean.
+        params: densities ``[..., x, y, z]``, or DTensors of them that are sharded along x. Each
+            cell of each has its own mean.
         volume: that mean.
         symmetry: a symmetry that the densities have, and keep exactly.
         move: the most that a density changes in a step.
@@ -75,6 +80,8 @@ class OC(torch.optim.Optimizer):
         return loss
 
     def _updated(self, rho: Tensor, grad: Tensor, group: dict[str, Any]) -> Tensor:
+        if is_sharded(rho):
+            return self._updated_slabs(rho, grad, group)
         rho, grad = arguments.as_field(rho, "a density"), arguments.as_field(grad, "its gradient")
         symmetry, shape = group["symmetry"], rho.shape[-3:]
         peak = check_density(rho, "a density")
@@ -89,6 +96,21 @@ class OC(torch.optim.Optimizer):
             cell.pick(orbits.fold(grad, symmetry)),
         )
         return cell.whole(update(values, slopes, cell.sizes, _limits_of(group)))
+
+    def _updated_slabs(self, rho: Any, grad: Any, group: dict[str, Any]) -> Tensor:
+        local, slabs = to_slab(rho, "a density")
+        slopes, _ = to_slab(grad.redistribute(placements=rho.placements), "its gradient")
+        slab_maps.check_values(local, slabs, lambda slab: check_density(slab, "a density"))
+        name = "the gradient of the objective"
+        slab_maps.check_values(slopes, slabs, lambda slab: arguments.check_values(slab, name))
+        cells = self.__dict__.setdefault("_cells", {})
+        if (key := (rho.shape, group["symmetry"], local.device, slabs)) not in cells:
+            cells[key] = slab_maps.orbits_of(local, slabs, group["symmetry"])
+        slab_maps.check_promise(local, cell := cells[key], "a density")
+        values = update(
+            cell.pick(local), cell.average(slopes), cell.sizes, _limits_of(group), cell.ranks
+        )
+        return from_slab(cell.spread(values), slabs, rho.device_mesh)
 
 
 def check_density(rho: Tensor, name: str) -> Array:
@@ -119,11 +141,14 @@ def _limits_of(group: dict[str, Any]) -> Limits:
     return limits(*(group[name] for name in Limits._fields))
 
 
-def update(rho: Tensor, grad: Tensor, sizes: Tensor | None, settings: Limits) -> Tensor:
-    """One OC step on ``[..., value]``, where each value stands for ``sizes`` voxels."""
+def update(
+    rho: Tensor, grad: Tensor, sizes: Tensor | None, settings: Limits, ranks: Ranks = ALONE
+) -> Tensor:
+    """One OC step on this rank's ``[..., value]``, where each value stands for ``sizes`` voxels."""
     shape, (volume, move, damping, least) = rho.shape, settings
-    rho, grad = rho.reshape(-1, shape[-1]), grad.reshape(-1, shape[-1])
-    steepest = torch.maximum(grad.amax(1, keepdim=True), -grad.amin(1, keepdim=True))
+    rho, grad = (each.reshape(math.prod(shape[:-1]), shape[-1]) for each in (rho, grad))
+    some = grad if shape[-1] else grad.new_zeros(len(grad), 1)
+    steepest = ranks.max(torch.maximum(some.amax(1, keepdim=True), -some.amin(1, keepdim=True)))
     # Three new fields in all, each used in turn: a step's memory peaks here.
     descent = grad / -steepest.clamp(min=torch.finfo(grad.dtype).tiny)
     gain = descent.clamp(min=0).pow_(damping)
@@ -133,27 +158,32 @@ def update(rho: Tensor, grad: Tensor, sizes: Tensor | None, settings: Limits) ->
     low = descent.copy_(grad > 0).mul_(rho).mul_(0.01**damping).clamp_(min=high).clamp_(least, 1)
     torch.add(rho, move, out=high).clamp_(least, 1)
     terms = (gain, low, high) if sizes is None else (gain * sizes, low * sizes, high * sizes)
+    wide = wide_device(rho.device)
     voxels = (
-        shape[-1] if sizes is None else sizes.to(wide_device(sizes.device)).sum(dtype=torch.float64)
+        torch.full((), shape[-1], dtype=torch.float64, device=wide)
+        if sizes is None
+        else sizes.to(wide).sum(dtype=torch.float64)
     )
-    multiplier = _search(*terms, volume * voxels).to(rho.dtype).to(rho.device)
+    multiplier = _search(*terms, volume * ranks.sum(voxels), ranks).to(rho.dtype).to(rho.device)
     return gain.mul_(multiplier).clamp_(low, high).view(shape)
 
 
-def _search(gain: Tensor, low: Tensor, high: Tensor, target: float | Tensor) -> Tensor:
+def _search(gain: Tensor, low: Tensor, high: Tensor, target: Tensor, ranks: Ranks) -> Tensor:
     """``[cell, 1]``: the multiplier whose clipped products sum to ``target``, or come closest.
 
     The sum rises piecewise linearly. A fixed number of passes brackets it, so a GPU is never waited
     for, and interpolation finishes the job.
     """
     ops, device = ops_for(gain.device), wide_device(gain.device)
-    sums = torch.empty(len(gain), _TRIALS, dtype=torch.float64, device=device)
+    own = torch.zeros(len(gain), _TRIALS, dtype=torch.float64, device=device)
     steps = torch.arange(_TRIALS, dtype=torch.float64, device=device)
-    first, width = sums.new_full((len(gain), 1), _RANGE[0]), _RANGE[1] - _RANGE[0]
+    first, width = own.new_full((len(gain), 1), _RANGE[0]), _RANGE[1] - _RANGE[0]
     for _ in range(_PASSES):
         width /= _TRIALS - 1
         trials = torch.add(first, steps, alpha=width).exp2_()
-        ops.trial_volumes(gain, low, high, trials, sums)
+        if gain.numel():
+            ops.trial_volumes(gain, low, high, trials, own)
+        sums = ranks.sum(own)
         below = (sums[:, 1:-1] < target).sum(1, keepdim=True)
         first = first + width * below.double()
     under, over = sums.gather(1, below), sums.gather(1, below + 1)

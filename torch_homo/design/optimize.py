@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import dataclasses
-import hashlib
 import os
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from .. import arguments
 from ..arguments import Field
 from ..backend import ops_for
+from ..backend.ranks import Ranks
 from ..materials import Isotropic
 from ..solver import orbits
 from ..solver.options import Solver
@@ -24,17 +21,17 @@ from .checkpoint import Checkpoint
 from .goal import Constraint
 from .objectives import Objective
 from .problem import Problem, checked_material, checked_region, checked_start
-from .recipes import FILTERINGS, Recipe, recipe_of
+from .recipes import FILTERINGS, recipe_of
 from .result import Design, finish
 from .runs import Snapshot, Step
 from .search import Search
+from .settings import check_agreement, settings_of
 from .targets import checked_target
 from .wishes import goal_of
 
 __all__ = ["FILTERINGS", "Design", "Step", "optimize"]
 
 _UNIT_MATERIAL = Isotropic()
-_KEPT_AS_GIVEN = ("volume", "symmetry", "keep_solid", "keep_void", "start", "seed", "periods")
 
 
 def optimize(
@@ -71,6 +68,7 @@ def optimize(
     solver: Solver | None = None,
     dtype: torch.dtype = torch.float32,
     device: torch.device | str = "cpu",
+    group: Any = None,
     progress: bool = True,
     callback: Callable[[Snapshot], object] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -121,6 +119,7 @@ def optimize(
         solver: options of the solver.
         dtype: float32 or float64.
         device: where the work is done and the result is.
+        group: a process group, whose ranks all make this call and each work on a slab of the cell.
         progress: show a progress bar on standard error.
         callback: is called with a :class:`Snapshot` after each step.
         checkpoint: a file in which the run is saved as it goes.
@@ -130,31 +129,34 @@ def optimize(
     Warns:
         DesignWarning: the volume, a constraint, the target or the feature size is unmet.
     """
-    shape = arguments.grid_shape(resolution, "resolution")
-    orbits.check_shape(symmetry, shape)
-    arguments.check_dtype(dtype)
-    material = checked_material(material)
-    if not (callback is None or callable(callback)):
-        raise TypeError(f"callback must be a function of a Snapshot, not {callback!r}")
-    if arguments.real(checkpoint_interval, "checkpoint_interval") < 0:
-        raise ValueError(f"checkpoint_interval must not be negative, but is {checkpoint_interval}")
-    chosen = recipe_of(
-        recipe,
-        bool(constraints) or target is not None or isotropic,
-        max_iterations,
-        interpolation,
-        periodic_filter=periodic_filter,
-        starts=starts,
-        min_feature=min_feature,
-        filtering=filtering,
-        radius=radius,
-        kernel=kernel,
-        penalty=penalty,
-        move=move,
-        damping=damping,
-        stop_threshold=stop_threshold,
-    )
-    with torch.inference_mode(False), torch.enable_grad():
+    ranks = Ranks(group)
+    with ranks.together(), torch.inference_mode(False):
+        shape = arguments.grid_shape(resolution, "resolution")
+        orbits.check_shape(symmetry, shape)
+        arguments.check_dtype(dtype)
+        material = checked_material(material)
+        if not (callback is None or callable(callback)):
+            raise TypeError(f"callback must be a function of a Snapshot, not {callback!r}")
+        if arguments.real(checkpoint_interval, "checkpoint_interval") < 0:
+            raise ValueError(
+                f"checkpoint_interval must not be negative, but is {checkpoint_interval}"
+            )
+        chosen = recipe_of(
+            recipe,
+            bool(constraints) or target is not None or isotropic,
+            max_iterations,
+            interpolation,
+            periodic_filter=periodic_filter,
+            starts=starts,
+            min_feature=min_feature,
+            filtering=filtering,
+            radius=radius,
+            kernel=kernel,
+            penalty=penalty,
+            move=move,
+            damping=damping,
+            stop_threshold=stop_threshold,
+        )
         wanted = None if target is None else checked_target(target, symmetry)
         goal = goal_of(
             objective,
@@ -182,19 +184,23 @@ def optimize(
             solver=solver,
             dtype=dtype,
             device=arguments.device_of(device),
+            ranks=ranks,
         )
-        with torch.autocast(problem.device.type, enabled=False):
-            search = Search(problem, chosen)
-            settings = _settings(problem, chosen, objective, wanted, isotropic)
-            saver = None
-            if checkpoint is not None:
-                saver = Checkpoint(checkpoint, checkpoint_interval, settings)
-            if not (saver and resume and saver.restore(search)):
-                search.begin()
-                if saver:
-                    saver.save(search)  # a path that cannot be written fails now
-            _drive(search, progress, callback, saver)
-            return finish(search, settings)
+        settings = settings_of(problem, chosen, objective, wanted, isotropic)
+    check_agreement(settings, ranks)
+    saver = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_interval, settings)
+    with (
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        torch.autocast(problem.device.type, enabled=False),
+    ):
+        search = Search(problem, chosen)
+        if not (saver and resume and saver.restore(search)):
+            search.begin()
+            if saver:
+                saver.save(search)  # a path that cannot be written fails now
+        _drive(search, progress and ranks.rank == 0, callback, saver)
+        return finish(search, settings)
 
 
 def _drive(
@@ -226,42 +232,3 @@ def _drive(
             del snapshot  # it holds two fields
             if saver:
                 saver.save_if_due(search)
-
-
-def _settings(
-    problem: Problem, recipe: Recipe, objective: object, target: Tensor | None, isotropic: bool
-) -> dict[str, Any]:
-    """The arguments as JSON can hold them: a field by its digest, and a function by a word."""
-    solver = problem.solver or Solver()
-    own = {field.name: getattr(recipe, field.name) for field in dataclasses.fields(recipe)}
-    settings = {
-        "objective": objective if target is None else "target",
-        "target": None if target is None else target.tolist(),
-        "constraints": len(problem.goal.constraints) - bool(isotropic),
-        "isotropic": bool(isotropic),
-        "resolution": list(problem.shape),
-        "young": problem.material.young,
-        "poisson": problem.material.poisson,
-        "conductivity": problem.conductivity,
-        "physics": problem.goal.physics,
-        "recipe": own.pop("name"),
-        **own,
-        **{name: getattr(problem, name) for name in _KEPT_AS_GIVEN},
-        "tol": None if problem.tol is None else float(problem.tol),
-        "solver": {name: _plain(value) for name, value in dataclasses.asdict(solver).items()},
-        "dtype": problem.dtype,
-        "device": problem.device,
-    }
-    return {name: _plain(value) for name, value in settings.items()}
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Tensor | np.ndarray):
-        array = arguments.as_tensor(value).detach().cpu().contiguous().numpy()
-        digest = hashlib.sha256(array.data).hexdigest()[:16]
-        return f"array {' x '.join(map(str, array.shape))}, sha256 {digest}"
-    if isinstance(value, torch.dtype | torch.device):
-        return str(value).removeprefix("torch.")
-    if isinstance(value, np.generic):
-        return value.item()
-    return "function" if callable(value) else value

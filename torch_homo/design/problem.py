@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import arguments
 from ..arguments import Field
-from ..cell_module import Reduced
-from ..conduction import ReducedConductivityHomogenizer
-from ..homogenization import ReducedHomogenizer
+from ..backend.ranks import Ranks
+from ..backend.sharded import is_sharded
 from ..materials import Isotropic
 from ..solver import orbits
 from ..solver.options import Solver
@@ -42,6 +39,7 @@ class Problem:
     solver: Solver | None
     dtype: torch.dtype
     device: torch.device
+    ranks: Ranks
 
     def __post_init__(self) -> None:
         voxels = math.prod(self.shape)
@@ -58,14 +56,6 @@ class Problem:
             raise ValueError(f"keep_solid and keep_void share {both} voxels; give each to one")
         if solid + void == voxels:
             raise ValueError("keep_solid and keep_void leave no voxel to design; hold fewer")
-
-    def solver_for(self, size: int, shape: Sequence[int]) -> Reduced:
-        """A solver of C (size 6) or k (3), on a grid that may be coarser than the problem's."""
-        options: dict[str, Any] = {"symmetry": self.symmetry, "solver": self.solver}
-        options |= {"tol": self.tol, "cell_size": None if shape == self.shape else self.shape}
-        if size == 6:
-            return ReducedHomogenizer(shape, self.material, **options)
-        return ReducedConductivityHomogenizer(shape, self.conductivity, **options)
 
 
 def checked_material(material: Isotropic) -> Isotropic:
@@ -105,6 +95,8 @@ def checked_region(
 
 
 def _one_cell(given: Field, name: str) -> Tensor:
+    if is_sharded(given):
+        raise TypeError(f"{name} must be whole on every rank; pass {name}.full_tensor()")
     field = arguments.as_field(given, name).detach().cpu()
     if field.ndim != 3:
         raise ValueError(

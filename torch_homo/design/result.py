@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..backend.sharded import is_sharded
 from ..pieces import Pieces
 from . import discrete, filters, solids
 from .canvas import Canvas
@@ -34,7 +35,7 @@ class DesignWarning(UserWarning):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """What :func:`optimize` found.
+    """What :func:`optimize` found. From a process group, the two fields are DTensors.
 
     Attributes:
         density: ``[x, y, z]``, the last grey density that was solved.
@@ -62,11 +63,14 @@ class Design:
     origin: str = "random"
     settings: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False)
     conductivity: Tensor | None = None
+    #: The number of solid voxels, which no rank of a sharded design could count alone.
+    _voxels: int | None = dataclasses.field(default=None, repr=False)
 
     @property
     def volume(self) -> float:
         """The fraction of the cell that is solid."""
-        return int(self.solid.count_nonzero()) / self.solid.numel()
+        voxels = self._voxels if is_sharded(self.solid) else None
+        return (int(self.solid.count_nonzero()) if voxels is None else voxels) / self.solid.numel()
 
 
 def finish(search: Search, settings: dict[str, Any]) -> Design:
@@ -107,16 +111,16 @@ def finish(search: Search, settings: dict[str, Any]) -> Design:
         run.origin,
         settings,
         k,
+        cell.count(solid),
     )
 
 
 def _solved(canvas: Canvas, scale: Tensor) -> tuple[Tensor, Tensor | None, tuple[str, ...]]:
     """C in any case, k if the goal has it, and the solvers' notes."""
-    problem = canvas.problem
-    C, notes = solve_tightly(problem.solver_for(6, canvas.shape), scale)
-    if problem.goal.physics == "elasticity":
+    C, notes = solve_tightly(canvas.solver_for(6), scale)
+    if canvas.problem.goal.physics == "elasticity":
         return C, None, notes
-    k, more = solve_tightly(problem.solver_for(3, canvas.shape), scale)
+    k, more = solve_tightly(canvas.solver_for(3), scale)
     return C, k, notes + more
 
 
@@ -152,10 +156,10 @@ def _thin_parts(canvas: Canvas, solid: Tensor) -> Iterator[str]:
         return
     cell, radius = canvas.cell, (size - 1) / 2
     ball, wider = (filters.taps_of(radius + more, torch.ones_like) for more in (0.01, 1.51))
-    void = filters.filter_density(cell.spread((~solid).float()), ball, cell.boundary)
-    reached = cell.pick(filters.filter_density((void == 0).float(), wider, cell.boundary)) > 0
-    thin = solids.count(cell, solid & ~reached & solids.regions(canvas, solid)[1])
-    if thin > _THIN_SLACK * (all_of := solids.count(cell, solid)):
+    centres = canvas.mean_around((~solid).float(), ball) == 0
+    reached = canvas.mean_around(centres.float(), wider) > 0
+    thin = cell.count(solid & ~reached & solids.regions(canvas, solid)[1])
+    if thin > _THIN_SLACK * (all_of := cell.count(solid)):
         yield (
             f"min_feature is unmet: {thin / all_of:.0%} of the solid is thinner than {size:g} "
             "voxels; allow more steps, volume or resolution"

@@ -15,6 +15,7 @@ from .physics import split
 from .problem import Problem
 from .recipes import Recipe, Stage, Start, plan
 from .runs import Outcome, Run, Snapshot, Step
+from .starts import regridded
 
 
 @dataclass
@@ -128,10 +129,10 @@ class Search:
 
     def _refined(self, run: Run, coarse: Canvas, stage: Stage) -> Run:
         """The run on the current, finer grid."""
-        # Where the filter shrinks with the voxels, the variables must take over the shape.
+        # A filter that keeps its width makes the same shape of the same variables.
         widens = self.stage.radius > 1.2 * stage.radius and self.recipe.min_feature
         field = run.values if widens else coarse.last_density(run.values, stage)
-        values = self.canvas.resampled(coarse.cell.whole(field))
+        values = self.canvas.variables(regridded(field, coarse.cell, self.canvas.cell))
         return dataclasses.replace(run, values=values, memory={})
 
     def _origin(self, start: Start) -> str:

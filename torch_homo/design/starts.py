@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,9 +13,12 @@ from torch import Tensor, cos, sin
 
 from .. import arguments
 from ..backend import memory, stencil
+from ..backend.ranks import Ranks
+from ..backend.sharded import chunks, from_slab
 from ..solver import orbits
 from .oc import MIN_DENSITY
-from .symmetry import Orbits
+from .orbits import Orbits
+from .slab_orbits import orbits_on
 
 #: Functions of 2 pi times the coordinates, whose zero sets approximate the minimal surfaces.
 SURFACES: dict[str, Callable[[Tensor, Tensor, Tensor], Tensor]] = {
@@ -52,6 +56,7 @@ def initial_density(
     periods: int = 10,
     dtype: torch.dtype = torch.float32,
     device: torch.device | str | None = None,
+    group: Any = None,
 ) -> Tensor:
     """A density ``[x, y, z]`` with mean ``volume``, between 0.001 and ``min(1.5 * volume, 1)``.
 
@@ -68,16 +73,21 @@ def initial_density(
         periods: the highest frequency of the random field's sines and cosines (the paper's n).
         dtype: float32 or float64.
         device: where the result goes.
+        group: a process group. The result is then a DTensor that is sharded along x.
     """
     sizes = arguments.grid_shape(shape, "shape")
     orbits.check_shape(symmetry, sizes)
     arguments.check_dtype(dtype)
-    needed = 4 * dtype.itemsize * math.prod(sizes)
-    memory.require(needed, _CPU, f"a start of shape {sizes}", "use a coarser grid")
-    cell = Orbits(sizes, symmetry, _CPU)
-    return cell.whole(start_on(cell, volume, kind, seed, periods, dtype)).to(
-        device or torch.get_default_device()
-    )
+    ranks, target = Ranks(group), device or torch.get_default_device()
+    with ranks.together():
+        needed = 4 * dtype.itemsize * math.prod(sizes) // ranks.size
+        memory.require(needed, _CPU, f"a start of shape {sizes}", "use a coarser grid")
+    cell = orbits_on(sizes, symmetry, _CPU, ranks)
+    values = start_on(cell, volume, kind, seed, periods, dtype)
+    if group is None:
+        return cell.whole(values).to(target)
+    slabs = chunks(sizes[0], ranks)
+    return from_slab(cell.planes(values, slabs.spans[ranks.rank]).to(target), slabs)
 
 
 def start_on(
@@ -99,10 +109,7 @@ def start_on(
         )
         level = resample(whole.to(dtype), cell)
     else:
-        angles = [
-            2 * math.pi * t[:n].to(dtype)
-            for t, n in zip(_centres(cell.shape), cell.reduced_shape, strict=True)
-        ]
+        angles = [2 * math.pi * t.to(dtype) for t in _own_centres(cell)]
         level = -SURFACES[name](angles[0][:, None, None], angles[1][:, None], angles[2]).abs()
     return _project(cell.pick(level), cell, volume)
 
@@ -121,17 +128,33 @@ def checked_kind(kind: str, symmetry: str | None) -> str:
     return name
 
 
-def resample(field: Tensor, cell: Orbits) -> Tensor:
+def resample(field: Tensor, cell: Orbits, dims: Sequence[int] = (0, 1, 2)) -> Tensor:
     """A periodic field of any resolution on the reduced cell, by linear interpolation."""
-    for dim, (n, kept) in enumerate(zip(cell.shape, cell.reduced_shape, strict=True)):
-        m = field.shape[dim]
-        if m == n:
-            field = field.narrow(dim, 0, kept)
-            continue
-        distance = (_centres([n])[0][:kept, None] - _centres([m])[0] + 0.5) % 1 - 0.5
-        hats = (1 - distance.abs() * min(m, n)).clamp(min=0)  # as wide as the coarser grid's voxels
-        field = stencil.along(hats / hats.sum(1, keepdim=True), field, dim)
+    for dim in dims:
+        if field.shape[dim] == cell.shape[dim]:
+            field = field.narrow(dim, cell.windows[dim].start, cell.reduced_shape[dim])
+        else:
+            field = stencil.along(_hats(cell, dim, field.shape[dim]), field, dim)
     return field
+
+
+def regridded(values: Tensor, source: Orbits, cell: Orbits) -> Tensor:
+    """The same for one value an orbit of another grid, of which only some planes are needed."""
+    across = _hats(cell, 0, source.shape[0])
+    needed = across.any(0).nonzero()[:, 0]
+    planes = source.planes(values, needed.tolist())
+    return resample(stencil.along(across[:, needed], planes, 0), cell, (1, 2))
+
+
+def _hats(cell: Orbits, dim: int, source: int) -> Tensor:
+    """``[voxel, source voxel]``: weights as wide as the coarser grid's voxels."""
+    distance = (_own_centres(cell)[dim][:, None] - _centres([source])[0] + 0.5) % 1 - 0.5
+    hats = (1 - distance.abs() * min(source, cell.shape[dim])).clamp(min=0)
+    return hats / hats.sum(1, keepdim=True)
+
+
+def _own_centres(cell: Orbits) -> list[Tensor]:
+    return [t[window] for t, window in zip(_centres(cell.shape), cell.windows, strict=True)]
 
 
 def _centres(shape: Sequence[int]) -> list[Tensor]:
@@ -167,9 +190,7 @@ def _project(level: Tensor, cell: Orbits, volume: float) -> Tensor:
 def _plates(
     cell: Orbits, indices: Sequence[int], volume: float, seed: int, dtype: torch.dtype
 ) -> Tensor:
-    x, y, z = (
-        t[:n].to(dtype) for t, n in zip(_centres(cell.shape), cell.reduced_shape, strict=True)
-    )
+    x, y, z = (t.to(dtype) for t in _own_centres(cell))
     turns = itertools.product(itertools.permutations(indices), (1, -1), (1, -1))
     distance = torch.full(cell.reduced_shape, math.inf, dtype=dtype, device=_CPU)  # in voxels
     for normal in {(h, up * k, right * m) for (h, k, m), up, right in turns}:
@@ -178,7 +199,8 @@ def _plates(
         torch.minimum(distance, (phase - phase.round()).abs_() / rate, out=distance)
     level = -cell.pick(distance)
     # The voxels of a perfect plate would all move together.
-    roughness = np.random.default_rng(seed).uniform(-0.05, 0.05, len(level))
+    random = np.random.Generator(np.random.PCG64(seed).advance(cell.span.start))
+    roughness = random.uniform(-0.05, 0.05, len(level))
     level += torch.from_numpy(roughness).to(dtype)
     return _shifted_to(
         volume, level, cell, lambda t: t.div_(_EDGE).add_(0.5).clamp_(MIN_DENSITY, 1)
@@ -189,7 +211,8 @@ def _shifted_to(
     volume: float, level: Tensor, cell: Orbits, profile: Callable[[Tensor], Tensor]
 ) -> Tensor:
     """``profile(level - shift)``, with the shift at which its mean is ``volume``."""
-    low, high = level.min().item() - 3, level.max().item() + 3
+    least, most = cell.extremes(level)
+    low, high = least - 3, most + 3
     for _ in range(32 if level.dtype == torch.float32 else 56):
         middle = (low + high) / 2
         density = profile(level - middle)
