@@ -26,7 +26,7 @@ def between_pieces(labels: Tensor, boundary: Sequence[int]) -> Tensor:
 
 
 def beside_bare_joints(solid: Tensor, rank: Tensor, boundary: Sequence[int]) -> Tensor:
-    """In each square or cube with solid at two opposite corners alone, its voids of highest rank."""
+    """In each square or cube with solid at two opposite corners alone, the best of its voids."""
     added = torch.zeros_like(solid)
     sizes = torch.tensor(solid.shape, device=solid.device)
     for dims in ((0, 1), (0, 2), (1, 2), (0, 1, 2)):
