@@ -10,10 +10,11 @@ import torch
 
 from torch_homo.backend import build, native_ops
 
-from . import convergence, distributed, kernels, peer, precision, quality, ratios, scale
+from . import convergence, distributed, kernels, neural, peer, precision, quality, ratios, scale
 
 BENCHMARKS = {
     "quality": quality.run,
+    "neural": neural.run,
     "mugrid": peer.run,
     "ratios": ratios.run,
     "design": scale.run_design,

@@ -4,6 +4,7 @@ from .backend import BuildError, SlowPathWarning
 from .design.filters import density_filter, sensitivity_filter
 from .design.interpolation import binarize, project, ramp, simp
 from .design.mma import MMA
+from .design.networks import CoordinateNetwork, roughness
 from .design.objectives import (
     auxetic_objective,
     has_converged,
@@ -14,9 +15,11 @@ from .design.oc import OC
 from .design.optimize import Design, optimize
 from .design.result import DesignWarning
 from .design.runs import Snapshot
+from .design.shapes import TPMS, StrutLattice
 from .design.starts import initial_density
 from .design.symmetry import symmetrize
 from .design.targets import isotropy_error, target_error
+from .design.volume import ExactVolume, exact_volume
 from .homogenization import Homogenizer, homogenize
 from .io import load, save
 from .io.matrix import load_matrix, save_matrix
@@ -46,11 +49,14 @@ __version__ = "0.1.0"
 __all__ = [
     "MMA",
     "OC",
+    "TPMS",
     "BuildError",
     "Connectivity",
     "ConvergenceError",
+    "CoordinateNetwork",
     "Design",
     "DesignWarning",
+    "ExactVolume",
     "Homogenizer",
     "Isotropic",
     "Moduli",
@@ -58,6 +64,7 @@ __all__ = [
     "SlowPathWarning",
     "Snapshot",
     "Solver",
+    "StrutLattice",
     "auxetic_objective",
     "binarize",
     "bulk_modulus",
@@ -65,6 +72,7 @@ __all__ = [
     "convert_stiffness",
     "density_filter",
     "engineering_constants",
+    "exact_volume",
     "has_converged",
     "hashin_shtrikman_bounds",
     "hashin_shtrikman_bulk",
@@ -79,6 +87,7 @@ __all__ = [
     "project",
     "ramp",
     "relaxed_poisson_objective",
+    "roughness",
     "save",
     "save_convergence",
     "save_matrix",

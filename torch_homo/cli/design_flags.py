@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from ..design import filters, objectives
 from ..design.optimize import optimize
+from ..design.physics import PHYSICS
 from ..design.recipes import FILTERINGS, INTERPOLATIONS, RECIPES
 from ..materials import Isotropic
 from ..solver.orbits import SYMMETRIES
@@ -60,6 +61,10 @@ _GROUPS: dict[str, dict[str, _Flag]] = {
         "symmetry": _Flag("sym", _one_of(_SYMMETRIES), ", ".join(_SYMMETRIES)),
         "young": _Flag("E", float, "the solid's Young's modulus"),
         "poisson": _Flag("mu", float, "the solid's Poisson's ratio"),
+        "conductivity": _Flag(None, float, "the solid's conductivity"),
+        "physics": _Flag(
+            None, _one_of(PHYSICS), f"{', '.join(PHYSICS)}; by default what the objective needs"
+        ),
         "min_feature": _Flag(None, float, "the thinnest wall or strut, in voxels"),
         "isotropic": _Flag(None, bool, "require an isotropic cell"),
         "target": _Flag(None, os.path.abspath, "match the matrix in this file, as the objective"),

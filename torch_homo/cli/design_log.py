@@ -8,12 +8,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from .. import io
 from ..atomic import replacing
+from ..backend.ranks import Ranks
+from ..backend.sharded import is_sharded, to_slab
 from ..design.runs import Snapshot
 from ..io.matrix import save_matrix
 
 _FOLDER, _OBJECTIVE = "log", "objective.csv"
+_FIELDS = ("density", "sensitivity")
 _OURS = re.compile(rf"(density|sensitivity)-\d+\.vdb|stiffness-\d+\.txt|{re.escape(_OBJECTIVE)}")
 
 
@@ -29,25 +34,39 @@ def _remove_logs(folder: Path) -> None:
         (folder / _FOLDER).rmdir()
 
 
+def gathered(field: Tensor) -> Tensor | None:
+    """A field for a file. If it is sharded, rank 0 gets it in host memory, and the others None."""
+    if not is_sharded(field):
+        return field
+    local, slabs = to_slab(field, "the design")
+    return slabs.gather(local.cpu())
+
+
 class Log:
     """Writes each quantity at the steps that are multiples of its flag."""
 
-    def __init__(self, folder: Path, flags: Mapping[str, Any]) -> None:
-        self._folder, self._flags, self._trimmed = folder / _FOLDER, flags, False
+    def __init__(self, folder: Path, flags: Mapping[str, Any], ranks: Ranks) -> None:
+        self._folder, self._flags, self._ranks = folder / _FOLDER, flags, ranks
+        self._trimmed = False
 
     def __call__(self, snapshot: Snapshot) -> None:
-        def is_due(quantity: str) -> bool:
-            every = self._flags.get(f"log_{quantity}")
-            return bool(every and snapshot.step % every == 0)
+        every = {
+            name: self._flags.get(f"log_{name}") for name in (*_FIELDS, "stiffness", "objective")
+        }
+        due = [name for name, k in every.items() if k and snapshot.step % k == 0]
+        fields = {name: gathered(getattr(snapshot, name)()) for name in _FIELDS if name in due}
+        with self._ranks.together():
+            if self._ranks.rank == 0:
+                self._write(snapshot, due, fields)
 
+    def _write(self, snapshot: Snapshot, due: list[str], fields: Mapping[str, Any]) -> None:
         if snapshot.step == 0:
             _remove_logs(self._folder.parent)
-        for quantity in filter(is_due, ("density", "sensitivity")):
-            path = self._folder / f"{quantity}-{snapshot.step:04}.vdb"
-            io.save(path, getattr(snapshot, quantity)(), name=quantity)
-        if is_due("stiffness"):
+        for name, field in fields.items():
+            io.save(self._folder / f"{name}-{snapshot.step:04}.vdb", field, name=name)
+        if "stiffness" in due and snapshot.C is not None:
             save_matrix(self._folder / f"stiffness-{snapshot.step:04}.txt", snapshot.C)
-        if is_due("objective"):
+        if "objective" in due:
             if not self._trimmed:
                 self._trim(snapshot.step)
             with open(self._folder / _OBJECTIVE, "a", encoding="utf-8") as file:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import dataclasses
 import itertools
 import re
 import shlex
@@ -13,13 +14,14 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from ..backend.ranks import Ranks, joined, local_device
 from ..design.optimize import optimize
 from ..design.result import Design, DesignWarning
 from ..design.runs import Snapshot
 from ..io.matrix import load_matrix
 from ..materials import Isotropic
 from . import design_files, design_flags, design_folder, design_start, summary
-from .design_log import Log
+from .design_log import Log, gathered
 from .options import note
 
 #: The flags that a resumed run does not inherit.
@@ -34,16 +36,27 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    with joined() as ranks:  # rank 0 alone sees to the folder
+        with ranks.together():
+            chosen = _chosen(options, ranks) if ranks.rank == 0 else None
+        if (chosen := ranks.all_gather(chosen)[0]) is not None:
+            folder, flags, resumed = chosen
+            _complete(Path(folder), flags, options.quiet, resumed, ranks)
+
+
+def _chosen(options: argparse.Namespace, ranks: Ranks) -> tuple[str, dict[str, Any], bool] | None:
+    """The folder, the run's flags and whether it is resumed; None if there is nothing to do."""
     given = design_start.settled(design_flags.given(options))
     flags = {name: value for name, value in given.items() if name not in _OF_THE_CALL}
+    if ranks.size > 1 and "device" in flags:  # each rank has a GPU of its own
+        flags["device"] = str(flags["device"]).partition(":")[0]
     asked = None if options.output is None else Path(options.output)
     folder = design_folder.to_resume(asked) if options.resume else None
     if folder is not None:
-        _complete(folder, design_folder.stored_flags(folder) | flags, options.quiet, resumed=True)
-        return
+        return str(folder), design_folder.stored_flags(folder) | flags, True
     if options.resume and not options.force and asked and _has_finished(asked, flags):
         print(f"the run in {asked} has finished; there is nothing to resume")
-        return
+        return None
     folder = design_folder.for_new_run(asked, options.force)
     if options.resume:
         if not flags.keys() - set(design_flags.OF_THE_RUN):
@@ -52,7 +65,7 @@ def run(options: argparse.Namespace) -> None:
                 "--output, or leave out --resume to start one"
             )
         note(f"there is no unfinished run in {folder}, so a new one starts")
-    _complete(folder, flags, options.quiet, resumed=False)
+    return str(folder), flags, False
 
 
 def _has_finished(folder: Path, flags: Mapping[str, Any]) -> bool:
@@ -63,17 +76,25 @@ def _has_finished(folder: Path, flags: Mapping[str, Any]) -> bool:
     return all(stored[name] == flags[name] for name in flags.keys() - set(design_flags.OF_THE_RUN))
 
 
-def _complete(folder: Path, flags: Mapping[str, Any], quiet: bool, resumed: bool) -> None:
+def _complete(
+    folder: Path, flags: Mapping[str, Any], quiet: bool, resumed: bool, ranks: Ranks
+) -> None:
     """Take a run from its start or its checkpoint to its files."""
-    began, arguments, log = time.perf_counter(), arguments_of(flags), Log(folder, flags)
-    claim, steps = None if resumed else design_folder.Claim(folder, flags), itertools.count()
+    began, log, steps = time.perf_counter(), Log(folder, flags, ranks), itertools.count()
+    with ranks.together():
+        arguments = arguments_of(flags)
+        if ranks.size > 1:
+            arguments |= {"group": ranks.group, "device": local_device(arguments["device"])}
+    with ranks.together():
+        claim = None if resumed or ranks.rank else design_folder.Claim(folder, flags)
 
     def after_step(snapshot: Snapshot) -> None:
         if next(steps) == 0:  # the flags have proved right
-            if claim:
-                claim.confirm()
-            else:
-                design_folder.store_flags(folder, flags)
+            with ranks.together():
+                if claim:
+                    claim.confirm()
+                elif ranks.rank == 0:
+                    design_folder.store_flags(folder, flags)
         log(snapshot)
 
     again = f"continue with: torch-homo optimize --resume --output={shlex.quote(str(folder))}"
@@ -83,6 +104,10 @@ def _complete(folder: Path, flags: Mapping[str, Any], quiet: bool, resumed: bool
             design = optimize(
                 **arguments, progress=not quiet, callback=after_step, checkpoint=checkpoint
             )
+        density, solid = gathered(design.density), gathered(design.solid)
+        if density is None or solid is None:  # the other ranks need not wait for the files
+            return
+        design = dataclasses.replace(design, density=density, solid=solid)
         with contextlib.suppress(BrokenPipeError):  # `| head` must not cost the files
             print(_summary(design, arguments["material"], time.perf_counter() - began), flush=True)
         settings = settings_of(design, flags)
@@ -135,7 +160,7 @@ def in_flags() -> Iterator[None]:
             yield
         except ValueError as error:
             text = re.sub(r"pass resume=False.*", "pass --force instead of --resume", str(error))
-            text = re.sub(r"\b(recipe|filtering|symmetry)='(\w+)'", r"--\1 \2", text)
+            text = re.sub(r"\b(recipe|filtering|symmetry|physics)='(\w+)'", r"--\1 \2", text)
             raise ValueError(text.replace("symmetry=None", "--symmetry none")) from error
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from .. import arguments
 from ..backend import memory, wide_device
 from ..solver import orbits
-from .symmetry import Orbits
+from .orbits import Orbits
 
 _CPU = torch.device("cpu")
 #: Points that are evaluated at once, which bounds the memory when no gradient is wanted.
