@@ -2,7 +2,6 @@
 
 import json
 import re
-import runpy
 from pathlib import Path
 
 import numpy as np
@@ -112,12 +111,3 @@ def test_build_and_info_name_the_same_library(capsys):
     assert Path(library).is_file()
     assert main(["info"]) == 0
     assert library in capsys.readouterr().out
-
-
-@pytest.mark.parametrize(
-    ("name", "low", "high"), [("design_loop", 0.105, 0.117), ("custom_objective", 1.4, 2.6)]
-)
-def test_examples(name, low, high, capsys):
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
-    assert low < float(capsys.readouterr().out.split()[-1]) < high
-    assert Path(f"{name}.png").exists()

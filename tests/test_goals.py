@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from references import error
 from scipy import ndimage
 
 import torch_homo as th
@@ -120,6 +121,37 @@ def test_ramp_reaches_what_simp_does():
     assert th.bulk_modulus(ramped.C) == pytest.approx(th.bulk_modulus(usual.C).item(), rel=0.03)
 
 
+def test_conductivity_reaches_its_bound_and_is_that_of_the_solid(device):
+    options = {"start": "plates100", "starts": None, "max_iterations": 12, "device": device}
+    result = design("conductivity", conductivity=50, **options)
+    k, bound = result.conductivity.cpu().double(), 50 * 2 * 0.4 / (3 - 0.4)
+    assert 0.95 * bound < k[0, 0] < 1.03 * bound  # coarse bricks conduct a little too well
+    assert error(k, th.conductivity(result.solid.cpu().double(), 50.0)) < 1e-4
+    assert error(result.C, th.homogenize(result.solid.cpu().double())) < 1e-4
+
+
+def test_a_target_conductivity_is_matched(device):
+    target = torch.tensor([0.1, 0.2, 0.3]).diag()
+    result = design(target=target, symmetry="reflect3", volume=0.6, device=device)
+    assert result.feasible
+    torch.testing.assert_close(result.conductivity.cpu(), target, rtol=0, atol=0.008)
+
+
+@pytest.mark.parametrize("symmetry", ["reflect6", "reflect3"])
+def test_both_physics_share_one_gradient(symmetry):
+    def objective(C, k, step):
+        return k[0, 0] / C[2, 2] - 3 * C[3, 3]
+
+    seen, loop = [], {"recipe": "paper", "starts": None, "filtering": "density", "radius": 1}
+    options = {"tol": None, "dtype": torch.float64, "callback": seen.append, "max_iterations": 1}
+    design(objective, resolution=7, symmetry=symmetry, physics="both", **loop, **options)
+    rho = seen[0].density().requires_grad_()
+    loss = objective(th.homogenize(th.simp(rho)), th.conductivity(th.simp(rho)), 0)
+    assert seen[0].objective == pytest.approx(loss.item())
+    expected = th.symmetrize(torch.autograd.grad(loss, rho)[0], symmetry)
+    torch.testing.assert_close(seen[0].sensitivity(), expected, rtol=1e-4, atol=1e-8)
+
+
 ONES = torch.ones(20, 20, 20)
 BAD = {
     "keep_solid fills 1 ": {"keep_solid": ONES},
@@ -130,7 +162,8 @@ BAD = {
     "keep_void does not have the promised": {"keep_void": ONES.tril()},
     "use symmetry='reflect3'": {"target": torch.arange(1.0, 7).diag()},
     "no negative eigenvalue": {"target": -torch.eye(6)},
-    "6 x 6": {"target": torch.eye(3)},
+    "6 x 6": {"target": torch.eye(4)},
+    "needs physics='elasticity'": {"physics": "conduction"},
     "give one of the two": {"objective": "shear", "target": torch.eye(6)},
     r"constraints\[0\] is nan at step 0": {"constraints": lambda C: (-C[0, 0]).log()},
     "at least 2": {"min_feature": 0.1},

@@ -19,6 +19,7 @@ from ..io.matrix import save_matrix
 
 _FOLDER, _OBJECTIVE = "log", "objective.csv"
 _FIELDS = ("density", "sensitivity")
+_QUANTITIES = (*_FIELDS, "stiffness", "objective")
 _OURS = re.compile(rf"(density|sensitivity)-\d+\.vdb|stiffness-\d+\.txt|{re.escape(_OBJECTIVE)}")
 
 
@@ -50,9 +51,7 @@ class Log:
         self._trimmed = False
 
     def __call__(self, snapshot: Snapshot) -> None:
-        every = {
-            name: self._flags.get(f"log_{name}") for name in (*_FIELDS, "stiffness", "objective")
-        }
+        every = {name: self._flags.get(f"log_{name}") for name in _QUANTITIES}
         due = [name for name, k in every.items() if k and snapshot.step % k == 0]
         fields = {name: gathered(getattr(snapshot, name)()) for name in _FIELDS if name in due}
         with self._ranks.together():
