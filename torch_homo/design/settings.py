@@ -39,14 +39,14 @@ def settings_of(
         **own,
         **{name: getattr(problem, name) for name in _KEPT_AS_GIVEN},
         "tol": None if problem.tol is None else float(problem.tol),
-        "solver": {name: _plain(value) for name, value in dataclasses.asdict(solver).items()},
+        "solver": {name: plain(value) for name, value in dataclasses.asdict(solver).items()},
         "dtype": problem.dtype,
         "device": problem.device,
     }
-    return {name: _plain(value) for name, value in settings.items()}
+    return {name: plain(value) for name, value in settings.items()}
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if isinstance(value, Tensor | np.ndarray):
         array = arguments.as_tensor(value).detach().cpu().contiguous().numpy()
         digest = hashlib.sha256(array.data).hexdigest()[:16]
