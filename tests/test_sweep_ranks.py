@@ -106,6 +106,7 @@ def with_mistakes(ranks, folder):
     assert len(sweep(folder / f"own{ranks.rank}", ranks=ALONE, **TINY).runs) == 1
 
 
+@pytest.mark.slow
 def test_a_mistake_on_one_rank_raises_on_all(tmp_path):
     sweep(tmp_path, **TINY)
     before = contents(tmp_path / "runs")

@@ -58,17 +58,12 @@ def run(options: argparse.Namespace) -> None:
                 arguments = _arguments(flags, options.seeds)
             with in_flags():
                 found = sweep(options.folder, progress=not options.quiet, ranks=ranks, **arguments)
-            if ranks.rank == 0:
-                with contextlib.suppress(BrokenPipeError):  # `| head` must not cost the files
-                    print(found, flush=True)
-            with working(ranks) as crew:
-                for best in crew.share(list(found.best.values())):
-                    _write(_folder_of(best, found), best, arguments["material"], flags)
+            with working(ranks):
+                if ranks.rank == 0:
+                    _conclude(found, arguments, flags)
     except KeyboardInterrupt:
         raise KeyboardInterrupt("interrupted; repeat the command to go on") from None
-    if ranks.rank == 0:
-        _conclude(found, flags, options.seeds)
-    if found.failed and ranks.rank == 0:  # torchrun would kill rank 0 as soon as another failed
+    if found.failed:
         raise ValueError(failures(found))
 
 
@@ -87,8 +82,20 @@ def _arguments(flags: Mapping[str, Any], seeds: int) -> dict[str, Any]:
     }
 
 
-def _folder_of(best: SweepRun, found: Sweep) -> Path:
-    return found.folder / _BEST / f"{best.objective}-{best.volume!r}"
+def _conclude(found: Sweep, arguments: Mapping[str, Any], flags: Mapping[str, Any]) -> None:
+    """Print the summary, and write the best designs."""
+    with contextlib.suppress(BrokenPipeError):  # `| head` must not cost the files
+        print(found, flush=True)
+    if len(arguments["seeds"]) > 1 and flags.get("start", "random") not in ("random", "noise"):
+        note("this --start is not random, so all seeds give the same design")
+    infeasible = {run.job[:2] for run in found.runs if run.status == "infeasible"}
+    for objective, volume in sorted(infeasible - found.best.keys()):
+        note(f"no {objective} design of volume {volume} is feasible; {TABLE} says what each misses")
+    written = [found.folder / TABLE]
+    for (objective, volume), best in found.best.items():
+        written.append(found.folder / _BEST / f"{objective}-{volume!r}")
+        _write(written[-1], best, arguments["material"], flags)
+    print(f"wrote {', '.join(map(str, written))}")
 
 
 def _write(folder: Path, best: SweepRun, material: Isotropic, flags: Mapping[str, Any]) -> None:
@@ -99,13 +106,3 @@ def _write(folder: Path, best: SweepRun, material: Isotropic, flags: Mapping[str
     design = best.design()
     design_files.write(folder, design, material, settings_of(design, own), own)
     design_folder.end(folder)
-
-
-def _conclude(found: Sweep, flags: Mapping[str, Any], seeds: int) -> None:
-    if seeds > 1 and flags.get("start", "random") not in ("random", "noise"):
-        note("this --start is not random, so all seeds give the same design")
-    infeasible = {run.job[:2] for run in found.runs if run.status == "infeasible"}
-    for objective, volume in sorted(infeasible - found.best.keys()):
-        note(f"no {objective} design of volume {volume} is feasible; {TABLE} says what each misses")
-    written = [found.folder / TABLE, *(_folder_of(best, found) for best in found.best.values())]
-    print(f"wrote {', '.join(map(str, written))}")
