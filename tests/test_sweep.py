@@ -120,6 +120,28 @@ def test_another_function_under_the_same_name_is_refused(tmp_path):
         sweep(tmp_path, {"axial": lambda C, _: -C[3, 3]}, 0.5, 2, **TINY)
 
 
+def test_conduction_is_stored_and_ranked_beside_stiffness(tmp_path):
+    names = ["bulk", "bulk-conductivity", "conductivity"]
+    found = sweep(tmp_path, names, 0.5, conductivity=3, **TINY)
+    bulk, both, heat = table(tmp_path)
+    alone = th.optimize("conductivity", volume=0.5, conductivity=3, **TINY)
+    assert torch.equal(found.best["conductivity", 0.5].design().conductivity, alone.conductivity)
+    assert float(heat["k11"]) == alone.conductivity[0, 0] > 0
+    assert -float(heat["value"]) == pytest.approx(float(heat["k11"]), 1e-6)
+    product = float(both["bulk_modulus"]) * float(both["conductivity"])
+    assert -float(both["value"]) == pytest.approx(product, 1e-6)
+    assert (bulk["conductivity"], bulk["k11"]) == ("", "")
+    last = [line.split()[-1] for line in str(found).splitlines()]
+    assert last[:2] == ["conductivity", "-"]
+    assert float(last[3]) == pytest.approx(float(heat["k11"]), 1e-4)
+
+
+def test_a_function_of_the_conductivity_is_judged_on_it(tmp_path):
+    for _ in range(2):
+        found = sweep(tmp_path, {"x": lambda k, _: -k[0, 0]}, 0.5, physics="conduction", **TINY)
+        assert found.runs[0].value == -found.runs[0].conductivity[0, 0]
+
+
 @pytest.fixture
 def used(tmp_path):
     sweep(tmp_path, **TINY)
@@ -188,6 +210,8 @@ def test_a_folder_that_is_in_use_or_not_ours_is_refused(tmp_path):
         ({"seeds": [0, -1]}, "a seed must be at least 0"),
         ({"seed": 3}, "pass seeds"),
         ({"checkpoint": "file"}, "does not take"),
+        ({"group": object()}, "each run is one rank's"),
+        ({"objectives": ["conductivity", "bulk"], "physics": "conduction"}, "needs physics"),
         ({"device": "nothing"}, "cannot be used"),
         ({"resolution": (8, 8, 4)}, "reflect6"),
         ({"starts": 3}, "no meaning in the paper recipe"),

@@ -17,12 +17,15 @@ from torch import Tensor
 
 from .. import arguments
 from ..backend.ranks import local_device
-from ..design import objectives as named
 from ..design import oc
-from ..design.goal import Verdict
-from ..design.objectives import Objective
-from ..design.optimize import _plain, optimize
-from ..design.problem import goal_of
+from ..design.goal import Goal, Verdict
+from ..design.objectives import NAMES, Objective
+from ..design.optimize import optimize
+from ..design.physics import PHYSICS
+from ..design.result import Design
+from ..design.settings import differences, plain
+from ..design.targets import checked_target
+from ..design.wishes import goal_of
 from ..io.matrix import json_text
 from ..solver.report import ConvergenceError
 from .runs import Job, SweepRun
@@ -30,12 +33,15 @@ from .runs import Job, SweepRun
 Objectives = str | Iterable[str] | Mapping[str, Objective | str]
 
 #: The arguments of ``optimize`` that the sweep sets, and those that do not change a design.
-_TAKEN = ("objective", "volume", "seed", "checkpoint", "resume", "progress", "ranks")
+_TAKEN = ("objective", "volume", "seed", "checkpoint", "resume", "progress", "group")
 _FREE = ("device", "callback", "checkpoint_interval")
 _DEFAULTS = {
     name: parameter.default
     for name, parameter in inspect.signature(optimize).parameters.items()
     if name not in _TAKEN
+}
+_HINTS = {name: f"; pass {name}s" for name in Job._fields} | {
+    "group": "; each run is one rank's, and torchrun's ranks share the runs without it"
 }
 _START_OVER = "repeat those, or choose another folder"
 
@@ -55,12 +61,13 @@ class Plan:
         shared: Mapping[str, Any],
     ) -> None:
         for name in shared.keys() - _DEFAULTS.keys():
-            plural = f"; pass {name}s" * (name in Job._fields)
-            raise TypeError(f"sweep does not take the argument {name!r}{plural}")
+            raise TypeError(f"sweep does not take the argument {name!r}{_HINTS.get(name, '')}")
         self.shared = _DEFAULTS | dict(shared)
         self.shared["resolution"] = arguments.grid_shape(self.shared["resolution"], "resolution")
         self.shared["device"] = arguments.device_of(_own(self.shared["device"]))
         self.objectives = _objectives(objectives, self.shared["target"] is not None)
+        for objective in self.objectives.values():
+            self._goal(objective, young=1.0, staged=True)  # it raises if there is no such goal
         fractions = [_volume(volume) for volume in _listed(volumes, "volumes")]
         if not _is_many(seeds):
             seeds = range(arguments.whole_number(seeds, "seeds"))
@@ -87,32 +94,37 @@ class Plan:
             raise _EnoughError
 
         roomiest = max(self.jobs, key=lambda job: job.volume)
-        trial: dict[str, Any] = {"objective": "bulk", "callback": stop}
+        objective = self.objectives[roomiest.objective]  # a function's fault is its own runs'
+        trial: dict[str, Any] = {"objective": _stand_in if callable(objective) else objective}
         with contextlib.suppress(_EnoughError, ConvergenceError):
-            optimize(**self.arguments(roomiest) | trial)
+            optimize(**self.arguments(roomiest) | trial | {"callback": stop})
 
-    def judge(self, objective: str, C: Tensor, recipe: str) -> Verdict:
+    def _goal(self, objective: Objective | str, young: float, staged: bool) -> Goal:
+        shared, target = self.shared, self.shared["target"]
+        return goal_of(
+            objective,
+            shared["constraints"],
+            None if target is None else checked_target(target, shared["symmetry"]),
+            **{name: shared[name] for name in ("isotropic", "physics", "symmetry")},
+            young=young,
+            staged=staged,
+        )
+
+    def judge(self, name: str, design: Design) -> Verdict:
         """The objective and the constraints of a design, at one step for all, so as to compare."""
-        shared = self.shared
+        objective = self.objectives.get(name, name if name in NAMES else _stand_in)
+        settings, matrices = design.settings, {6: design.C, 3: design.conductivity}
         with torch.inference_mode(False), torch.enable_grad():
-            goal = goal_of(
-                self.objectives.get(objective, "bulk"),
-                shared["constraints"],
-                shared["target"],
-                shared["isotropic"],
-                shared["symmetry"],
-                shared["material"].young,
-                recipe == "staged",
-            )
-            C = C.to(shared["device"], copy=True)
-            return goal.evaluate([C], shared["max_iterations"] - 1, C.new_empty(0))
+            goal = self._goal(objective, settings["young"], settings["recipe"] == "staged")
+            response = torch.block_diag(*(matrices[size] for size in PHYSICS[goal.physics]))
+            step = settings["max_iterations"] - 1
+            return goal.evaluate([response.to(self.shared["device"])], step)
 
     def check_settings(self, stored: Mapping[str, Any], folder: Path) -> None:
         before = _as_json(_DEFAULTS) | dict(stored)  # an earlier version had fewer arguments
         changes = [
-            f"{name} was {before[name]!r} and is {value!r}"
-            for name, value in self.settings.items()
-            if value != before[name]
+            f"{name} was {old!r} and is {new!r}"
+            for name, new, old in differences(self.settings, before)
         ]
         if changes:
             raise ValueError(
@@ -124,12 +136,9 @@ class Plan:
         for run in {run.objective: run for run in runs if run.status != "failed"}.values():
             if not (callable(self.objectives.get(run.objective)) or self.shared["constraints"]):
                 continue
-            design = run.design()
-            now = self.judge(run.objective, design.C, design.settings["recipe"])
-            before, asked = (
-                np.array([run.value, *run.constraints]),
-                run.objective in self.objectives,
-            )
+            now = self.judge(run.objective, run.design())
+            before = np.array([run.value, *run.constraints])
+            asked = run.objective in self.objectives
             if len(before) == len(now.values):
                 slack = 1e-4 * np.nan_to_num(now.scales)
                 same = np.isclose(now.values, before, 1e-4, slack, equal_nan=True)
@@ -139,6 +148,11 @@ class Plan:
                 f"{folder} holds a sweep with another objective named {run.objective!r}, or with "
                 f"other constraints; {_START_OVER}"
             )
+
+
+def _stand_in(*matrices_and_step: Any) -> Tensor:
+    """An objective that suits any physics, where only the constraints matter."""
+    return -torch.trace(matrices_and_step[0])
 
 
 def _own(device: torch.device | str) -> torch.device | str:
@@ -169,10 +183,9 @@ def _objectives(given: Objectives, has_target: bool) -> dict[str, Objective | st
         raise TypeError("objectives need names; pass functions in a dict, {'name': function}")
     found = dict(given) if isinstance(given, Mapping) else {name: name for name in names}
     for name, objective in found.items():
-        named.resolve(objective, 1.0)
         if objective != name and (
             isinstance(objective, str)
-            or name in (*named.NAMES, "target")
+            or name in (*NAMES, "target")
             or not re.fullmatch(r"[a-z][a-z0-9_-]{0,63}", name)
         ):
             raise ValueError(
@@ -185,12 +198,12 @@ def _objectives(given: Objectives, has_target: bool) -> dict[str, Objective | st
 
 
 def _as_json(shared: Mapping[str, Any]) -> dict[str, Any]:
-    def plain(value: Any) -> Any:
+    def nested(value: Any) -> Any:
         if dataclasses.is_dataclass(value) and not callable(value):
-            return {name: plain(each) for name, each in vars(value).items()}
-        return [plain(each) for each in value] if isinstance(value, list | tuple) else _plain(value)
+            return {name: nested(each) for name, each in vars(value).items()}
+        return [nested(each) for each in value] if isinstance(value, list | tuple) else plain(value)
 
-    settings = {name: plain(value) for name, value in shared.items() if name not in _FREE}
+    settings = {name: nested(value) for name, value in shared.items() if name not in _FREE}
     if callable(shared["constraints"]):
         settings["constraints"] = [settings["constraints"]]
     return dict(json.loads(json_text(settings)))

@@ -1,7 +1,8 @@
 """One run of a sweep, and its file.
 
 The file is an ``.npz`` without pickles: ``format_version`` and a JSON text ``run``, and unless the
-run failed, the arrays ``C``, ``density`` and ``solid`` and a JSON text ``design``.
+run failed, the arrays ``C``, ``density`` and ``solid``, ``conductivity`` if it was solved for,
+and a JSON text ``design``.
 """
 
 from __future__ import annotations
@@ -25,6 +26,8 @@ from ..design.result import Design
 from ..design.runs import Step
 
 FORMAT_VERSION = 1
+
+_MATRICES = ("C", "conductivity")
 
 
 class Job(NamedTuple):
@@ -56,6 +59,7 @@ class SweepRun:
         value: the objective of the binary design. The less, the better.
         constraints: the entries of its constraints.
         C: its stiffness, on the CPU.
+        conductivity: its conductivity there, if the physics has conduction.
         solid_fraction: its volume.
         steps: the steps from the winning start to it.
         converged: as in :class:`Design`.
@@ -74,6 +78,7 @@ class SweepRun:
     value: float | None = None
     constraints: tuple[float, ...] = ()
     C: Tensor | None = dataclasses.field(default=None, repr=False)
+    conductivity: Tensor | None = dataclasses.field(default=None, repr=False)
     solid_fraction: float | None = None
     steps: int | None = None
     converged: bool | None = None
@@ -93,7 +98,6 @@ class SweepRun:
             return Design(
                 density=torch.from_numpy(arrays["density"]),
                 solid=torch.from_numpy(arrays["solid"]),
-                C=self.C.clone(),
                 history=[step.objective for step in steps],
                 steps=steps,
                 converged=bool(self.converged),
@@ -101,18 +105,20 @@ class SweepRun:
                 feasible=self.status == "feasible",
                 origin=str(self.origin),
                 settings=more["settings"],
+                **_matrices(arrays),
             )
 
 
 def save(run: SweepRun, design: Design | None) -> None:
     """Write the run's file, whole or not at all."""
-    about = {name: value for name, value in vars(run).items() if name not in ("path", "C")}
+    about = {name: value for name, value in vars(run).items() if name not in ("path", *_MATRICES)}
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "run": json.dumps(about)}
     if design is not None:
         steps = [dataclasses.asdict(step) for step in design.steps]
         arrays["design"] = json.dumps({"steps": steps, "settings": design.settings})
-        for name in ("C", "density", "solid"):
-            arrays[name] = getattr(design, name).cpu().numpy()
+        for name in (*_MATRICES, "density", "solid"):
+            if (values := getattr(design, name)) is not None:
+                arrays[name] = values.cpu().numpy()
     with replacing(run.path) as aside, open(aside, "wb") as file:
         np.savez_compressed(file, **arrays)
 
@@ -122,11 +128,14 @@ def load(path: Path) -> SweepRun:
     with _opened(path) as arrays:
         about = json.loads(str(arrays["run"]))
         about |= {name: tuple(about[name]) for name in ("notes", "constraints")}
-        C = None if about["status"] == "failed" else torch.from_numpy(arrays["C"])
-        run = SweepRun(**about, path=path, C=C)
+        run = SweepRun(**about, path=path, **_matrices(arrays))
     if path.stem != run.job.name:
         raise ValueError(f"{path} holds the run {run.job.name}; give it that name, or move it away")
     return run
+
+
+def _matrices(arrays: Any) -> dict[str, Any]:
+    return {name: torch.from_numpy(arrays[name]) for name in _MATRICES if name in arrays}
 
 
 @contextlib.contextmanager

@@ -161,7 +161,7 @@ def _run(
             warnings.simplefilter("ignore", DesignWarning)  # the notes say the same
             own: dict[str, Any] = {"callback": after_step, "checkpoint": store.checkpoint(job)}
             design = optimize(**plan.arguments(job) | own)
-        value, *constraints = plan.judge(job.objective, design.C, design.settings["recipe"]).values
+        value, *constraints = plan.judge(job.objective, design).values
     except Exception as error:
         cause = re.sub(r"pass resume=False.*", "delete it, and the run starts over", str(error))
         notes = (f"{type(error).__name__}: {cause}",)
@@ -172,6 +172,7 @@ def _run(
         value=float(value),
         constraints=tuple(map(float, constraints)),
         C=design.C.cpu(),
+        conductivity=None if design.conductivity is None else design.conductivity.cpu(),
         solid_fraction=design.volume,
         steps=len(design.steps),
         converged=design.converged,

@@ -26,9 +26,14 @@ _MEASURES: dict[str, Callable[[Tensor], Tensor]] = {
     "poisson_ratio": properties.poisson_ratio,
 }
 _OF_THE_SEARCH = ("steps", "converged", "origin", "seconds", "rank")
-_ENTRIES = {f"C{i + 1}{j + 1}": (i, j) for i in range(6) for j in range(i, 6)}
-_COLUMNS = (*_OF_THE_RUN, *_MEASURES, *_OF_THE_SEARCH, *_ENTRIES, "notes")
-_HEADINGS = "objective volume runs feasible failed seed best median worst bulk shear poisson"
+_OF_C, _OF_K = (
+    {f"{letter}{i + 1}{j + 1}": (i, j) for i in range(size) for j in range(i, size)}
+    for letter, size in (("C", 6), ("k", 3))
+)
+_COLUMNS = (*_OF_THE_RUN, *_MEASURES, "conductivity", *_OF_THE_SEARCH, *_OF_C, *_OF_K, "notes")
+_HEADINGS = "objective volume runs feasible failed seed best median worst"
+#: The columns of the best run that the summary shows.
+_SHOWN = ("bulk_modulus", "shear_modulus", "poisson_ratio")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +56,11 @@ class Sweep:
         return {key: ranked[0] for key, runs in self._groups() if (ranked := _ranked(runs))}
 
     def __str__(self) -> str:
-        rows = [_HEADINGS.split(), *(_summary(runs) for _, runs in self._groups())]
+        conducts = any(run.conductivity is not None for run in self.runs)
+        shown = [*_SHOWN, *["conductivity"] * conducts]
+        headings = _HEADINGS.split() + [name.partition("_")[0] for name in shown]
+        rows = [headings, *(_summary(runs, shown) for _, runs in self._groups())]
+        rows = [cells + ["-"] * (len(headings) - len(cells)) for cells in rows]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join(
             "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])])
@@ -77,14 +86,14 @@ def _ranked(runs: Sequence[SweepRun]) -> list[SweepRun]:
     return sorted(feasible, key=lambda run: (run.value, run.seed))
 
 
-def _summary(runs: Sequence[SweepRun]) -> list[str]:
+def _summary(runs: Sequence[SweepRun], shown: Sequence[str]) -> list[str]:
     ranked, failed = _ranked(runs), sum(run.status == "failed" for run in runs)
     counts = [str(each) for each in (*runs[0].job[:2], len(runs), len(ranked), failed)]
     if not ranked:
-        return counts + ["-"] * (len(_HEADINGS.split()) - len(counts))
+        return counts
     values, best = [run.value for run in ranked if run.value is not None], row(ranked[0])
     numbers = [values[0], statistics.median(values), values[-1]]
-    numbers += [best[name] for name in ("bulk_modulus", "shear_modulus", "poisson_ratio")]
+    numbers += [best[name] for name in shown if name in best]
     return [*counts, str(best["seed"]), *(f"{number:z.5g}" for number in numbers)]
 
 
@@ -92,9 +101,11 @@ def row(run: SweepRun) -> dict[str, Any]:
     """The run's line in the table."""
     cells = {name: getattr(run, name) for name in (*_OF_THE_RUN, *_OF_THE_SEARCH)}
     if run.C is not None:
-        entries = run.C.tolist()
         cells |= {name: measure(run.C).item() for name, measure in _MEASURES.items()}
-        cells |= {name: entries[i][j] for name, (i, j) in _ENTRIES.items()}
+        cells |= {name: run.C[entry].item() for name, entry in _OF_C.items()}
+    if (k := run.conductivity) is not None:
+        cells["conductivity"] = k.trace().item() / 3
+        cells |= {name: k[entry].item() for name, entry in _OF_K.items()}
     return cells | {"notes": " | ".join(run.notes)}
 
 
