@@ -1,6 +1,7 @@
 """Differentiable 3D homogenization and microstructure design for PyTorch."""
 
 from .backend import BuildError, SlowPathWarning
+from .conduction import ConductivityHomogenizer, conductivity
 from .design.filters import density_filter, sensitivity_filter
 from .design.interpolation import binarize, project, ramp, simp
 from .design.mma import MMA
@@ -20,11 +21,13 @@ from .design.starts import initial_density
 from .design.symmetry import symmetrize
 from .design.targets import isotropy_error, target_error
 from .design.volume import ExactVolume, exact_volume
+from .expansion import ThermoelasticHomogenizer, thermal_expansion
 from .homogenization import Homogenizer, homogenize
 from .io import load, save
 from .io.matrix import load_matrix, save_matrix
 from .io.mesh import save_mesh
-from .materials import Isotropic
+from .local import LocalFields, local_fields
+from .materials import Anisotropic, Isotropic, Orthotropic
 from .pieces import Connectivity, connectivity
 from .plot import save_convergence, save_picture, save_report, save_young_modulus
 from .properties import (
@@ -43,6 +46,7 @@ from .properties import (
 )
 from .solver.options import Solver
 from .solver.report import ConvergenceError, Report
+from .sweeps import Sweep, SweepRun, sweep
 
 __version__ = "0.1.0"
 
@@ -50,7 +54,9 @@ __all__ = [
     "MMA",
     "OC",
     "TPMS",
+    "Anisotropic",
     "BuildError",
+    "ConductivityHomogenizer",
     "Connectivity",
     "ConvergenceError",
     "CoordinateNetwork",
@@ -59,15 +65,21 @@ __all__ = [
     "ExactVolume",
     "Homogenizer",
     "Isotropic",
+    "LocalFields",
     "Moduli",
+    "Orthotropic",
     "Report",
     "SlowPathWarning",
     "Snapshot",
     "Solver",
     "StrutLattice",
+    "Sweep",
+    "SweepRun",
+    "ThermoelasticHomogenizer",
     "auxetic_objective",
     "binarize",
     "bulk_modulus",
+    "conductivity",
     "connectivity",
     "convert_stiffness",
     "density_filter",
@@ -81,6 +93,7 @@ __all__ = [
     "isotropy_error",
     "load",
     "load_matrix",
+    "local_fields",
     "log_poisson_objective",
     "optimize",
     "poisson_ratio",
@@ -98,8 +111,10 @@ __all__ = [
     "sensitivity_filter",
     "shear_modulus",
     "simp",
+    "sweep",
     "symmetrize",
     "target_error",
+    "thermal_expansion",
     "universal_anisotropy",
     "voigt_bounds",
     "young_modulus",

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..backend.ranks import Ranks, joined, local_device
+from ..backend.ranks import Ranks, joined
 from ..design.optimize import optimize
 from ..design.result import Design, DesignWarning
 from ..design.runs import Snapshot
@@ -38,18 +38,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     with joined() as ranks:  # rank 0 alone sees to the folder
         with ranks.together():
-            chosen = _chosen(options, ranks) if ranks.rank == 0 else None
+            chosen = _chosen(options) if ranks.rank == 0 else None
         if (chosen := ranks.all_gather(chosen)[0]) is not None:
             folder, flags, resumed = chosen
             _complete(Path(folder), flags, options.quiet, resumed, ranks)
 
 
-def _chosen(options: argparse.Namespace, ranks: Ranks) -> tuple[str, dict[str, Any], bool] | None:
+def _chosen(options: argparse.Namespace) -> tuple[str, dict[str, Any], bool] | None:
     """The folder, the run's flags and whether it is resumed; None if there is nothing to do."""
     given = design_start.settled(design_flags.given(options))
     flags = {name: value for name, value in given.items() if name not in _OF_THE_CALL}
-    if ranks.size > 1 and "device" in flags:  # each rank has a GPU of its own
-        flags["device"] = str(flags["device"]).partition(":")[0]
     asked = None if options.output is None else Path(options.output)
     folder = design_folder.to_resume(asked) if options.resume else None
     if folder is not None:
@@ -83,8 +81,7 @@ def _complete(
     began, log, steps = time.perf_counter(), Log(folder, flags, ranks), itertools.count()
     with ranks.together():
         arguments = arguments_of(flags)
-        if ranks.size > 1:
-            arguments |= {"group": ranks.group, "device": local_device(arguments["device"])}
+        arguments["group"] = ranks.group if ranks.size > 1 else None
     with ranks.together():
         claim = None if resumed or ranks.rank else design_folder.Claim(folder, flags)
 

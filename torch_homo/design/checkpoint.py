@@ -60,7 +60,7 @@ class Checkpoint:
 
     def save_if_due(self, search: Search) -> None:
         """A full disk costs the checkpoint and not the search, so a failure only warns."""
-        due = search.problem.ranks.all_gather(time.monotonic() >= self._due)[0]
+        due = search.problem.ranks.any(time.monotonic() >= self._due)
         if not (due or search.finished):
             return
         try:
@@ -80,7 +80,7 @@ class Checkpoint:
     def restore(self, search: Search) -> bool:
         """Put the search where the file has it. False if there is no file."""
         ranks = search.problem.ranks
-        if not any(ranks.all_gather(self.path.exists())):
+        if not ranks.any(self.path.exists()):
             return False
         with ranks.together():
             with self._opened() as arrays:
