@@ -94,10 +94,12 @@ class Plan:
             raise _EnoughError
 
         roomiest = max(self.jobs, key=lambda job: job.volume)
-        objective = self.objectives[roomiest.objective]  # a function's fault is its own runs'
-        trial: dict[str, Any] = {"objective": _stand_in if callable(objective) else objective}
+        trial = self.arguments(roomiest)
+        trial["callback"] = stop
+        if callable(trial["objective"]):  # a fault of that function fails only its own runs
+            trial["objective"] = _stand_in
         with contextlib.suppress(_EnoughError, ConvergenceError):
-            optimize(**self.arguments(roomiest) | trial | {"callback": stop})
+            optimize(**trial)
 
     def _goal(self, objective: Objective | str, young: float, staged: bool) -> Goal:
         shared, target = self.shared, self.shared["target"]
