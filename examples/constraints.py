@@ -7,7 +7,7 @@ import torch_homo as th
 options = flags.parse(__doc__, resolution=64, steps=300)
 design = th.optimize(
     lambda C, step: -C[0, 0],
-    constraints=[lambda C: 0.06 - th.shear_modulus(C)],  # each is to be at most 0
+    constraints=[lambda C: 0.055 - th.shear_modulus(C)],  # each is to be at most 0
     starts=3,
     resolution=options.resolution,
     max_iterations=options.steps,

@@ -293,3 +293,12 @@ def test_a_process_that_is_stopped_resumes(stop):
     assert contents("design").keys() == contents("whole").keys()
     assert result("design")["history"] == pytest.approx(result("whole")["history"], rel=1e-4)
     assert result("design")["C"] == pytest.approx(result("whole")["C"], abs=1e-5)
+
+
+def test_a_design_for_conductivity_prints_and_writes_it(capsys, passed):
+    assert run(f"{TINY} --objective conductivity --conductivity 40") == 0
+    k = np.loadtxt("design/conductivity.txt")
+    assert k == pytest.approx(th.conductivity(th.load("design/design.vdb"), 40.0).numpy(), abs=2e-3)
+    assert f"{k[0, 0]:.6g}" in capsys.readouterr().out
+    target = passed("--target-conductivity 0.1,0.2,0.3")["target"]
+    assert target.tolist() == np.diag([0.1, 0.2, 0.3]).tolist()

@@ -1,5 +1,7 @@
 """Constraints, targets, held regions and a minimum feature size."""
 
+import re
+
 import pytest
 import torch
 from references import error
@@ -50,6 +52,7 @@ def test_the_errors_from_a_target_and_from_isotropy():
     [
         ({"constraints": [lambda C: -C[0, 0], lambda C, step: 0.9 - C[0, 0]]}, r"\[1\] is unmet"),
         ({"constraints": lambda C: 0.9 - C[0, 0], "recipe": "paper", "starts": None}, "is unmet"),
+        ({"constraints": lambda C: 0.9 - C[0, 0], "volume": 0.01}, "zero stiffness.*is unmet"),
         ({"target": torch.eye(6)}, "target is unmet"),
         ({"min_feature": 7, "volume": 0.1}, "min_feature is unmet"),
     ],
@@ -59,8 +62,7 @@ def test_a_goal_out_of_reach_says_so(options, message):
         result = design(**{"resolution": 12, "max_iterations": 15, **options})
     assert not result.feasible
     assert {str(each.message) for each in caught} <= set(result.notes)
-    with pytest.raises(th.DesignWarning, match=message):
-        raise th.DesignWarning(" ".join(result.notes))
+    assert re.search(message, " ".join(result.notes))
 
 
 def test_an_objective_that_is_nan_on_the_binary_design_says_so():

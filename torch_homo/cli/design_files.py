@@ -16,6 +16,7 @@ from ..io.matrix import json_text, save_matrix
 from ..io.mesh import save_mesh
 from ..materials import Isotropic
 from .options import note
+from .summary import tensor_table
 
 SETTINGS = "settings.json"
 FILES = (
@@ -25,6 +26,7 @@ FILES = (
     "design.png",
     "stiffness.txt",
     "stiffness.inp",
+    "conductivity.txt",
     "report.html",
     SETTINGS,
 )
@@ -53,6 +55,8 @@ def write(
         _write_cell(aside, design)
         save_matrix(aside / "stiffness.txt", design.C)
         save_matrix(aside / "stiffness.inp", design.C, name=title)
+        if (k := design.conductivity) is not None:
+            (aside / "conductivity.txt").write_text(tensor_table("conductivity", k), "ascii")
         plot.save_report(
             aside / "report.html",
             design.solid,
@@ -63,6 +67,7 @@ def write(
             notes=[*design.notes, *([] if design.converged else [f"The run {NOT_CONVERGED}."])],
             title=title,
             material=material,
+            tensors=None if k is None else {"Conductivity": k},
         )
         about = {"format_version": FORMAT_VERSION, "torch_homo": __version__}
         outcome = {key: getattr(design, key) for key in _OUTCOME}

@@ -68,6 +68,7 @@ _GROUPS: dict[str, dict[str, _Flag]] = {
         "min_feature": _Flag(None, float, "the thinnest wall or strut, in voxels"),
         "isotropic": _Flag(None, bool, "require an isotropic cell"),
         "target": _Flag(None, os.path.abspath, "match the matrix in this file, as the objective"),
+        "target_conductivity": _Flag(None, str, "match K, XX,YY,ZZ or XX,YY,ZZ,YZ,XZ,XY instead"),
         "keep_solid": _Flag(
             None, os.path.abspath, "hold solid the voxels that are so in this file"
         ),
@@ -128,7 +129,7 @@ _METAVARS: dict[object, str] = {
     bool: "BOOL",
     os.path.abspath: "FILE",
 }
-_PLACES = {"output": "FOLDER", "start": "START", "start_file": "FILE"}
+_PLACES = {"output": "FOLDER", "start": "START", "start_file": "FILE", "target_conductivity": "K"}
 
 _PARAMETERS = inspect.signature(optimize).parameters
 _DEFAULTS = {name: _PARAMETERS[name].default for name in _FLAGS if name in _PARAMETERS} | {

@@ -55,7 +55,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     for name, parse, text in (
         ("material", _material, "E,NU, or void, or a file with a 6 x 6 stiffness"),
         ("conductivity", _conductivity, f"{tensor}; 0 insulates (default for one solid: 1)"),
-        ("expansion", _coefficient, f"the coefficient of thermal expansion: {tensor}"),
+        ("expansion", coefficient, f"the coefficient of thermal expansion: {tensor}"),
     ):
         add(
             f"--{name}",
@@ -117,17 +117,17 @@ def _isotropic(young: float, poisson: float) -> Isotropic | None:
     return None if young == 0 else Isotropic(young, poisson)
 
 
-def _coefficient(text: str) -> Coefficient:
+def coefficient(text: str) -> Coefficient:
     numbers = _numbers(text)
     if len(numbers) not in (1, 3, 6):
-        raise ValueError("expected one number as in 1=2.5, or XX,YY,ZZ, or XX,YY,ZZ,YZ,XZ,XY")
+        raise ValueError("expected one number, or XX,YY,ZZ, or XX,YY,ZZ,YZ,XZ,XY")
     if len(set(numbers[:3])) == 1 and not any(numbers[3:]):
         return numbers[0]
     return tuple(map(tuple, np.array([*numbers, 0, 0, 0])[VOIGT_INDEX].tolist()))
 
 
 def _conductivity(text: str) -> Coefficient | None:
-    return _conductor(_coefficient(text))
+    return _conductor(coefficient(text))
 
 
 def _conductor(value: Coefficient) -> Coefficient | None:

@@ -14,13 +14,15 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from ..backend.ranks import Ranks, joined
 from ..design.optimize import optimize
 from ..design.result import Design, DesignWarning
 from ..design.runs import Snapshot
 from ..io.matrix import load_matrix
 from ..materials import Isotropic
-from . import design_files, design_flags, design_folder, design_start, summary
+from . import design_files, design_flags, design_folder, design_start, material_flags, summary
 from .design_log import Log, gathered
 from .options import note
 
@@ -135,6 +137,11 @@ def arguments_of(flags: Mapping[str, Any]) -> dict[str, Any]:
     if arguments["symmetry"] == "none":
         arguments["symmetry"] = None
     arguments["start"] = design_start.resolve(arguments)
+    if (text := arguments.pop("target_conductivity")) is not None:
+        if "target" in flags:
+            raise ValueError("give --target or --target-conductivity, not both")
+        given = torch.tensor(material_flags.coefficient(text), dtype=torch.float64)
+        arguments["target"] = given if given.ndim else given * torch.eye(3)
     if "target" in flags:
         arguments["target"] = load_matrix(flags["target"])
     for name in flags.keys() & {"keep_solid", "keep_void"}:
@@ -165,10 +172,11 @@ def _summary(design: Design, material: Isotropic, seconds: float) -> str:
     ending = "converged" if design.converged else design_files.NOT_CONVERGED
     if design.settings["recipe"] == "staged":
         ending += f" (the steps are those of the best start: {design.origin})"
-    return f"{len(design.history)} steps in {seconds:.1f} s, {ending}\n" + summary.describe(
-        design.C,
-        volume=design.volume,
-        material=material,
-        notes=design.notes,
-        title="stiffness of the binary design",
-    )
+    lines = [f"{len(design.history)} steps in {seconds:.1f} s, {ending}"]
+    if design.conductivity is not None:
+        lines.append(
+            summary.describe_tensor("conductivity of the binary design", design.conductivity)
+        )
+    title = "stiffness of the binary design"
+    about: dict[str, Any] = {"volume": design.volume, "material": material, "notes": design.notes}
+    return "\n".join([*lines, summary.describe(design.C, title=title, **about)])

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .. import plot
@@ -47,18 +45,12 @@ def as_text(cell: Cell, result: Result) -> str:
         lines.append(summary.describe(C, volume=settings["volume"], material=result.bounding))
     else:
         lines.append(f"{'volume':22}{settings['volume']:.4f}")
-    for name, tensor in _thermal(result):
-        lines.append(f"{_title(name)}:")
-        lines += ["".join(f"{value:z13.6g}" for value in each) for each in tensor.tolist()]
-        lines.append(_row("principal values", torch.linalg.eigvalsh(tensor.double()).tolist()))
+    lines += [summary.describe_tensor(*named) for named in _thermal(result)]
     lines += [
-        _row(name.replace("_", " "), np.ravel(v).tolist()) for name, v in result.local.items()
+        summary.row(name.replace("_", " "), np.ravel(v).tolist())
+        for name, v in result.local.items()
     ]
     return "\n".join([*lines, *(f"note: {text}" for text in result.notes)])
-
-
-def _row(name: str, values: Sequence[float]) -> str:
-    return f"{name:22}{_numbers(values)}"
 
 
 def check_matrix(target: str, physics: Sequence[str]) -> None:
@@ -83,17 +75,14 @@ def save_matrix(path: Path, result: Result, name: str | None) -> None:
         matrix.save_matrix(path, result.tensors["C"])
         return
     else:
-        text = _table(result.tensors[asked], asked, suffix)
+        text = summary.tensor_table(asked, result.tensors[asked], suffix)
     with replacing(path) as aside:
         aside.write_bytes(text.encode())
 
 
 def save_report(path: Path, cell: Cell, result: Result) -> None:
     settings = {name: value for name, value in result.settings.items() if value is not None}
-    notes = [
-        f"{_title(name)}: {'; '.join(map(_numbers, tensor.tolist()))}"
-        for name, tensor in _thermal(result)
-    ]
+    notes = []
     shown = cell.solid
     if cell.labels is not None:
         settings.pop("material", None)
@@ -114,28 +103,12 @@ def save_report(path: Path, cell: Cell, result: Result) -> None:
         notes=[*notes, *result.notes],
         title=Path(settings["file"]).name,
         material=result.bounding,
+        tensors={name.replace("_", " ").capitalize(): each for name, each in _thermal(result)},
     )
 
 
 def _thermal(result: Result) -> list[tuple[str, Tensor]]:
     return [(name, tensor) for name, tensor in result.tensors.items() if name != "C"]
-
-
-def _title(name: str) -> str:
-    return f"{name.replace('_', ' ')} (rows and columns x, y, z)"
-
-
-def _numbers(values: Sequence[float]) -> str:
-    return ", ".join(f"{value:z.6g}" for value in values)
-
-
-def _table(tensor: Tensor, name: str, suffix: str) -> str:
-    text, digits = io.StringIO(), 16 if tensor.dtype == torch.float64 else 8
-    if suffix == ".csv":
-        np.savetxt(text, tensor.numpy(), f"%.{digits}e", ",", header="x,y,z", comments="")
-    else:
-        np.savetxt(text, tensor.numpy(), f"% .{digits}e", header=_title(name))
-    return text.getvalue()
 
 
 def _card(path: Path, result: Result, name: str) -> Iterator[str]:

@@ -89,8 +89,9 @@ def _weights(verdict: Verdict) -> Tensor:
         return -torch.eye(weights.shape[-1], dtype=weights.dtype, device=weights.device)
     if not verdict.excess().any():
         return weights[0]
-    shares = verdict.excess(MARGIN) / verdict.scales[1:].clip(min=1e-200)
-    return (torch.from_numpy(shares / shares.max()).to(weights)[:, None, None] * weights[1:]).sum(0)
+    steepness = weights[1:].abs().amax((1, 2), keepdim=True)
+    directions = weights[1:] / steepness.where(steepness > 0, 1)
+    return (torch.from_numpy(verdict.excess(MARGIN)).to(weights)[:, None, None] * directions).sum(0)
 
 
 def _near(canvas: Canvas, field: Tensor, radius: float) -> Tensor:

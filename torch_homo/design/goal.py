@@ -37,7 +37,8 @@ class Verdict(NamedTuple):
 
     def excess(self, margin: float = 0.0) -> Array:
         """By how much each constraint is unmet, as a share of its scale."""
-        shares = self.values[1:] / np.maximum(self.scales[1:], 1e-200)
+        values = self.values[1:]  # a cell without stiffness gives them no scale
+        shares = values / np.maximum(self.scales[1:], 1e-6 * np.abs(values) + 1e-300)
         return np.maximum(shares + margin, 0)
 
     @property

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 _MOST_VOXELS = 256
 #: Of the still picture that stands in for the viewer where scripts do not run.
 _STILL_VOXELS, _STILL_PIXELS = 96, 320
+_VOIGT = '<p class="hint">Voigt order, with engineering shear strain.</p>'
 
 
 def save_report(
@@ -45,6 +46,7 @@ def save_report(
     notes: Sequence[str] = (),
     title: str | None = None,
     material: Isotropic | None = None,
+    tensors: Mapping[str, Field] | None = None,
 ) -> None:
     """Write a page that needs no other file, no network and no GPU.
 
@@ -58,6 +60,7 @@ def save_report(
         notes: anything that a reader should know; shown first.
         title: by default the file's name.
         material: the solid, to compare the bulk modulus with its bound.
+        tensors: 3 x 3 tensors by their titles, such as a conductivity.
     """
     solid = solid_of(field)
     shown = cell.shrunk(solid, _MOST_VOXELS)
@@ -69,8 +72,14 @@ def save_report(
     if C is not None:
         matrix = one_matrix(C)
         rows = constants_table(matrix, volume, material)
-        constants = _section("Constants", _table(rows)) + _section("Stiffness", _matrix(matrix))
+        constants = _section("Constants", _table(rows)) + _section(
+            "Stiffness", _matrix(matrix, CASE_NAMES) + _VOIGT
+        )
         sections.append(_chart("Young's modulus by direction", charts.young_modulus_figure(matrix)))
+    for name, tensor in (tensors or {}).items():
+        if np.shape(tensor) != (3, 3):
+            raise ValueError(f"{name} must be 3 x 3, but its shape is {tuple(np.shape(tensor))}")
+        constants += _section(str(name), _matrix(tensor, ("x", "y", "z")))
     if len(history):
         sections.append(_chart("Convergence", charts.convergence_figure(history, stages)))
     if settings:
@@ -134,13 +143,10 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterable[tuple[
             yield f"{prefix}{name}", "none" if value is None else str(value)
 
 
-def _matrix(C: Tensor) -> str:
-    head = "".join(f"<th>{name}</th>" for name in ("", *CASE_NAMES))
+def _matrix(values: Field, names: Sequence[str]) -> str:
+    head = "".join(f"<th>{name}</th>" for name in ("", *names))
     rows = (
         f"<tr><th>{name}</th>{''.join(f'<td>{value:z.4g}</td>' for value in row)}</tr>"
-        for name, row in zip(CASE_NAMES, C.tolist(), strict=True)
+        for name, row in zip(names, values.tolist(), strict=True)
     )
-    return (
-        f'<table class="matrix"><tr>{head}</tr>{"".join(rows)}</table>'
-        '<p class="hint">Voigt order, with engineering shear strain.</p>'
-    )
+    return f'<table class="matrix"><tr>{head}</tr>{"".join(rows)}</table>'
