@@ -3,15 +3,23 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
+import functools
+import itertools
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+import torch
 
+from ..backend.ranks import ALONE, Ranks
+from ..backend.slabs import Slabs
 from ..io import Volume
 from ..io.request import size_text
 from ..io.volume import Array
 from ..pieces import pieces_of
+from ..solver import orbits
 from . import labels, meaning, source
 from .assignment import Assignment
 from .options import finite_number, positive_number
@@ -29,6 +37,8 @@ class Cell:
         labels: ``[x, y, z]``, if the materials go by label. ``density`` is then all but the void.
         phases: what each label is made of.
         fractions: each label's share of the volume.
+        ranks: if there are several, the arrays are this rank's slab, and all else is the whole
+            cell's. Every rank must then ask for the same properties, in the same order.
     """
 
     density: Array
@@ -38,19 +48,39 @@ class Cell:
     labels: Array | None = None
     phases: Mapping[int, Phase] = field(default_factory=dict)
     fractions: Mapping[int, float] = field(default_factory=dict)
+    ranks: Ranks = ALONE
+
+    @functools.cached_property
+    def slabs(self) -> Slabs:
+        return Slabs.holding(len(self.density), self.ranks)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.slabs.planes, *self.density.shape[1:])
 
     @property
     def size(self) -> tuple[float, ...] | None:
-        return Volume(self.density, voxel_size=self.voxel_size).cell_size
+        return Volume(np.broadcast_to(0, self.shape), voxel_size=self.voxel_size).cell_size
 
     @property
     def solid(self) -> Array:
         """The voxels that a mesh or a picture shows."""
         return self.density if self.density.dtype == bool else self.density >= 0.5
 
-    @property
+    @functools.cached_property
     def volume(self) -> float:
-        return float(self.density.mean(dtype=np.float64))
+        totals = self.ranks.all_gather(float(self.density.sum(dtype=np.float64)))
+        return math.fsum(totals) / math.prod(self.shape)
+
+    def gathered(self) -> Cell:
+        """On rank 0 the whole cell, to be drawn. The others keep their slab."""
+        density, labels = (
+            None if each is None else source.gathered(each, self.slabs)
+            for each in (self.solid if self.slabs.cut else self.density, self.labels)
+        )
+        if density is None:
+            return self
+        return dataclasses.replace(self, density=density, labels=labels, ranks=ALONE)
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -72,20 +102,18 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def from_volume(
-    volume: Volume, options: argparse.Namespace, assigned: Assignment | None = None
+    volume: Volume,
+    options: argparse.Namespace,
+    assigned: Assignment | None = None,
+    ranks: Ranks = ALONE,
 ) -> Cell:
     """The cell that the flags describe. One with no materials ``assigned`` is only drawn."""
-    values = source.cropped(volume.values, options.crop)
-    if values.dtype.kind == "f" and np.isnan(values).any():
-        where = np.unravel_index(np.isnan(values).argmax(), values.shape)
-        raise ValueError(
-            f"{options.file} has NaN at {list(map(int, where))}; replace it, or leave it out "
-            "with --crop"
-        )
-    survey, by_label = meaning.Survey.of(volume.values), bool(assigned and assigned.by_label)
+    values = source.cropped(volume.values, options.crop, ranks)
+    _refuse_nan(values, Slabs.holding(len(values), ranks), options.file)
+    survey, by_label = meaning.Survey.of(volume.values, ranks), bool(assigned and assigned.by_label)
     rule = meaning.rule_of(survey, volume.level_set, options, by_label, drawn=assigned is None)
     if rule is None:
-        raise ValueError(meaning.unclear(volume, survey, options.file, assigned))
+        raise ValueError(meaning.unclear(volume, survey, options.file, assigned, ranks))
     notes = [*volume.notes, *(assigned.notes if assigned else ())]
     if options.threshold is not None and not survey.low <= rule.level <= survey.high:
         notes.append(f"the threshold is outside the values, which run {survey.span}")
@@ -95,10 +123,10 @@ def from_volume(
             f"cell where the mean density is {values.mean():.1%}; --threshold sets another level"
         )
     voxels = rule.apply(values)
-    whole = source.mirrored if options.mirror else np.asarray
+    whole = functools.partial(source.mirrored, ranks=ranks) if options.mirror else np.asarray
     if assigned is None or not by_label:
-        return Cell(whole(voxels), volume.voxel_size, options.mirror, tuple(notes))
-    if (counts := labels.count(voxels)) is None:
+        return Cell(whole(voxels), volume.voxel_size, options.mirror, tuple(notes), ranks=ranks)
+    if (counts := labels.count(voxels, ranks)) is None:
         raise ValueError(
             f"{options.file} has values {survey.span} that are not whole numbers, so they are no "
             "labels; --threshold T gives those of T and above the label 1, and the rest 0"
@@ -115,8 +143,19 @@ def from_volume(
         (*notes, *assigned.unused(counts)),
         whole(voxels),
         phases,
-        {label: counts[label] / voxels.size for label in phases},
+        {label: counts[label] / counts.total() for label in phases},
+        ranks,
     )
+
+
+def _refuse_nan(values: Array, slabs: Slabs, name: str) -> None:
+    with slabs.ranks.together():
+        if values.dtype.kind == "f" and np.isnan(values).any():
+            x, y, z = map(int, np.unravel_index(np.isnan(values).argmax(), values.shape))
+            raise ValueError(
+                f"{name} has NaN at {[slabs.first + x, y, z]}; replace it, or leave it out "
+                "with --crop"
+            )
 
 
 def remarks(cell: Cell) -> Iterator[str]:
@@ -124,17 +163,17 @@ def remarks(cell: Cell) -> Iterator[str]:
     yield from cell.notes
     if cell.voxel_size is not None and len(set(cell.voxel_size)) > 1:
         yield f"the voxels are not cubes: {' x '.join(f'{h:.6g}' for h in cell.voxel_size)}"
-    porous = not cell.density.all()
-    if not cell.density.any():
+    porous = cell.ranks.any(not cell.density.all())
+    if not cell.volume:
         remedy = "see --threshold and --invert" if cell.labels is None else "every label is void"
         yield f"no voxel is solid; {remedy}"
     elif porous and (loose := _loose_share(cell)) >= 0.01:
         yield f"{loose:.0%} of the solid is in loose pieces, which span no axis"
     if cell.mirrored:
-        yield f"mirrored to {size_text(cell.density.shape)} voxels, which makes it orthotropic"
+        yield f"mirrored to {size_text(cell.shape)} voxels, which makes it orthotropic"
         return
     voxels = cell.solid if cell.labels is None else cell.labels
-    if seams := [name for axis, name in enumerate("xyz") if _has_seam(voxels, axis)]:
+    if seams := [name for axis, name in enumerate("xyz") if _has_seam(voxels, axis, cell.slabs)]:
         effect = "it comes out too soft" if porous else "its phases are cut off there"
         yield (
             f"opposite faces do not match along {', '.join(seams)}; if this is a scan and not a "
@@ -144,13 +183,20 @@ def remarks(cell: Cell) -> Iterator[str]:
 
 def _loose_share(cell: Cell) -> float:
     """How much of the solid is in pieces that span no axis."""
-    x, y, z = (n // 2 if cell.mirrored else n for n in cell.density.shape)
-    pieces = pieces_of(cell.density[:x, :y, :z] > 0, cell.mirrored)
+    symmetry = "reflect3" if cell.mirrored else None
+    mask = orbits.reduce(torch.from_numpy(cell.density > 0), symmetry, cell.slabs).numpy()
+    pieces = pieces_of(mask, cell.mirrored, Slabs.holding(len(mask), cell.ranks))
     return float(pieces.sizes[~pieces.spans.any(1)].sum() / pieces.sizes.sum())
 
 
-def _has_seam(voxels: Array, axis: int) -> bool:
+def _has_seam(voxels: Array, axis: int, slabs: Slabs) -> bool:
     """Whether the last slice differs from the first far more than any slice from its neighbour."""
     layers = np.moveaxis(voxels, axis, 0)
-    steps = [np.count_nonzero(layers[index] != layers[index - 1]) for index in range(len(layers))]
-    return len(layers) > 2 and bool(steps[0] > 2 * max(steps[1:]))
+    before = layers[-1]
+    if axis == 0:
+        wanted = [[(span.start - 1) % slabs.planes] for span in slabs.spans]
+        before = source.taken(voxels, slabs, wanted)[0]
+    pairs = itertools.pairwise([before, *layers])
+    every = slabs.ranks.all_gather([int(np.count_nonzero(a != b)) for a, b in pairs])
+    steps = np.sum(every, 0) if axis else np.concatenate(every)
+    return len(steps) > 2 and bool(steps[0] > 2 * max(steps[1:]))

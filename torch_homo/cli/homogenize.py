@@ -4,16 +4,31 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from .. import io
+from ..backend.ranks import Ranks, joined
 from ..io import matrix
 from ..local import LocalFields
 from . import assignment, cell, material_flags, results, solve, source, targets
 from .options import progress
+
+#: The flags that make a cell of the file. The solver itself checks that ranks agree on the rest.
+_SHARED = (
+    "threshold",
+    "penalty",
+    "invert",
+    "crop",
+    "mirror",
+    "dataset",
+    "channel",
+    "axes",
+    "strain",
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -46,9 +61,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    kinds = targets.check(options.output, ("matrix", "report", "local fields"), options)
-    volume = source.read(options)
-    assigned = assignment.assign(volume, options)
+    with joined(options.device) as ranks:
+        _run(options, ranks)
+
+
+def _run(options: argparse.Namespace, ranks: Ranks) -> None:
+    ranks.agree(**{f"--{name}": getattr(options, name) for name in _SHARED})
+    if options.strain is not None and ranks.size > 1:
+        raise ValueError("--strain needs the whole cell in one process; run it without torchrun")
+    with ranks.together():  # only rank 0 writes, so only its folders count
+        allowed = ("matrix", "report", "local fields")
+        kinds = {} if ranks.rank else targets.check(options.output, allowed, options)
+    kinds = ranks.all_gather(kinds)[0]
+    volume = source.read(options, ranks)
+    with ranks.together():
+        assigned = assignment.assign(volume, options)
     for target, kind in kinds.items():
         if kind == "matrix":
             results.check_matrix(target, assigned.physics)
@@ -56,13 +83,22 @@ def run(options: argparse.Namespace) -> None:
             raise ValueError(
                 f"{target} would hold the local fields; give their strain, as in --strain xx=0.01"
             )
-    periodic = cell.from_volume(volume, options, assigned)
+    periodic = cell.from_volume(volume, options, assigned, ranks)
     del volume
     # The fields need the most memory, so a cell that is too large for them is refused at once.
     fields = None if options.strain is None else solve.strained(periodic, assigned, options)
     result = solve.solve(periodic, assigned, options)
     if fields is not None:
         result = dataclasses.replace(result, local=_in_brief(fields, options))
+    periodic = periodic.gathered() if "report" in kinds.values() else periodic
+    if ranks.rank == 0:
+        _deliver(periodic, result, fields, kinds, options)
+
+
+def _deliver(
+    periodic: cell.Cell, result: solve.Result, fields: LocalFields | None,
+    kinds: Mapping[str, str], options: argparse.Namespace,
+) -> None:  # fmt: skip
     print(
         results.as_json(result) if options.json else results.as_text(periodic, result), flush=True
     )

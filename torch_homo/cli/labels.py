@@ -9,6 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ..backend.ranks import ALONE, Ranks
 from ..io.volume import Array
 
 _RANGE = r"\s*(-?\d+)\s*(?:-\s*(-?\d+)\s*)?"
@@ -17,8 +18,15 @@ _CHUNK = 1 << 20
 _MOST_LISTED = 40
 
 
-def count(values: Array) -> Counter[int] | None:
-    """The voxels of each label, or None unless all are whole numbers. Those of parts add up."""
+def count(values: Array, ranks: Ranks = ALONE) -> Counter[int] | None:
+    """The voxels of each label in all ranks' slabs, or None unless all are whole numbers."""
+    own = _count(values)
+    if ranks.any(own is None) or own is None:
+        return None
+    return sum((Counter(dict(pairs)) for pairs in ranks.all_gather(list(own.items()))), Counter())
+
+
+def _count(values: Array) -> Counter[int] | None:
     counts: Counter[int] = Counter()
     for chunk in np.nditer(values, ["external_loop", "buffered"], buffersize=_CHUNK):
         found, voxels = np.unique(chunk, return_counts=True)

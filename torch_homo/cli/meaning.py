@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from ..backend.ranks import ALONE, Ranks
 from ..io import Volume
 from ..io.volume import Array
 from . import labels
@@ -26,10 +27,12 @@ class Survey:
     several: bool
 
     @classmethod
-    def of(cls, values: Array) -> Survey:
-        low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    def of(cls, values: Array, ranks: Ranks = ALONE) -> Survey:
+        ends = ranks.all_gather([float(end.reduce(values, None)) for end in (np.fmin, np.fmax)])
+        low, high = float(np.fmin.reduce(ends, None)), float(np.fmax.reduce(ends, None))
         layers = values if values.flags.c_contiguous else values.T
-        return cls(low, high, any(((each != 0) & (each < high)).any() for each in layers))
+        several = any(((each != 0) & (each < high)).any() for each in layers)
+        return cls(low, high, ranks.any(several))
 
     @property
     def binary(self) -> bool:
@@ -84,14 +87,16 @@ def rule_of(
     return Rule("above", 0.5, options.invert) if drawn and survey.fractions else None
 
 
-def unclear(volume: Volume, survey: Survey, name: str, assigned: Assignment | None) -> str:
+def unclear(
+    volume: Volume, survey: Survey, name: str, assigned: Assignment | None, ranks: Ranks = ALONE
+) -> str:
     """What to say where no rule applies."""
     if survey.fractions:
         return (
             f"{name} is grey, with densities {survey.span}; pass --threshold 0.5 to make it solid "
             "and void, or --penalty P to give each voxel the stiffness density^P"
         )
-    found = labels.count(volume.values) or ()
+    found = labels.count(volume.values, ranks) or ()
     remedy = assigned.remedy if assigned else "--material LABEL=E,NU"
     if len(found) == 2:
         low, high = sorted(found)

@@ -79,10 +79,12 @@ def solve(cell: Cell, assigned: Assignment, options: argparse.Namespace) -> Resu
         if physics == "elasticity" and "expansion" in assigned.physics:  # which gives C too
             continue
         kind, names = _MODULES[physics]
-        scale, materials = _scale(cell, phases, physics, options)
-        module = kind(*materials, **common)
-        size = size_text(cell.density.shape)
-        progress(options, f"solving {size} voxels, {cell.volume:.1%} solid, for {physics}")
+        size, slabs = size_text(cell.shape), cell.slabs
+        with cell.ranks.together():
+            scale, materials = _scale(cell, phases, physics, options)
+            module = kind(*materials, **common).on_slabs(slabs)
+        where = f", on {cell.ranks.size} ranks" * slabs.cut
+        progress(options, f"solving {size} voxels, {cell.volume:.1%} solid, for {physics}{where}")
         found = module(scale)
         for name, tensor in zip(names, found if len(names) > 1 else [found], strict=True):
             tensors[name] = tensor.cpu()
@@ -96,7 +98,7 @@ def solve(cell: Cell, assigned: Assignment, options: argparse.Namespace) -> Resu
     settings = {
         "file": str(options.file),
         "physics": list(assigned.physics),
-        "shape": list(cell.density.shape),
+        "shape": list(cell.shape),
         "volume": cell.volume,
         "material": solid and solid.entries(),
         "labels": {
@@ -165,7 +167,7 @@ def _scale(
 ) -> tuple[Tensor, tuple[Any, ...]]:
     """The solver's field, voxel by voxel from the cell's, and the materials that it weights."""
     device, dtype = arguments.device_of(options.device), _dtype(options)
-    what, remedy = f"a cell of {size_text(cell.density.shape)} voxels", "take a part with --crop"
+    what, remedy = f"a cell of {size_text(cell.shape)} voxels", "take a part with --crop"
     if cell.labels is None:
         memory.require(cell.density.size * dtype.itemsize, device, what, remedy)
         scale = arguments.as_tensor(cell.density).to(device, dtype)
