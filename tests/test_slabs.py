@@ -1,7 +1,7 @@
 """A cell that is cut across ranks gives what one process gives."""
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import cells
 import pytest
@@ -56,7 +56,7 @@ CASES = {
 FEW = ("void in float32", "odd mirrors", "paired odd mirrors", "reflect6", "a plane a rank")
 
 
-def _problem(case):
+def _problem(case, rough):
     """The module, its field and the constants that get gradients; the same on every rank."""
     torch.manual_seed(0)
     materials, leaves, _ = SOLIDS[case.solids]()
@@ -67,6 +67,9 @@ def _problem(case):
         scale *= orbits.unfold(orbits.reduce(cells.gyroid(case.shape), case.symmetry), case.shape)
         scale += 0.5 * (torch.arange(shape[-1]) % (shape[-1] - 1) == 0)
     options = {"symmetry": case.symmetry, **case.options}
+    if rough:  # an unfinished solve agrees only if every step does, and sends far fewer messages
+        solver = replace(options.get("solver", th.Solver()), coarse_degree=2)
+        options |= {"tol": 0.2, "solver": solver}
     if case.physics == "conduction":
         leaves = [torch.tensor(2.0, dtype=torch.float64, requires_grad=True)]
         return ConductivityHomogenizer(leaves[0], **options), scale, leaves
@@ -84,11 +87,11 @@ def _whole(value):
     return value.full_tensor() if sharded.is_sharded(value) else value
 
 
-def _solve(ranks, case):
+def _solve(ranks, case, rough):
     """The value and its gradients, then a warm solve of a changed cell; and the steps of each."""
-    module, scale, leaves = _problem(case)
+    module, scale, leaves = _problem(case, rough)
     found, steps = [], []
-    for power in (1, 1.2):
+    for power in (1, 2):
         cell = shard(scale**power, ranks).requires_grad_()
         value = module(cell)
         value = value[1] if case.physics == "expansion" else value
@@ -104,8 +107,8 @@ def _solve(ranks, case):
 
 
 def _promoted(ranks):
-    cell = th.Homogenizer(tol=2e-7)
-    C = cell(shard(cells.bent_struts(14, 0.1).float(), ranks))
+    cell = th.Homogenizer(symmetry="reflect6", tol=1e-7)
+    C = cell(shard(cells.strut_grid(12, 0.15).float(), ranks))
     assert cell.report.promoted
     return C
 
@@ -115,36 +118,36 @@ def _reduced(ranks, kind):
     shape = (14, 14, 14)
     torch.manual_seed(0)
     octant = orbits.reduce(th.symmetrize(torch.rand(shape).double(), "reflect6"), "reflect6")
-    first, second = (kind(shape, symmetry="reflect6", tol=1e-9, ranks=ranks) for _ in range(2))
+    first, second = (kind(shape, symmetry="reflect6", tol=1e-3, ranks=ranks) for _ in range(2))
     own = octant[first.slabs.own].clone().requires_grad_()
     C, gradient = results(first(own), own)
     second.reserve(own.dtype, own.device, 0)
     second.warm_start = first.warm_start
     second(own)
     assert second.report.iterations == 0
-    assert first.warm_start.shape[2] == first.node_slabs.stop - first.node_slabs.first
+    assert first.warm_start.shape[2] == first.node_slabs.count
     return [C, first.slabs.gather(gradient), ranks.gather(first.warm_start, 2)]
 
 
-def _everything(ranks, names, gathered):
-    hierarchy.GATHERED_NODES = gathered
-    found = {name: _solve(ranks, CASES[name]) for name in names}
-    if names != FEW:
+def _everything(ranks, names, gathered, rough):
+    found = {}
+    if names == tuple(CASES):
         found["promoted"] = _promoted(ranks)
         found["reduced"] = _reduced(ranks, ReducedHomogenizer)
         found["reduced conduction"] = _reduced(ranks, ReducedConductivityHomogenizer)
-    return found
+    hierarchy.GATHERED_NODES = gathered
+    return found | {name: _solve(ranks, CASES[name], rough) for name in names}
 
 
 @functools.cache
-def _on(size, names=tuple(CASES), gathered=0):
+def _on(size, names=tuple(CASES), gathered=0, rough=True):
     """With ``gathered`` at 0, every level that has a plane for each rank is cut."""
-    return run(size, _everything, names, gathered, timeout=60)
+    return run(size, _everything, names, gathered, rough, timeout=60)
 
 
 @functools.cache
-def _alone(name):
-    return _solve(ALONE, CASES[name])
+def _alone(name, rough):
+    return _solve(ALONE, CASES[name], rough)
 
 
 def _assert_close(actual, expected, tolerance):
@@ -153,8 +156,8 @@ def _assert_close(actual, expected, tolerance):
         assert (a - b).abs().max() <= tolerance * b.abs().max(), index
 
 
-def _assert_agree(every, name):
-    expected, expected_steps = _alone(name)
+def _assert_agree(every, name, rough=True):
+    expected, expected_steps = _alone(name, rough)
     found, steps = every[0][name]
     _assert_close(found, expected, 1e-4 if CASES[name].dtype == torch.float32 else 1e-7)
     for own, single in zip(steps, expected_steps, strict=True):
@@ -177,8 +180,8 @@ def test_two_and_four_ranks_agree_with_one_process(size, gathered, name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize(("size", "gathered"), [(2, 0), (3, 10**6), (4, 0)])
-def test_every_case_on_other_ranks(size, gathered, name):
-    _assert_agree(_on(size, gathered=gathered), name)
+def test_every_case_at_the_default_accuracy(size, gathered, name):
+    _assert_agree(_on(size, gathered=gathered, rough=False), name, rough=False)
 
 
 def test_a_stalled_solve_is_finished_in_float64():

@@ -182,7 +182,7 @@ class CellModule(torch.nn.Module):
         arguments.voxel_edges(self.cell_size, (1, 1, 1))
 
     def _whole_shape(self, shape: Sequence[int], slabs: Slabs | None) -> tuple[int, ...]:
-        if slabs and shape[0] != (own := _own_planes(slabs.planes, slabs.ranks)):
+        if slabs and shape[0] != (own := Slabs.deal(slabs.planes, slabs.ranks).count):
             raise ValueError(f"this rank's slab must have {own} planes, not {shape[0]}")
         return (slabs.planes if slabs else shape[0], *shape[1:])
 
@@ -262,16 +262,13 @@ class CellModule(torch.nn.Module):
         if not self._whole or symmetry is None:
             return run(weights)
         cells = weights.flatten(0, 1)
-        mismatch = orbits.check_promise(cells, symmetry, peaks, "scale", slabs).reshape(
-            len(weights), -1
-        )
+        gaps = orbits.check_promise(cells, symmetry, peaks, "scale", slabs)
+        mismatch, tolerance = gaps.reshape(len(weights), -1), goal.accuracy**0.5 / 100
         solution = run(orbits.reduce(weights, symmetry, slabs))
         # An asymmetry that is rounding beside the stiffest voxel may be real in a soft phase.
         softest = solution.stiffness.diagonal(0, 1, 2)[:, :6].min(1)
         doubtful = (mismatch @ sizes > max(goal.accuracy, 1e-8) * softest).any()
-        if doubtful and not orbits.holds_voxelwise(
-            cells, symmetry, goal.accuracy**0.5 / 100, slabs
-        ):
+        if doubtful and not orbits.holds_voxelwise(cells, symmetry, tolerance, slabs):
             self._plan(phases, field.shape, field, None, slabs)
             solution = run(weights)
         return solution
@@ -301,10 +298,6 @@ class CellModule(torch.nn.Module):
 
 def _ranks(slabs: Slabs | None) -> Ranks:
     return slabs.ranks if slabs else ALONE
-
-
-def _own_planes(planes: int, ranks: Ranks) -> int:
-    return len(Slabs.deal(planes, ranks).spans[ranks.rank])
 
 
 class Reduced(CellModule):
@@ -349,7 +342,7 @@ class Reduced(CellModule):
 
     def _own_shape(self, slabs: Slabs | None) -> tuple[int, ...]:
         x, y, z = orbits.reduced_shape(self.symmetry, self.shape)
-        return _own_planes(x, _ranks(slabs)), y, z
+        return Slabs.deal(x, slabs.ranks).count if slabs else x, y, z
 
     def _whole_shape(self, shape: Sequence[int], slabs: Slabs | None) -> tuple[int, ...]:
         if tuple(shape) != (own := self._own_shape(slabs)):

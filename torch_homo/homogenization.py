@@ -57,7 +57,8 @@ def homogenize(
     Args:
         scale: ``[..., x, y, z]``. Voxel e has the stiffness ``scale[e]`` times the material's, and
             0 is true void. With a list of materials it is ``[..., phase, x, y, z]``, and a voxel's
-            stiffness is the weighted sum of theirs.
+            stiffness is the weighted sum of theirs. A DTensor that is sharded along x is solved by
+            its ranks together, and each gets all of C.
         material: the base material, or one for each phase, where None is void. Constants that are
             tensors get gradients.
         symmetry: ``"reflect3"``, ``"reflect6"`` or ``"rotate3"``: a promise about the field and

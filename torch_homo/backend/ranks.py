@@ -119,7 +119,6 @@ class Ranks:
             receives[self.rank].copy_(sends[self.rank])
         if self.size == 1:
             return
-        dist = torch.distributed
         out = {
             peer: part.detach().to(self._wire_for(part)).contiguous()
             for peer, part in sends.items()
@@ -131,12 +130,7 @@ class Ranks:
             if peer != self.rank and part.numel()
         }
         with self._talking(sum(part.nbytes for part in out.values()), len(out)):
-            transfers = [
-                dist.P2POp(op, part, group=self.group, group_peer=peer)
-                for op, parts in ((dist.irecv, into), (dist.isend, out))
-                for peer, part in parts.items()
-            ]
-            for transfer in dist.batch_isend_irecv(transfers) if transfers else ():
+            for transfer in self._start(out, into):
                 transfer.wait()
         for peer, part in into.items():
             if part is not receives[peer]:
@@ -185,6 +179,18 @@ class Ranks:
         for rank, failure in enumerate(self.all_gather(None) if self.any(False) else ()):
             if failure is not None:
                 raise _exception(failure[0], f"on rank {rank}: {failure[1]}")
+
+    def _start(self, out: Mapping[int, Tensor], into: Mapping[int, Tensor]) -> list[Any]:
+        dist, group = torch.distributed, self.group
+        if not any(part.is_cuda for part in (*out.values(), *into.values())):
+            receiving = [group.recv([part], peer, 0) for peer, part in into.items()]
+            return receiving + [group.send([part], peer, 0) for peer, part in out.items()]
+        transfers = [  # NCCL would deadlock unless they start as one batch
+            dist.P2POp(op, part, group=group, group_peer=peer)
+            for op, parts in ((dist.irecv, into), (dist.isend, out))
+            for peer, part in parts.items()
+        ]
+        return list(dist.batch_isend_irecv(transfers))
 
     def _wire_for(self, tensor: Tensor) -> torch.device:
         return tensor.device if tensor.is_cuda and self._nccl else self._wire

@@ -41,7 +41,7 @@ def to_slab(field: Any, name: str) -> tuple[Tensor, Slabs]:
         )
     local, slabs = field.to_local(), chunks(field.shape[-3], Ranks(mesh.get_group()))
     slabs.ranks.agree(shape=tuple(field.shape), dtype=field.dtype)
-    expected = (*field.shape[:-3], slabs.stop - slabs.first, *field.shape[-2:])
+    expected = (*field.shape[:-3], slabs.count, *field.shape[-2:])
     with slabs.ranks.together():
         if local.shape != expected:
             raise ValueError(

@@ -78,6 +78,11 @@ class Slabs:
         return self.bounds[self.ranks.rank + 1]
 
     @property
+    def count(self) -> int:
+        """How many planes this rank has."""
+        return self.stop - self.first
+
+    @property
     def own(self) -> slice:
         return slice(self.first, self.stop)
 

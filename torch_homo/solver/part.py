@@ -37,14 +37,14 @@ class Part:
         self.elements = self.nodes = slice(0, None)
         if not self.cut:
             return
-        kind, count = grid.boundary[0], self.slabs.stop - self.slabs.first
+        kind, count = grid.boundary[0], self.slabs.count
         below = self.slabs.first - self.stored_elements(ranks.rank).start
         # A mirror suits either end: it is right where the cell ends, and harmless on a ghost.
         end = kind if self._ends_cell(ranks.rank) else MIRROR
         self.stored = self._resized(below + count, end)
         self.own = self._resized(count, OPEN if kind == PERIODIC else end)
         self.elements = slice(below, None)
-        self.nodes = slice(below, below + self.node_slabs.stop - self.node_slabs.first)
+        self.nodes = slice(below, below + self.node_slabs.count)
 
     @functools.cached_property
     def slabs(self) -> Slabs:

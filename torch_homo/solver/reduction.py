@@ -214,7 +214,7 @@ class Reduction:
         """
         u = self._all_cases(u)
         cut, slabs = self.part.cut, self.whole_slabs
-        shape = (slabs.stop - slabs.first + cut, *self.shape[1:])
+        shape = (slabs.count + cut, *self.shape[1:])
         total = torch.zeros((len(u), 3, *shape), dtype=u.dtype, device=device)
         for slot, case in enumerate(self.loads[:6]):
             factor = torch.from_numpy(strain[:, case]).to(u.dtype).to(device)
