@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 import tracemalloc
+import zipfile
 
 import cells
 import numpy as np
@@ -111,7 +112,7 @@ MISTAKES = [
 def _commands(ranks, folder):
     os.chdir(folder)
     told = [_main(f"homogenize {words[ranks.rank]}") for words, _ in MISTAKES]
-    found = [_main(f"homogenize --json {words.format('cut')}") for words in COMMANDS]
+    found = [_main(f"homogenize --json --tol 0.1 {words.format('cut')}") for words in COMMANDS]
     job.PATIENCE = 0.01
     with contextlib.redirect_stderr(io.StringIO()) as alone:
         if ranks.rank == 1:
@@ -156,7 +157,7 @@ def _assert_alike(found, expected):
 @pytest.mark.parametrize("index", range(len(COMMANDS)))
 def test_rank_0_prints_what_one_process_prints(index, on_three, folder, monkeypatch):
     monkeypatch.chdir(folder)
-    _, expected, _ = _main(f"homogenize --json {COMMANDS[index].format('whole')}")
+    _, expected, _ = _main(f"homogenize --json --tol 0.1 {COMMANDS[index].format('whole')}")
     (status, out, err), *others = (found[index] for found, *_ in on_three)
     assert status == 0, err
     assert "on 3 ranks" in err
@@ -178,12 +179,12 @@ def test_a_rank_speaks_itself_if_rank_0_does_not(on_three):
     assert [alone for *_, alone in on_three] == ["", "torch-homo, rank 1: error: only here\n", ""]
 
 
-def _torchrun(words, folder):
+def _torchrun(words, folder, size=2):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    launcher = "torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port"
+    launcher = f"torch.distributed.run --nproc-per-node {size} --master-addr 127.0.0.1"
     return subprocess.Popen(
-        [sys.executable, *f"-m {launcher} {port} -m torch_homo {words}".split()],
+        [sys.executable, *f"-m {launcher} --master-port {port} -m torch_homo {words}".split()],
         cwd=folder,
         env={**os.environ, "GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": os.pathsep.join(sys.path)},
         stdout=subprocess.PIPE,
@@ -213,15 +214,41 @@ def test_torchrun_tells_a_mistake(words, told, folder):
     assert err.count(told) == 1
 
 
-@pytest.mark.slow
-def test_a_killed_rank_ends_the_job(folder):
-    np.save(folder / "hard.npy", cells.random_voxels(96, 0.35).numpy())
-    process = _torchrun("homogenize hard.npy --double", folder)
-    assert any("solving" in line for line in process.stderr)
+def _kill_rank_1(process):
+    """The job must then end by itself, with all its ranks."""
     workers = psutil.Process(process.pid).children()
-    time.sleep(0.5)
     next(each for each in workers if each.environ().get("RANK") == "1").kill()
     out, err = process.communicate(timeout=60)
     assert (process.returncode, out) == (1, "")
     assert "SIGKILL" in err
     assert not psutil.wait_procs(workers, 5)[1]
+
+
+@pytest.mark.slow
+def test_a_killed_rank_ends_the_job(folder):
+    np.save(folder / "hard.npy", cells.random_voxels(96, 0.35).numpy())
+    process = _torchrun("homogenize hard.npy --double", folder)
+    assert any("solving" in line for line in process.stderr)
+    _kill_rank_1(process)
+
+
+@pytest.mark.slow
+def test_a_design_whose_rank_was_killed_resumes_on_more_ranks(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    words = "optimize --resolution 16 --recipe paper --max-iterations 30 --checkpoint-interval 0"
+    process = _torchrun(f"{words} --output cut", tmp_path)
+    while not (tmp_path / "cut/checkpoint.npz").exists():
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.01)
+    time.sleep(0.2)
+    _kill_rank_1(process)
+    with zipfile.ZipFile("cut/checkpoint.npz") as archive:
+        assert archive.testzip() is None
+    process = _torchrun("optimize --resume --output cut", tmp_path, size=3)
+    err = process.communicate(timeout=600)[1]
+    assert process.returncode == 0, err
+    assert _main(f"{words} --output whole")[0] == 0
+    with np.load("cut/design.npz") as cut, np.load("whole/design.npz") as whole:
+        assert len(cut["history"]) == len(whole["history"])
+        assert np.abs(cut["density"] - whole["density"]).max() < 1e-2
+        assert np.abs(cut["C"] - whole["C"]).max() < 1e-2 * whole["C"].max()

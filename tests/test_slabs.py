@@ -53,7 +53,9 @@ CASES = {
     ),
     "direct": Case((12, 6, 6), options={"solver": th.Solver(coarsest="direct", degree=3)}),
 }
-FEW = ("void in float32", "odd mirrors", "paired odd mirrors", "reflect6", "a plane a rank")
+FEW = ("void in float32", "paired odd mirrors", "reflect6")
+MOST = (*FEW, "odd, a batch", "odd mirrors", "rotate3", "a plane a rank", "long voxels", "phases")
+MOST += ("conduction", "odd expansion", "offloaded")
 
 
 def _problem(case, rough):
@@ -131,7 +133,7 @@ def _reduced(ranks, kind):
 
 def _everything(ranks, names, gathered, rough):
     found = {}
-    if names == tuple(CASES):
+    if names == MOST:
         found["promoted"] = _promoted(ranks)
         found["reduced"] = _reduced(ranks, ReducedHomogenizer)
         found["reduced conduction"] = _reduced(ranks, ReducedConductivityHomogenizer)
@@ -140,7 +142,7 @@ def _everything(ranks, names, gathered, rough):
 
 
 @functools.cache
-def _on(size, names=tuple(CASES), gathered=0, rough=True):
+def _on(size, names=MOST, gathered=0, rough=True):
     """With ``gathered`` at 0, every level that has a plane for each rank is cut."""
     return run(size, _everything, names, gathered, rough, timeout=60)
 
@@ -166,7 +168,7 @@ def _assert_agree(every, name, rough=True):
         assert all(map(torch.equal, other[name][0], found))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", MOST)
 def test_three_ranks_agree_with_one_process(name):
     _assert_agree(_on(3), name)
 
@@ -179,9 +181,9 @@ def test_two_and_four_ranks_agree_with_one_process(size, gathered, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize(("size", "gathered"), [(2, 0), (3, 10**6), (4, 0)])
+@pytest.mark.parametrize(("size", "gathered"), [(2, 0), (3, 0), (4, 10**6)])
 def test_every_case_at_the_default_accuracy(size, gathered, name):
-    _assert_agree(_on(size, gathered=gathered, rough=False), name, rough=False)
+    _assert_agree(_on(size, tuple(CASES), gathered, rough=False), name, rough=False)
 
 
 def test_a_stalled_solve_is_finished_in_float64():
