@@ -220,7 +220,7 @@ def test_export_draws_what_is_not_void_and_reports_the_physics():
     assert Path("a.stl").read_bytes() == Path("b.stl").read_bytes()
     assert main(["export", "three.npy", "page.html", "--conductivity", "1-3=7.25"]) == 0
     page = Path("page.html").read_text()
-    assert re.search(r"conductivity \(rows and columns x, y, z\): 7.25, ", page)
+    assert re.search(r"<h2>Conductivity</h2>\s.*<th>x</th><td>7.25</td>", page)
     assert f"{(THREE == 3).mean():.2%}, k = 7.25" in page
 
 
