@@ -1,4 +1,4 @@
-"""A constraint on C: the most stiffness along the axes, at a given stiffness in shear."""
+"""A constraint on C: the most stiffness in shear, at a given Young's modulus along the axes."""
 
 import flags
 
@@ -6,11 +6,12 @@ import torch_homo as th
 
 options = flags.parse(__doc__, resolution=64, steps=300)
 design = th.optimize(
-    lambda C, step: -C[0, 0],
-    constraints=[lambda C: 0.055 - th.shear_modulus(C)],  # each is to be at most 0
+    "shear",
+    constraints=[lambda C: 0.15 - th.young_modulus(C, [1, 0, 0])],  # each is to be at most 0
     starts=3,
     resolution=options.resolution,
     max_iterations=options.steps,
 )
-print(f"C11 = {design.C[0, 0]:.4f}, G = {th.shear_modulus(design.C):.4f}, met: {design.feasible}")
+young, shear = th.young_modulus(design.C, [1, 0, 0]), th.shear_modulus(design.C)
+print(f"E = {young:.4f}, G = {shear:.4f}, met: {design.feasible}")
 th.save_picture(options.output / "constraints.png", design.solid)

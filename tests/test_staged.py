@@ -122,10 +122,15 @@ def test_a_plan_keeps_to_the_limit_and_ends_on_the_grid_asked_for(seed):
         assert (stages[-1].shape, stages[-1].keep) == (shape, 1)
 
 
-@pytest.mark.parametrize("kind", ["plates100", "plates110", "plates111"])
-def test_plates_are_closed_walls_of_the_volume(kind):
-    start = th.initial_density(32, 0.4, kind, "reflect6")
+@pytest.mark.parametrize(("kind", "rooms"), [("100", 1), ("110", 12), ("111", 3)])
+def test_plates_are_closed_walls_of_the_volume(kind, rooms):
+    start = th.initial_density(32, 0.4, f"plates{kind}", "reflect6")
     assert start.mean().item() == pytest.approx(0.4, abs=1e-5)
     found = th.connectivity(start, 0.1)
     assert found.connected
-    assert found.cavities == {"plates100": 1, "plates110": 12, "plates111": 3}[kind]
+    assert found.cavities == rooms
+
+
+def test_the_mixed_plates_are_nearly_isotropic():
+    C = th.homogenize(th.initial_density(48, 0.3, "plates100-111", "reflect6"), symmetry="reflect6")
+    assert th.zener_ratio(C).item() == pytest.approx(1, abs=0.1)

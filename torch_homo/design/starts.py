@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,8 +34,14 @@ SURFACES: dict[str, Callable[[Tensor, Tensor, Tensor], Tensor]] = {
 }
 #: The surfaces that have none of the three symmetries.
 _ASYMMETRIC = {"G": "the gyroid", "D": "the diamond surface"}
-#: Flat walls on all the planes of a cubic family, by its Miller indices.
-PLATES = {"plates100": (1, 0, 0), "plates110": (1, 1, 0), "plates111": (1, 1, 1)}
+#: Flat walls on all the planes of cubic families: their Miller indices and relative thicknesses.
+#: The last is the mix that is isotropic when its walls are thin.
+PLATES: dict[str, dict[tuple[int, ...], float]] = {
+    "plates100": {(1, 0, 0): 1.0},
+    "plates110": {(1, 1, 0): 1.0},
+    "plates111": {(1, 1, 1): 1.0},
+    "plates100-111": {(1, 0, 0): 1.54, (1, 1, 1): 1.0},
+}
 KINDS = ("random", *SURFACES, *PLATES)
 
 _CPU = torch.device("cpu")
@@ -66,7 +72,8 @@ def initial_density(
         shape: the number of voxels along each axis, or one number for a cube.
         volume: the mean density.
         kind: ``"random"``, or a sheet on the surface ``"P"``, ``"G"``, ``"D"`` or ``"IWP"``; or
-            ``"plates100"``, ``"plates110"`` or ``"plates111"``: walls on those cubic planes.
+            ``"plates100"``, ``"plates110"``, ``"plates111"`` or ``"plates100-111"``: walls on
+            those cubic planes.
         symmetry: the symmetry that the result has, exactly. G and D have none.
         seed: selects the random field, or the plates' slight roughness; torch's global generator
             is not touched.
@@ -188,15 +195,22 @@ def _project(level: Tensor, cell: Orbits, volume: float) -> Tensor:
 
 
 def _plates(
-    cell: Orbits, indices: Sequence[int], volume: float, seed: int, dtype: torch.dtype
+    cell: Orbits,
+    families: Mapping[tuple[int, ...], float],
+    volume: float,
+    seed: int,
+    dtype: torch.dtype,
 ) -> Tensor:
     x, y, z = (t.to(dtype) for t in _own_centres(cell))
-    turns = itertools.product(itertools.permutations(indices), (1, -1), (1, -1))
     distance = torch.full(cell.reduced_shape, math.inf, dtype=dtype, device=_CPU)  # in voxels
-    for normal in {(h, up * k, right * m) for (h, k, m), up, right in turns}:
-        phase = normal[0] * x[:, None, None] + normal[1] * y[:, None] + normal[2] * z
-        rate = math.hypot(*(index / n for index, n in zip(normal, cell.shape, strict=True)))
-        torch.minimum(distance, (phase - phase.round()).abs_() / rate, out=distance)
+    for indices, thickness in families.items():
+        turns = itertools.product(itertools.permutations(indices), (1, -1), (1, -1))
+        for normal in {(h, up * k, right * m) for (h, k, m), up, right in turns}:
+            phase = normal[0] * x[:, None, None] + normal[1] * y[:, None] + normal[2] * z
+            rate = math.hypot(*(index / n for index, n in zip(normal, cell.shape, strict=True)))
+            torch.minimum(
+                distance, (phase - phase.round()).abs_() / (rate * thickness), out=distance
+            )
     level = -cell.pick(distance)
     # The voxels of a perfect plate would all move together.
     random = np.random.Generator(np.random.PCG64(seed).advance(cell.span.start))
