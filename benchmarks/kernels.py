@@ -33,6 +33,14 @@ KERNELS = {
     "correlate": "CorrelateElementIf",
     "trial_volumes": "trials_kernelIf",
     "sum of parts": "add_parts_kernel",
+    **{
+        f"{name}, {law}": f"{kernel}_kernelIf.*{law}If{rest}"
+        for law in ("Lame", "Anisotropic", "Conductor")
+        for name, kernel, rest in (
+            ("smooth, interpolating", "sweep", ".*SmoothIfEELb1"),
+            ("sensitivity", "sensitivity", ""),
+        )
+    },
     "gauss_seidel, elements": "GaussSeidelIf.*ElementRows",
     "gauss_seidel, stencil": "GaussSeidelIf.*StoredRows",
     "stencil_residual": "StencilResidualIf",

@@ -55,6 +55,11 @@ def _plain(value: Any) -> Any:
     """Settings as literals. Reading a symbolic number makes the graph depend on its value."""
     if isinstance(value, tuple | list):
         return [_plain(each) for each in value]
+    if isinstance(value, Tensor):
+        raise TypeError(
+            "in a compiled call, cell_size and tol must be Python numbers; convert them, or give "
+            "them to a module that is made outside it"
+        )
     if isinstance(value, torch.SymFloat | torch.SymInt):
         return float(value) if isinstance(value, torch.SymFloat) else int(value)
     return str(value) if isinstance(value, torch.dtype) else value
