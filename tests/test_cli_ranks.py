@@ -237,10 +237,12 @@ def test_a_design_whose_rank_was_killed_resumes_on_more_ranks(tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     words = "optimize --resolution 16 --recipe paper --max-iterations 30 --checkpoint-interval 0"
     process = _torchrun(f"{words} --output cut", tmp_path)
-    while not (tmp_path / "cut/checkpoint.npz").exists():
+    versions = set()
+    while len(versions) < 4:
         assert process.poll() is None, process.stderr.read()
         time.sleep(0.01)
-    time.sleep(0.2)
+        with contextlib.suppress(FileNotFoundError):
+            versions.add(os.stat("cut/checkpoint.npz").st_mtime_ns)
     _kill_rank_1(process)
     with zipfile.ZipFile("cut/checkpoint.npz") as archive:
         assert archive.testzip() is None

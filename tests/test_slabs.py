@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass, field, replace
 
 import cells
+import numpy as np
 import pytest
 import torch
 from phase_cases import SOLIDS, results
@@ -184,6 +185,31 @@ def test_two_and_four_ranks_agree_with_one_process(size, gathered, name):
 @pytest.mark.parametrize(("size", "gathered"), [(2, 0), (3, 0), (4, 10**6)])
 def test_every_case_at_the_default_accuracy(size, gathered, name):
     _assert_agree(_on(size, tuple(CASES), gathered, rough=False), name, rough=False)
+
+
+def _random_cases(size):
+    random = np.random.default_rng(size)
+    for _ in range(30):
+        symmetry = random.choice([None, "reflect3", "reflect6", "rotate3"], p=[0.4, 0.4, 0.1, 0.1])
+        x = int(random.integers(size * (1 + orbits.has_mirrors(symmetry)), 40))
+        if orbits.is_cubic(symmetry):
+            yield Case((min(x, 14),) * 3, symmetry)
+        else:
+            shape = (x, *random.integers(1, 7, 2).tolist())
+            edges = tuple(shape * random.choice([1.0, 1.0, 3.0], 3))
+            yield Case(shape, symmetry, options={"cell_size": edges})
+
+
+def _solve_random(ranks):
+    hierarchy.GATHERED_NODES = 0
+    return [_solve(ranks, case, rough=True)[0] for case in _random_cases(ranks.size)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [2, 3, 5])
+def test_random_shapes(size):
+    for found, case in zip(run(size, _solve_random)[0], _random_cases(size), strict=True):
+        _assert_close(found, _solve(ALONE, case, rough=True)[0], 1e-7)
 
 
 def test_a_stalled_solve_is_finished_in_float64():

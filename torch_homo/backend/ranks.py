@@ -267,7 +267,7 @@ def joined(device: torch.device | str = "cpu", timeout: float | None = None) -> 
     A process group that exists is used and left as it is. Otherwise one lasts for the block: gloo
     for the CPU, or NCCL with the :func:`local_device` made current.
     """
-    dist = torch.distributed
+    dist: Any = torch.distributed
     if dist.is_available() and dist.is_initialized():
         yield Ranks(dist.group.WORLD)
         return
