@@ -7,6 +7,7 @@ import cells
 import numpy as np
 import pytest
 import torch
+from emulation import pretend_ranks
 from phase_cases import SOLIDS, results
 from ranks import run, shard
 
@@ -210,6 +211,14 @@ def _solve_random(ranks):
 def test_random_shapes(size):
     for found, case in zip(run(size, _solve_random)[0], _random_cases(size), strict=True):
         _assert_close(found, _solve(ALONE, case, rough=True)[0], 1e-7)
+
+
+@pytest.mark.slow
+def test_slabs_mix_no_devices_and_need_the_planned_memory():
+    for found, expected, peaks in run(2, pretend_ranks.measure):
+        torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-5)
+        for estimate, peak in peaks:
+            assert 0.9 * estimate < peak <= estimate
 
 
 def test_a_stalled_solve_is_finished_in_float64():

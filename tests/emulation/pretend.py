@@ -230,7 +230,7 @@ def memory_used(offload, room=float("inf"), symmetry=None, n=64, **options):
     return [cell.report.offload, estimate, Tally.peak - before]
 
 
-def main():
+def set_up():
     backend._chosen[DEVICE, "auto"] = backend.ops_for(CPU)
     memory._TRIVIAL_BYTES = 0
     cell_solver.dlpack = SimpleNamespace(
@@ -240,6 +240,10 @@ def main():
         ),
     )
     torch.autocast = lambda *_, **__: contextlib.nullcontext()
+
+
+def main():
+    set_up()
     expected = everything(CPU)
     with torch.autograd.set_multithreading_enabled(False), Literals(), Factories():
         with pytest.raises(AssertionError, match="mixes devices"):

@@ -20,6 +20,8 @@ _GROUP_NODES = {"cpu": 300_000}
 _GROUP_NODES_ELSEWHERE = 8_000_000
 #: Offloaded displacements visit the device in this many slabs, for C and for its gradient.
 _SLABS = 64
+#: The planes of a vector that are on their way to and from other ranks, at most.
+_MESSAGE_PLANES = 9
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,7 @@ class Plan:
         sums = 3 * (fields > 1) + 9 * self.reduction.heated
         if ranks > 1:  # a slab is dealt anew, averaged along y and z, and turned, in copies
             sums += fields + 3 * self.reduction.cubic
+            slab += _MESSAGE_PLANES * self._vector_bytes // grid.nodes[0]
         return slab + self.cells * self.dtype.itemsize * (
             (fields + sums) * math.prod(grid.shape) + math.prod(grid.nodes) + fields * whole
         )
