@@ -35,7 +35,7 @@ def _gyroid(n: int, ranks: Ranks, device: torch.device) -> torch.Tensor:
     return (sharded.from_slab(own, slabs) if slabs.cut else own).requires_grad_()
 
 
-def _on_this_rank(n: int, rounds: int, ranks: Ranks, device: torch.device) -> dict[str, Any]:
+def _on_this_rank(n: int, ranks: Ranks, device: torch.device) -> dict[str, Any]:
     def solve(field: torch.Tensor, tol: float | None = None) -> th.Report:
         cell = th.Homogenizer(tol=tol)
         th.bulk_modulus(cell(field)).backward()
@@ -47,11 +47,11 @@ def _on_this_rank(n: int, rounds: int, ranks: Ranks, device: torch.device) -> di
     field, reports = _gyroid(n, ranks, device), []
     before = reset_peak()
     short, cpu = solve(field, tol=0.1), time.process_time()
-    times = [seconds(lambda: reports.append(solve(field))) for _ in range(rounds)]
+    wall = seconds(lambda: reports.append(solve(field)))
     steps = int(reports[0].steps.sum())
     return {
-        "seconds": statistics.median(times),
-        "cpu": (time.process_time() - cpu) / rounds,
+        "seconds": wall,
+        "cpu": time.process_time() - cpu,
         "memory": peak_bytes() - before,
         "steps": steps,
         "sent": reports[0].sent,
@@ -59,12 +59,12 @@ def _on_this_rank(n: int, rounds: int, ranks: Ranks, device: torch.device) -> di
     }
 
 
-def _launch(size: int, n: int, rounds: int, device: torch.device) -> dict[str, Any]:
+def _launch(size: int, n: int, device: torch.device) -> dict[str, Any]:
     """The worst of each figure over the ranks."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     launcher = f"torch.distributed.run --nproc-per-node {size} --master-addr 127.0.0.1"
-    words = f"-m {launcher} --master-port {port} -m {__name__} {n} {rounds} {device.type}".split()
+    words = f"-m {launcher} --master-port {port} -m {__name__} {n} {device.type}".split()
     environment = {"GLOO_SOCKET_IFNAME": "lo", **os.environ, "OMP_NUM_THREADS": "1"}
     done = subprocess.run(
         [sys.executable, *words], stdout=subprocess.PIPE, check=True, env=environment
@@ -87,7 +87,12 @@ def _estimates(n: int, step: float) -> Iterator[list[object]]:
 def run(options: argparse.Namespace) -> None:
     n, rounds = (128, 1) if options.quick else (256, 3)
     most = torch.cuda.device_count() if options.device.type == "cuda" else 4
-    found = {size: _launch(size, n, rounds, options.device) for size in (1, 2, 4) if size <= most}
+    sizes = [size for size in (1, 2, 4) if size <= most]
+    turns = [{size: _launch(size, n, options.device) for size in sizes} for _ in range(rounds)]
+    found = {
+        size: {name: statistics.median(turn[size][name] for turn in turns) for name in figures}
+        for size, figures in turns[0].items()
+    }
     one = found[1]
     table(
         f"C and its gradient for a gyroid of {n}³ in float32, on {os.cpu_count()} cores",
@@ -113,8 +118,8 @@ def run(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    with joined(sys.argv[3]) as job:
-        own = _on_this_rank(int(sys.argv[1]), int(sys.argv[2]), job, local_device(sys.argv[3]))
+    with joined(sys.argv[2]) as job:
+        own = _on_this_rank(int(sys.argv[1]), job, local_device(sys.argv[2]))
         listed = job.all_gather(own)
         if job.rank == 0:
             print(json.dumps(listed))
