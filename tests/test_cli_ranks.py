@@ -233,6 +233,23 @@ def test_a_killed_rank_ends_the_job(folder):
 
 
 @pytest.mark.slow
+def test_a_silent_rank_ends_the_job_after_the_time_out(folder, monkeypatch):
+    np.save(folder / "hard.npy", cells.random_voxels(96, 0.35).numpy())
+    monkeypatch.setenv("TORCH_HOMO_TIMEOUT", "15")
+    process = _torchrun("homogenize hard.npy --double", folder)
+    assert any("solving" in line for line in process.stderr)
+    workers = {each.environ().get("RANK"): each for each in psutil.Process(process.pid).children()}
+    workers["1"].suspend()
+    try:
+        workers["0"].wait(60)
+    finally:
+        workers["1"].kill()
+    out, err = process.communicate(timeout=60)
+    assert (process.returncode, out) == (1, "")
+    assert "torch-homo: error: rank 0 of 2 lost contact" in err
+
+
+@pytest.mark.slow
 def test_a_design_whose_rank_was_killed_resumes_on_more_ranks(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     words = "optimize --resolution 16 --recipe paper --max-iterations 30 --checkpoint-interval 0"
