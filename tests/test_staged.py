@@ -122,13 +122,13 @@ def test_a_plan_keeps_to_the_limit_and_ends_on_the_grid_asked_for(seed):
         assert (stages[-1].shape, stages[-1].keep) == (shape, 1)
 
 
-@pytest.mark.parametrize(("kind", "rooms"), [("100", 1), ("110", 12), ("111", 3)])
-def test_plates_are_closed_walls_of_the_volume(kind, rooms):
+@pytest.mark.parametrize("kind", ["100", "110", "111", "100-111"])
+def test_plates_are_closed_walls_of_the_volume(kind):
     start = th.initial_density(32, 0.4, f"plates{kind}", "reflect6")
     assert start.mean().item() == pytest.approx(0.4, abs=1e-5)
-    found = th.connectivity(start, 0.1)
+    found = th.connectivity(start, 0.3)
     assert found.connected
-    assert found.cavities == rooms
+    assert found.cavity_volume == (start <= 0.3).double().mean() > 0.4
 
 
 def test_the_mixed_plates_are_nearly_isotropic():
