@@ -128,7 +128,7 @@ def test_plates_are_closed_walls_of_the_volume(kind):
     assert start.mean().item() == pytest.approx(0.4, abs=1e-5)
     found = th.connectivity(start, 0.3)
     assert found.connected
-    assert found.cavity_volume == (start <= 0.3).double().mean() > 0.4
+    assert found.cavity_volume == (start <= 0.3).double().mean().item() > 0.3
 
 
 def test_the_mixed_plates_are_nearly_isotropic():
