@@ -1,5 +1,6 @@
 """The native ops against their plain torch twins."""
 
+import itertools
 import random
 
 import pytest
@@ -64,12 +65,16 @@ def test_phase_ops_equal_their_twins_across_tiles(law, device):
 
 
 def test_results_do_not_depend_on_the_number_of_threads():
+    grid = Grid((37, 20, 24))
     ops, before, results = native_ops(torch.device("cpu")), torch.get_num_threads(), []
     try:
         for threads in (1, 2, 5):
             torch.set_num_threads(threads)
             results.append([])
-            for name, arguments, outputs in all_calls(Grid((37, 20, 24)), torch.float32, cells=1):
+            made = itertools.chain(
+                *(calls(grid, torch.float32, cells=1, law=law) for law in (None, "conductor"))
+            )
+            for name, arguments, outputs in made:
                 getattr(ops, name)(*arguments)
                 results[-1] += [arguments[index] for index in outputs]
     finally:

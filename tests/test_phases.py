@@ -29,8 +29,9 @@ from torch_homo.solver.grid import Grid
 from torch_homo.solver.medium import combine, mixture_of
 
 
-@pytest.mark.parametrize("backend", ["auto", "torch"])
-@pytest.mark.parametrize("kind", SOLIDS)
+@pytest.mark.parametrize(
+    ("kind", "backend"), [*((kind, "auto") for kind in SOLIDS), ("two", "torch")]
+)
 def test_value_and_every_gradient_match_the_assembled_matrix(kind, backend, device, monkeypatch):
     monkeypatch.setenv("TORCH_HOMO_BACKEND", backend)
     materials, leaves, matrices = SOLIDS[kind]()

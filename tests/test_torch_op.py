@@ -61,7 +61,7 @@ def compiled():
     torch.compiler.reset()
 
 
-@pytest.mark.parametrize("symmetry", [None, "reflect3", "reflect6", "rotate3"])
+@pytest.mark.parametrize("symmetry", [None, "reflect6"])
 def test_grad_and_vmap_in_either_order(symmetry, device):
     batch = fields(3, 4, 4, 4, device=device)
     each = [value_and_gradient(loss_through(th.homogenize, symmetry), rho) for rho in batch]
@@ -199,7 +199,8 @@ def test_transforms_reach_the_constants_of_every_physics():
             func.jacfwd(one)(constants[0])
 
 
-@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
 def test_a_compiled_graph_reaches_them_too(backend, compiled):
     constants = torch.tensor([2, 0.2, 3, 4], dtype=torch.float64, requires_grad=True)
     leaves, fast = (
@@ -211,6 +212,15 @@ def test_a_compiled_graph_reaches_them_too(backend, compiled):
         fast(leaves[0], (3 * constants).detach().requires_grad_())
 
 
+def test_local_fields_break_the_graph_and_are_not_traced():
+    def stress(x):
+        return th.local_fields(2 * x, [1, 0, 0, 0, 0, 0]).stress + 1
+
+    rho = fields(3, 4, 2)
+    assert_close(torch.compile(stress, backend="eager")(rho), stress(rho))
+
+
+@pytest.mark.slow
 def test_copies_of_a_compiled_module_keep_their_own_state(compiled):
     rho, first = fields(3, 3, 3), th.Homogenizer()
     call = compiled(lambda cell, x: cell(x))

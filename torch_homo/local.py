@@ -87,6 +87,11 @@ def local_fields(
             "local_fields does not take a DTensor: its fields are those of a whole cell; "
             "pass scale.full_tensor()"
         )
+    if torch.compiler.is_compiling():
+        from . import tracing
+
+        options = {"symmetry": symmetry, "cell_size": cell_size, "tol": tol, "solver": solver}
+        return tracing.untraced(local_fields, scale, strain, material, **options)  # type: ignore[no-any-return]
     mean, cell = _voigt(strain), _Local._bare(symmetry, cell_size, tol, solver)
     cell._loads = tuple(np.flatnonzero(mean).tolist()) or (0,)
     phases = Phases(stiffness_constants(material), is_list(material))

@@ -12,6 +12,7 @@ import functools
 import itertools
 import sys
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -29,6 +30,12 @@ _TAGS = (torch.Tag.cudagraph_unsafe,)  # a solve waits for the device
 def apply(module: str, name: str, *inputs: Any) -> Tensor:
     """Apply an autograd Function, whose rules for vmap and jvp the compiler cannot read itself."""
     return getattr(sys.modules[module], name).apply(*inputs)  # type: ignore[no-any-return]
+
+
+@torch.compiler.disable  # type: ignore[untyped-decorator]
+def untraced(call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Break the graph, and make the call as if nothing were being compiled."""
+    return call(*arguments, **options)
 
 
 @torch.library.custom_op("torch_homo_traced::checked", mutates_args=(), tags=_TAGS)
