@@ -46,7 +46,11 @@ def compiled(source, folder, *defines):
     ]
     if source.suffix == ".cu":
         # The laws of phases run on small grids only, and would take longer to optimize than to run.
-        flags += ["-O0" if defines else "-O1", "-fsanitize=address", "--param=asan-use-after-return=0"]
+        flags += [
+            "-O0" if defines else "-O1",
+            "-fsanitize=address",
+            "--param=asan-use-after-return=0",
+        ]
     elif source.parent == SHIM:
         flags += ["-O2", "-D__SANITIZE_ADDRESS__"]
     gcc(*flags, *(f"-I{path}" for path in includes), "-x", "c++", "-c", source, "-o", out)

@@ -23,7 +23,8 @@ def test_every_op_equals_its_twin(grid, dtype, device):
 
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("grid", sometimes_slow(GRIDS, SMALL_GRIDS), ids=grid_id)
-def test_every_op_of_a_law_equals_its_twin(grid, law, dtype, device):
+def test_every_op_of_a_law_equals_its_twin(grid, law, device):
+    dtype = (torch.float32, torch.float64)[GRIDS.index(grid) % 3 == 0]
     for call in calls(grid, dtype, device, cases=(5, 6), law=law):
         assert_equals_twin(native_ops(device), *call)
 

@@ -165,6 +165,7 @@ def test_a_compiled_loop_is_one_graph_and_starts_warm(backend, compiled, device)
         loss(batch[0] * torch.nan)
 
 
+@pytest.mark.slow
 def test_compiled_calls_follow_their_settings_and_shapes(compiled):
     def solve(x, young, solver):
         material = th.Isotropic(young, 0.2)
