@@ -10,7 +10,18 @@ import torch
 
 from torch_homo.backend import build, native_ops
 
-from . import convergence, distributed, kernels, neural, peer, precision, quality, ratios, scale
+from . import (
+    convergence,
+    distributed,
+    kernels,
+    neural,
+    peer,
+    physics,
+    precision,
+    quality,
+    ratios,
+    scale,
+)
 
 BENCHMARKS = {
     "quality": quality.run,
@@ -24,6 +35,7 @@ BENCHMARKS = {
     "accuracy": convergence.run_accuracy,
     "precision": precision.run,
     "kernels": kernels.run,
+    "physics": physics.run,
     "distributed": distributed.run,
 }
 

@@ -91,10 +91,3 @@ def run(options: argparse.Namespace) -> None:
     )
     header = ["contrast", "ball", "gyroid", "ball, conduction", "gyroid, conduction"]
     table(f"CG steps against the second phase's modulus, {n}³", header, rows)
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", type=torch.device, default="cpu", help="cpu or cuda")
-    parser.add_argument("--quick", action="store_true", help="small sizes only")
-    run(parser.parse_args())

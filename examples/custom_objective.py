@@ -11,7 +11,7 @@ options = flags.parse(__doc__, resolution=48, steps=300)
 def objective(C: torch.Tensor, step: int) -> torch.Tensor:
     """Maximize a smooth minimum of C11, C22 and C33 / 2, and keep some resistance to shear."""
     axial = torch.stack([C[0, 0], C[1, 1], C[2, 2] / 2])
-    return axial.pow(-8).sum().pow(1 / 8) + 0.01 / th.shear_modulus(C)
+    return (torch.logsumexp(-8 * axial.log(), 0) / 8).exp() + 0.01 / th.shear_modulus(C)
 
 
 design = th.optimize(

@@ -16,7 +16,7 @@ for step in range(options.steps):
     optimizer.backward(density.mean(), [0.05 - th.bulk_modulus(C), 0.035 - th.shear_modulus(C)])
     optimizer.step()
 
-solid = th.binarize(density, density.mean().item())
+solid = th.binarize(density, density.mean().item(), "reflect6")
 C = th.homogenize(solid, symmetry="reflect6")
 print(f"volume {density.mean():.3f}, K = {th.bulk_modulus(C):.4f}, G = {th.shear_modulus(C):.4f}")
 th.save_picture(options.output / "mma_loop.png", solid)

@@ -104,10 +104,11 @@ def write_refused():
 
 def convert_grids():
     """This Python has no torch, so the conversions run with NumPy arrays in place of tensors."""
-    package = types.ModuleType("torch_homo")
-    package.__path__ = [str(Path(__file__).parents[1] / "torch_homo")]
+    for name in ("torch_homo", "torch_homo.backend"):  # without running their __init__
+        sys.modules[name] = types.ModuleType(name)
+        sys.modules[name].__path__ = [str(Path(__file__).parents[1] / name.replace(".", "/"))]
     torch = mock.MagicMock(Tensor=type("Tensor", (), {}), from_numpy=lambda array: array)
-    sys.modules.update({"torch": torch, "torch_homo": package, "torch_homo.backend": mock.Mock()})
+    sys.modules.update({"torch": torch, "torch_homo.backend.memory": mock.Mock()})
     from torch_homo.io.vdb.grids import from_openvdb, to_openvdb
 
     write("converted", to_openvdb(np.load(FOLDER / "given.npy"), name="é", cell_size=(1, 2, 3)))

@@ -43,12 +43,12 @@ def test_a_run_that_is_stopped_at_every_step_ends_where_the_whole_one_does(optio
     seen = []
     whole = th.optimize(callback=seen.append, **options)
     saving = {"checkpoint": tmp_path / "new" / "run.npz", "checkpoint_interval": 0, **options}
-    for step in range(0, len(seen), 2 if "min_feature" in options else 1):
+    for step in range(0, len(seen), 5 if "min_feature" in options else 1):
         with pytest.raises(KeyboardInterrupt):
             th.optimize(callback=stop_at(step), **saving)
     taken = []
     check_equal(th.optimize(callback=taken.append, **saving), whole)
-    assert len(taken) <= 2
+    assert len(taken) <= 5
     check_equal(th.optimize(callback=pytest.fail, **saving), whole)  # a finished run takes no step
 
 

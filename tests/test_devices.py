@@ -25,20 +25,24 @@ def pretend():
     return json.loads(done.stdout)
 
 
+@pytest.mark.cuda_build
 def test_no_function_mixes_devices(pretend):
     assert pretend["results"] == 33  # it fails in the fixture if one does
 
 
+@pytest.mark.cuda_build
 def test_a_design_step_waits_once_a_cg_step_and_six_times_besides(pretend):
     assert len({cg_steps for _, cg_steps in pretend["waits"]}) > 2
     assert max(waits - cg_steps for waits, cg_steps in pretend["waits"]) <= 6
 
 
+@pytest.mark.cuda_build
 def test_each_plan_allocates_what_it_estimates(pretend):
     for _, estimate, allocated in pretend["plans"]:
         assert 0.85 * estimate < allocated < 1.03 * estimate
 
 
+@pytest.mark.cuda_build
 def test_the_fastest_plan_that_fits_is_chosen(pretend):
     assert pretend["chosen"] == ["none", "solutions", "directions"]
 

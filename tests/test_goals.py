@@ -30,6 +30,7 @@ def test_an_isotropic_design(device):
     assert th.shear_modulus(result.C) > 0.7 * th.hashin_shtrikman_bounds(0.4).shear
 
 
+@pytest.mark.slow
 def test_an_orthotropic_target_is_matched_with_less_than_the_volume(device):
     target = torch.diag(torch.tensor([0.10, 0.14, 0.20, 0.055, 0.045, 0.04]))
     target[:3, :3] += 0.05

@@ -35,6 +35,7 @@ def test_shear(device):
     assert th.shear_modulus(design("shear", resolution=48, device=device).C) > 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["poisson", "poisson-relaxed"])
 def test_both_poisson_objectives_give_auxetic_cells(objective, device):
     # Not every start leads to one, and which do depends on rounding.

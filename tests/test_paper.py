@@ -96,7 +96,7 @@ def test_a_galerkin_stencil_is_the_assembled_triple_product(ratio, device):
 
 
 @pytest.mark.parametrize("factor", [pytest.param(1.0, marks=pytest.mark.slow), 2.1e11])
-@pytest.mark.parametrize("void", [0.0, 1e-9])
+@pytest.mark.parametrize("void", [pytest.param(0.0, marks=pytest.mark.slow), 1e-9])
 def test_float16_stencils_cost_no_cycles_in_pascals_or_with_soft_void(factor, void, device):
     field = factor * (cells.gyroid(24).to(device) + void)
     half, full = (

@@ -103,7 +103,7 @@ def parts(ranks):
         th.OC([rho], 0.5, "reflect3").step()
     with pytest.raises(TypeError, match="no DTensor"):
         th.MMA([rho])
-    with pytest.raises(ValueError, match="seed is 0 on rank 0 and 1 on rank 1"):
+    with pytest.raises(ValueError, match="same seed, but rank 0 has 0 and rank 1 has 1"):
         th.optimize(resolution=8, seed=ranks.rank, group=ranks.group)
     with pytest.raises(ValueError, match="volume"):
         th.optimize(resolution=8, volume=0.3 + ranks.rank, group=ranks.group)

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .arguments import Field
-from .cell_module import CellModule, Reduced
+from .cell_module import CellModule
 from .materials import Coefficients, conductivity_constants
+from .reduced import Reduced
 from .solver.options import Solver
 
 

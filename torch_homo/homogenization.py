@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .arguments import Field
-from .cell_module import CellModule, Reduced
+from .cell_module import CellModule
 from .materials import Isotropic, Materials, stiffness_constants
+from .reduced import Reduced
 from .solver.options import Solver
 
 _UNIT_MATERIAL = Isotropic()
@@ -76,6 +77,6 @@ def homogenize(
 
     Raises:
         ConvergenceError: the solve missed its tolerance.
-        MemoryError: the problem does not fit; nothing of its size has been allocated.
+        MemoryError: the problem does not fit; none of the solver's memory has been allocated.
     """
     return Homogenizer._once(scale, (material,), symmetry, cell_size, tol, solver)

@@ -146,7 +146,7 @@ def _links(labels: NDArray[np.int32], mirrored: bool, slabs: Slabs) -> NDArray[n
         wraps = axis > 0 or slabs.stop == slabs.planes
         if not (wraps and mirrored):
             high, low = labels.take(-1, axis), labels.take(0, axis) if axis else following
-            keys = np.unique((high.astype(np.int64) << 32 | low)[(high > 0) & (low > 0)])
+            keys = np.unique(np.asarray(high.astype(np.int64) << 32 | low)[(high > 0) & (low > 0)])
             shifts = np.outer(np.ones_like(keys), np.eye(3, dtype=np.int64)[axis] * wraps)
             rows.append(np.column_stack([keys >> 32, keys & 0xFFFFFFFF, shifts]))
     return np.concatenate(rows)

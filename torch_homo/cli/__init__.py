@@ -61,7 +61,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     for name, summary, configure in (
         ("optimize", "design a cell; write it, its stiffness and a report", optimize.configure),
         ("sweep", "design cells for many seeds, volumes and objectives", sweep.configure),
-        ("homogenize", "print the stiffness of the cell or scan in a file", homogenize.configure),
+        ("homogenize", "print the effective tensors of a cell or scan", homogenize.configure),
         ("export", "convert a field or a matrix to other files", export.configure),
         ("build", "compile the kernels now rather than on first use", machine.configure_build),
         ("info", "show versions, kernels and the memory that a size needs", machine.configure_info),

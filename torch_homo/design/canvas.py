@@ -12,9 +12,9 @@ from torch import Tensor
 from .. import arguments
 from ..backend import memory
 from ..backend.ranks import ALONE
-from ..cell_module import Reduced
 from ..conduction import ReducedConductivityHomogenizer
 from ..homogenization import ReducedHomogenizer
+from ..reduced import Reduced
 from ..solver import orbits
 from . import filters, starts
 from .interpolation import project

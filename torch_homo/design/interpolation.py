@@ -74,7 +74,9 @@ def binarize(rho: Field, volume: float, symmetry: str | None = None) -> Tensor:
     """
     volume = arguments.volume_fraction(volume)
     if is_sharded(rho):
-        return slab_maps.on_slab(rho, "rho", lambda *slab: _densest_slab(*slab, volume, symmetry))
+        return slab_maps.on_slab(
+            rho, "rho", lambda own, slabs: _densest_slab(own, slabs, volume, symmetry)
+        )
     field = symmetrize(arguments.as_field(rho, "rho").detach(), symmetry)
     arguments.check_values(field, "rho")
     shape = field.shape[-3:]

@@ -25,7 +25,7 @@ from .recipes import FILTERINGS, recipe_of
 from .result import Design, finish
 from .runs import Snapshot, Step
 from .search import Search
-from .settings import check_agreement, settings_of
+from .settings import defining, settings_of
 from .targets import checked_target
 from .wishes import goal_of
 
@@ -187,7 +187,7 @@ def optimize(
             ranks=ranks,
         )
         settings = settings_of(problem, chosen, objective, wanted, isotropic)
-    check_agreement(settings, ranks)
+    ranks.agree(**defining(settings))
     saver = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_interval, settings)
     with (
         torch.inference_mode(False),

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..cell_module import Reduced
+from ..reduced import Reduced
 
 #: Each physics, and the sizes of its matrices: C is 6 x 6, and the conductivity k 3 x 3.
 PHYSICS = {"elasticity": (6,), "conduction": (3,), "both": (6, 3)}

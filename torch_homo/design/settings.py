@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from .. import arguments
-from ..backend.ranks import Ranks
 from ..solver.options import Solver
 from .problem import Problem
 from .recipes import Recipe
@@ -58,21 +57,13 @@ def plain(value: Any) -> Any:
     return "function" if callable(value) else value
 
 
-def differences(first: dict[str, Any], second: dict[str, Any]) -> list[tuple[str, Any, Any]]:
-    """Each of the first settings that makes the second another run, with both values."""
+def differences(stored: dict[str, Any], now: dict[str, Any]) -> list[tuple[str, Any, Any]]:
+    """Each stored setting that makes this another run, with both values."""
     return [
-        (name, value, second.get(name))
-        for name, value in first.items()
-        if name != "device" and value != second.get(name)
+        (name, old, now.get(name)) for name, old in defining(stored).items() if old != now.get(name)
     ]
 
 
-def check_agreement(settings: dict[str, Any], ranks: Ranks) -> None:
-    """Raise unless all ranks were asked for the same design."""
-    first, *others = ranks.all_gather(settings)
-    for rank, other in enumerate(others, 1):
-        for name, ours, theirs in differences(first, other):
-            raise ValueError(
-                f"{name} is {ours!r} on rank 0 and {theirs!r} on rank {rank}; the ranks of a group "
-                "design one cell, so give all the same arguments, or leave out group"
-            )
+def defining(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings that decide the design."""
+    return {name: value for name, value in settings.items() if name != "device"}

@@ -20,7 +20,7 @@ def symmetrize(field: Field, symmetry: str | None) -> Tensor:
     """
     if is_sharded(field):
         return slab_maps.on_slab(
-            field, "field", lambda *slab: slab_maps.symmetrized(*slab, symmetry)
+            field, "field", lambda own, slabs: slab_maps.symmetrized(own, slabs, symmetry)
         )
     values = arguments.as_field(field, "field")
     orbits.check_shape(symmetry, values.shape[-3:])
