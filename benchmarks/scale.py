@@ -32,8 +32,7 @@ def design(n: int, symmetry: str | None, limit: int | None, device: str) -> dict
     marks = []
 
     def objective(C: torch.Tensor, step: int) -> torch.Tensor:
-        if step == len(marks):  # the result is asked about once more
-            marks.append(time.perf_counter())
+        marks.append(time.perf_counter())
         if step == limit:
             raise _Enough
         return -th.bulk_modulus(C)

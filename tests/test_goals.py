@@ -67,15 +67,9 @@ def test_a_goal_out_of_reach_says_so(options, message):
 
 
 def test_an_objective_that_is_nan_on_the_binary_design_says_so():
+    options = {"resolution": 8, "volume": 0.01, "starts": None, "max_iterations": 3}
     with pytest.warns(th.DesignWarning, match="objective of the binary design is nan"):
-        result = design(
-            lambda C, _: th.poisson_ratio(C),
-            resolution=8,
-            volume=0.01,
-            recipe="paper",
-            starts=None,
-            max_iterations=3,
-        )
+        result = design(lambda C, _: th.poisson_ratio(C), **options)
     assert not result.feasible
 
 

@@ -103,7 +103,7 @@ def test_separate_rods_stay_when_they_are_what_the_objective_wants():
 def test_a_short_run_asks_the_objective_about_each_step_in_turn():
     steps = []
     result = design(lambda C, step: steps.append(step) or -C[0, 0], resolution=8, max_iterations=9)
-    assert steps == [*range(9), 8]  # and once more about the result
+    assert steps == list(range(9))
     assert (len(result.history), result.converged) == (9, False)
 
 

@@ -16,8 +16,9 @@ from ..backend.sharded import is_sharded
 from ..pieces import Pieces
 from . import discrete, filters, solids
 from .canvas import Canvas
+from .goal import Goal
 from .physics import PHYSICS, solve_tightly
-from .runs import Step
+from .runs import Run, Step
 from .search import Search
 from .targets import ALLOWED_MISS
 
@@ -90,7 +91,7 @@ def finish(search: Search, settings: dict[str, Any]) -> Design:
     C, k, notes = _solved(canvas, cell.spread(solid.to(density.dtype)))
     misses = [
         *_volume_misses(canvas, volume),
-        *_goal_misses(canvas, C, k, len(run.steps) - 1),
+        *_goal_misses(canvas.problem.goal, C, k, run),
         *_thin_parts(canvas, solid),
     ]
     remarks = [
@@ -134,14 +135,16 @@ def _volume_misses(canvas: Canvas, volume: float) -> Iterator[str]:
         )
 
 
-def _goal_misses(canvas: Canvas, C: Tensor, k: Tensor | None, step: int) -> Iterator[str]:
-    goal = canvas.problem.goal
+def _goal_misses(goal: Goal, C: Tensor, k: Tensor | None, run: Run) -> Iterator[str]:
+    if not (ours := goal.one_piece or goal.target):  # a user's is called once a step, and no more
+        goal = dataclasses.replace(goal, objective=lambda response, _: response.trace())
     blocks = [C if size == 6 else k for size in PHYSICS[goal.physics]]
-    verdict = goal.evaluate([torch.block_diag(*blocks)], step)
+    verdict = goal.evaluate([torch.block_diag(*blocks)], len(run.steps) - 1)
+    objective = verdict.objective if ours else run.steps[-1].objective
     remedy = "allow more steps, volume or resolution, or ask for less"
-    if not math.isfinite(verdict.objective):
-        yield f"the objective of the binary design is {verdict.objective}; {remedy}"
-    elif goal.target and (miss := math.sqrt(verdict.objective)) > ALLOWED_MISS:
+    if not math.isfinite(objective):
+        yield f"the objective of the binary design is {objective}; {remedy}"
+    elif goal.target and (miss := math.sqrt(objective)) > ALLOWED_MISS:
         yield f"the target is unmet: the design misses it by {miss:.1%} of its norm; {remedy}"
     for name in goal.constraints:
         rows = [row for row, each in enumerate(verdict.names) if each == name]
