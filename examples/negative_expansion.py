@@ -51,7 +51,7 @@ for axes, phase, name in zip(views, phases, ("first", "second"), strict=True):
     axes.imshow(th.plot.render(phase, 360).crop((0, 0, 360, 360)))
     axes.set(title=f"the {name} solid", frame_on=False)
 colours = torch.tensor([[1, 1, 1], [0.2, 0.4, 0.7], [0.85, 0.25, 0.15]])
-cut.imshow(colours[(phases[0] + 2 * phases[1]).diagonal()], aspect=2**-0.5)
+cut.imshow(colours[(phases[0] + 2 * phases[1]).diagonal()].numpy(), aspect=2**-0.5)
 cut.set_title("x = y: first blue, second red")
 figure.suptitle(summary)
 figure.savefig(options.output / "negative_expansion.png")
