@@ -52,6 +52,7 @@ def test_a_run_that_is_stopped_at_every_step_ends_where_the_whole_one_does(optio
     check_equal(th.optimize(callback=pytest.fail, **saving), whole)  # a finished run takes no step
 
 
+@pytest.mark.slow
 def test_a_killed_run_ends_where_the_whole_one_does(tmp_path):
     path = tmp_path / "run.npz"
     options = {**PAPER, "max_iterations": 60, "stop_threshold": 0}

@@ -144,7 +144,9 @@ def quietly(ranks, *arguments):
 
 
 @pytest.mark.filterwarnings("ignore::torch_homo.DesignWarning")
-@pytest.mark.parametrize(("name", "stop"), [("paper", 1), ("staged", 3)])
+@pytest.mark.parametrize(
+    ("name", "stop"), [("paper", 1), pytest.param("staged", 3, marks=pytest.mark.slow)]
+)
 def test_a_run_that_is_resumed_on_other_ranks_agrees_with_one_process(name, stop, tmp_path):
     options = RUNS[name] | TIGHT
     saving = options | {"checkpoint": tmp_path / "run.npz", "checkpoint_interval": 0}

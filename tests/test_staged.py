@@ -63,6 +63,7 @@ def test_the_defaults_beat_the_paper(objective, volume, measure, least, seed):
     assert measure(result.C) > least
 
 
+@pytest.mark.slow
 def test_an_auxetic_cell_is_one_piece_with_some_stiffness(device):
     result = design(
         "poisson", resolution=32, volume=0.25, starts=4, max_iterations=80, device=device
