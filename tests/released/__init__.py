@@ -1,0 +1,1 @@
+"""What released versions promise: their interface, and the files that they wrote."""
