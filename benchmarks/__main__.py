@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from torch_homo.backend import build, native_ops
+from torch_homo._backend import build, native_ops
 
 from . import (
     convergence,

@@ -5,13 +5,13 @@ from __future__ import annotations
 import argparse
 from collections.abc import Iterator
 
-import cells
 import numpy as np
 import torch
 
 import torch_homo as th
 
 from .measure import table
+from support import cells
 
 
 def _hard_cells(options: argparse.Namespace) -> Iterator[tuple[str, torch.Tensor]]:

@@ -13,17 +13,18 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-import cells
 import torch
 
 import torch_homo as th
-from torch_homo.backend import sharded
-from torch_homo.backend.ranks import Ranks, joined, local_device
-from torch_homo.backend.slabs import Slabs
-from torch_homo.solver.plan import Plan
-from torch_homo.solver.reduction import Reduction
+from torch_homo._distributed import dtensor
+from torch_homo._distributed.launch import joined, local_device
+from torch_homo._distributed.ranks import Ranks
+from torch_homo._distributed.slabs import Slabs
+from torch_homo._solver.plan import Plan
+from torch_homo._solver.symmetry.reduction import Reduction
 
 from .measure import peak_bytes, reset_peak, seconds, table
+from support import cells
 
 #: The sizes to estimate, and the ranks for each.
 _LARGE = ((1024, 8), (1024, 32), (2048, 32), (2048, 128))
@@ -32,7 +33,7 @@ _LARGE = ((1024, 8), (1024, 32), (2048, 32), (2048, 128))
 def _gyroid(n: int, ranks: Ranks, device: torch.device) -> torch.Tensor:
     slabs = Slabs.deal(n, ranks)
     own = cells.gyroid(n, slabs.own).to(device, torch.float32)
-    return (sharded.from_slab(own, slabs) if slabs.cut else own).requires_grad_()
+    return (dtensor.from_slab(own, slabs) if slabs.cut else own).requires_grad_()
 
 
 def _on_this_rank(n: int, ranks: Ranks, device: torch.device) -> dict[str, Any]:

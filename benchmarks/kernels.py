@@ -9,7 +9,7 @@ from unittest import mock
 
 import torch
 
-from torch_homo.backend import build, cuda
+from torch_homo._backend import build, cuda
 
 from .measure import table
 

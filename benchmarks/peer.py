@@ -6,14 +6,14 @@ import argparse
 import functools
 from collections.abc import Callable, Iterator
 
-import cells
 import numpy as np
-from references import REFERENCES
 
 import torch_homo as th
-from torch_homo.backend.grid import VOIGT_PAIRS
+from torch_homo._core.voigt import VOIGT_PAIRS
 
 from .measure import in_turn, seconds, table, threads
+from support import cells
+from support.references import REFERENCES
 
 #: Each solver runs at the loosest of these that reaches the accuracy on the 64^3 cell.
 TOLERANCES = (0.3, 0.2, 0.15, 0.1, 0.08, 0.06, 0.05, 0.04, 0.03, 0.02, 0.01)

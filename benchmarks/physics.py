@@ -10,15 +10,15 @@ import argparse
 import time
 from collections.abc import Callable, Iterator
 
-import cells
 import torch
 
 import torch_homo as th
-from torch_homo.conduction import ConductivityHomogenizer
-from torch_homo.expansion import ThermoelasticHomogenizer
 from torch_homo.materials import Anisotropic
+from torch_homo.physics.conduction import ConductivityHomogenizer
+from torch_homo.physics.expansion import ThermoelasticHomogenizer
 
 from .measure import seconds, table, threads
+from support import cells
 
 PAIR = [th.Isotropic(1.0, 0.3), th.Isotropic(0.2, 0.2)]
 

@@ -7,14 +7,14 @@ import dataclasses
 import statistics
 from collections.abc import Iterator
 
-import cells
 import torch
 
 import torch_homo as th
-from torch_homo.solver.plan import Plan
-from torch_homo.solver.reduction import Reduction
+from torch_homo._solver.plan import Plan
+from torch_homo._solver.symmetry.reduction import Reduction
 
 from .measure import table
+from support import cells
 
 SCHEMES = (
     ("default", "FP32", torch.float32, th.Solver()),

@@ -5,15 +5,16 @@ from __future__ import annotations
 import argparse
 from collections.abc import Callable, Iterator
 
-import cells
 import torch
 
 import torch_homo as th
-from torch_homo.backend import memory, ops_for
-from torch_homo.solver.cell import CellSolver
-from torch_homo.solver.reduction import Reduction
+from torch_homo._backend import ops_for
+from torch_homo._core import memory
+from torch_homo._solver.cell import CellSolver
+from torch_homo._solver.symmetry.reduction import Reduction
 
 from .measure import in_turn, seconds, table, threads
+from support import cells
 
 Row = list[object]
 

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import cells
 import torch
 
 import torch_homo as th
 
 from .measure import in_new_process, in_turn, seconds, table
+from support import cells
 
 #: Seconds a step and GB of device memory in the paper's Table 2 (bulk, GTX 1080 Ti, no reduction).
 PAPER = {64: (0.15, 0.197), 128: (0.67, 0.481), 256: (4.51, 2.393), 512: (38.03, 8.153)}

@@ -1,34 +1,37 @@
 """Differentiable 3D homogenization and microstructure design for PyTorch."""
 
-from .backend import BuildError, SlowPathWarning
-from .conduction import ConductivityHomogenizer, conductivity
+from . import _moved
+from ._backend import BuildError, SlowPathWarning
+from ._solver.options import Solver
+from ._solver.report import ConvergenceError, Report
 from .design.filters import density_filter, sensitivity_filter
 from .design.interpolation import binarize, project, ramp, simp
-from .design.mma import MMA
-from .design.networks import CoordinateNetwork, roughness
 from .design.objectives import (
     auxetic_objective,
     has_converged,
     log_poisson_objective,
     relaxed_poisson_objective,
 )
-from .design.oc import OC
 from .design.optimize import Design, optimize
+from .design.optimizers.mma import MMA
+from .design.optimizers.oc import OC
+from .design.parametrizations.networks import CoordinateNetwork, roughness
+from .design.parametrizations.starts import initial_density
 from .design.result import DesignWarning
 from .design.runs import Snapshot
-from .design.shapes import TPMS, StrutLattice
-from .design.starts import initial_density
 from .design.symmetry import symmetrize
 from .design.targets import isotropy_error, target_error
-from .design.volume import ExactVolume, exact_volume
-from .expansion import ThermoelasticHomogenizer, thermal_expansion
-from .homogenization import Homogenizer, homogenize
+from .geometry.connectivity import Connectivity, connectivity
+from .geometry.shapes import TPMS, StrutLattice
+from .geometry.volume import ExactVolume, exact_volume
 from .io import load, save
 from .io.matrix import load_matrix, save_matrix
 from .io.mesh import save_mesh
-from .local import LocalFields, local_fields
 from .materials import Anisotropic, Isotropic, Orthotropic
-from .pieces import Connectivity, connectivity
+from .physics.conduction import ConductivityHomogenizer, conductivity
+from .physics.elasticity import Homogenizer, homogenize
+from .physics.expansion import ThermoelasticHomogenizer, thermal_expansion
+from .physics.local import LocalFields, local_fields
 from .plot import save_convergence, save_picture, save_report, save_young_modulus
 from .properties import (
     Moduli,
@@ -44,9 +47,9 @@ from .properties import (
     young_modulus,
     zener_ratio,
 )
-from .solver.options import Solver
-from .solver.report import ConvergenceError, Report
 from .sweeps import Sweep, SweepRun, sweep
+
+_moved.keep_released_names()
 
 __version__ = "0.1.0"
 

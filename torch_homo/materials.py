@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .arguments import Field, checked, positive, real
-from .function import NO_MAPPED_CONSTANTS
+from ._core.arguments import Field, checked, positive, real
+from ._core.transforms import NO_MAPPED_CONSTANTS
 
 #: A float, or a tensor of one number that gets a gradient.
 Constant: TypeAlias = Any

@@ -13,10 +13,12 @@ from typing import NoReturn
 import torch
 
 from .. import __version__
-from ..backend import BuildError
-from ..backend.ranks import ALONE, RankError, joined
-from ..solver.report import ConvergenceError
-from . import export, homogenize, job, machine, optimize, sweep
+from .._backend import BuildError
+from .._distributed import torchrun
+from .._distributed.launch import joined
+from .._distributed.ranks import ALONE, RankError
+from .._solver.report import ConvergenceError
+from . import export, homogenize, machine, optimize, sweep
 
 #: What a user can cause. Anything else is a fault of the program, and keeps its traceback.
 _MISTAKES = (
@@ -45,9 +47,9 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    with job.parsing():
+    with torchrun.parsing():
         options = _parse(argv)
-    if job.follows() and options.command not in (*_SHARED, "build"):
+    if torchrun.follows() and options.command not in (*_SHARED, "build"):
         return 0
     return _run(options)
 
@@ -81,12 +83,12 @@ def _run(options: argparse.Namespace) -> int:
         sys.stdout, io.TextIOWrapper
     ):  # a file's name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
-    voice = job.Voice(ALONE)
+    voice = torchrun.Voice(ALONE)
     with contextlib.ExitStack() as stack:  # an error is told before the ranks part
         try:
             if options.command in _SHARED:
-                voice = job.Voice(stack.enter_context(joined(options.device or "cpu")))
-            with job.silenced(voice.ranks.rank > 0 or job.follows()):
+                voice = torchrun.Voice(stack.enter_context(joined(options.device or "cpu")))
+            with torchrun.silenced(voice.ranks.rank > 0 or torchrun.follows()):
                 options.run(options)
             sys.stdout.flush()
         except BrokenPipeError:  # as after `| head`; Python would else report it again at exit

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..io import Volume, sidecar
-from ..io.request import BadFile
+from ..io import Volume
+from ..io._formats import sidecar
+from ..io._request import BadFile
 from ..materials import Isotropic
 from . import labels
 from .material_flags import FORMS, Given, from_sidecar

@@ -13,13 +13,13 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from ..backend.ranks import ALONE, Ranks
-from ..backend.slabs import Slabs
+from .._distributed.ranks import ALONE, Ranks
+from .._distributed.slabs import Slabs
+from .._solver.symmetry import orbits
+from ..geometry.connectivity import pieces_of
 from ..io import Volume
-from ..io.request import size_text
+from ..io._request import size_text
 from ..io.volume import Array
-from ..pieces import pieces_of
-from ..solver import orbits
 from . import labels, meaning, source
 from .assignment import Assignment
 from .options import finite_number, positive_number

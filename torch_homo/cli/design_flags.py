@@ -8,12 +8,12 @@ import os
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
+from .._solver.symmetry.orbits import SYMMETRIES
 from ..design import filters, objectives
+from ..design._driver.recipes import FILTERINGS, INTERPOLATIONS, RECIPES
+from ..design._driver.response import PHYSICS
 from ..design.optimize import optimize
-from ..design.physics import PHYSICS
-from ..design.recipes import FILTERINGS, INTERPOLATIONS, RECIPES
 from ..materials import Isotropic
-from ..solver.orbits import SYMMETRIES
 from . import design_start
 from .options import sizes
 

@@ -12,9 +12,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..atomic import replacing
+from .._core.atomic import replacing
+from ..io._text import read_text
 from ..io.matrix import json_text
-from ..io.text import read_text
 from . import design_flags
 from .design_files import FILES, FORMAT_VERSION, SETTINGS
 from .design_log import logs_in

@@ -11,9 +11,9 @@ from typing import Any
 from torch import Tensor
 
 from .. import io
-from ..atomic import replacing
-from ..backend.ranks import Ranks
-from ..backend.sharded import is_sharded, to_slab
+from .._core.atomic import replacing
+from .._distributed.dtensor import is_sharded, to_slab
+from .._distributed.ranks import Ranks
 from ..design.runs import Snapshot
 from ..io.matrix import save_matrix
 

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import arguments, io
-from ..backend import memory
-from ..design import starts
+from .. import io
+from .._core import arguments, memory
+from ..design.parametrizations import starts
 from ..design.symmetry import symmetrize
 
 KINDS = (*starts.KINDS, "noise")

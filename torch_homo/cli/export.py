@@ -12,10 +12,11 @@ import numpy as np
 from torch import Tensor
 
 from .. import io, plot
-from ..io import formats, matrix, mesh
-from ..io.request import BadFile
+from ..geometry.connectivity import connectivity
+from ..io import matrix, mesh
+from ..io._formats import formats
+from ..io._request import BadFile
 from ..io.volume import edges_of
-from ..pieces import connectivity
 from . import assignment, cell, results, solve, source, targets
 from .options import lengths, note, progress, sizes
 

@@ -11,9 +11,10 @@ from typing import Any
 import torch
 
 from .. import io
-from ..backend.ranks import Ranks, joined
+from .._distributed.launch import joined
+from .._distributed.ranks import Ranks
 from ..io import matrix
-from ..local import LocalFields
+from ..physics.local import LocalFields
 from . import assignment, cell, material_flags, results, solve, source, targets
 from .options import progress
 

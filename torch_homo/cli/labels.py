@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..backend.ranks import ALONE, Ranks
+from .._distributed.ranks import ALONE, Ranks
 from ..io.volume import Array
 
 _RANGE = r"\s*(-?\d+)\s*(?:-\s*(-?\d+)\s*)?"

@@ -11,13 +11,14 @@ from pathlib import Path
 
 import torch
 
-from .. import __version__, arguments
-from ..backend import BuildError, build, cuda, memory
+from .. import __version__
+from .._backend import BuildError, build, cuda
+from .._core import arguments, memory
+from .._solver.options import OFFLOADS, Solver
+from .._solver.plan import Plan
+from .._solver.symmetry import orbits
+from .._solver.symmetry.reduction import Reduction
 from ..materials import Isotropic
-from ..solver import orbits
-from ..solver.options import OFFLOADS, Solver
-from ..solver.plan import Plan
-from ..solver.reduction import Reduction
 from .options import add_cell_flags, symmetry_of
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend.brick import VOIGT_INDEX
+from .._core.voigt import VOIGT_INDEX
 from ..io.matrix import load_matrix
 from ..materials import Anisotropic, Isotropic, Material, conductivity_constants
 from . import labels

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..backend.ranks import ALONE, Ranks
+from .._distributed.ranks import ALONE, Ranks
 from ..io import Volume
 from ..io.volume import Array
 from . import labels

@@ -16,7 +16,8 @@ from typing import Any
 
 import torch
 
-from ..backend.ranks import Ranks, joined
+from .._distributed.launch import joined
+from .._distributed.ranks import Ranks
 from ..design.optimize import optimize
 from ..design.result import Design, DesignWarning
 from ..design.runs import Snapshot

@@ -6,7 +6,7 @@ import argparse
 import math
 import sys
 
-from ..solver.orbits import SYMMETRIES
+from .._solver.symmetry.orbits import SYMMETRIES
 
 
 def _words(text: str) -> list[str]:

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend import memory
-from ..effective import Phases
+from .._core import memory
+from .._solver.medium import mixture_of
+from .._solver.options import Solver
 from ..io.volume import Array
 from ..materials import (
     Isotropic,
@@ -20,8 +21,7 @@ from ..materials import (
     stiffness_constants,
     thermoelastic_constants,
 )
-from ..solver.medium import mixture_of
-from ..solver.options import Solver
+from ..physics._effective import Phases
 
 #: What each physics needs of a phase. These are also the names of the flags.
 NEEDS = {

@@ -10,9 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from .. import plot
-from ..atomic import replacing
-from ..io import card, matrix
-from ..io.request import size_text
+from .._core.atomic import replacing
+from ..io import _card, matrix
+from ..io._request import size_text
 from . import summary
 from .cell import Cell
 from .options import note
@@ -70,7 +70,7 @@ def save_matrix(path: Path, result: Result, name: str | None) -> None:
     if suffix == ".json":
         text = f"{as_json(result)}\n"
     elif suffix == ".inp":
-        text = "".join(_card(path, result, path.stem if name is None else name))
+        text = "".join(_material_card(path, result, path.stem if name is None else name))
     elif asked == "C" or path.name == "C":
         matrix.save_matrix(path, result.tensors["C"])
         return
@@ -111,12 +111,12 @@ def _thermal(result: Result) -> list[tuple[str, Tensor]]:
     return [(name, tensor) for name, tensor in result.tensors.items() if name != "C"]
 
 
-def _card(path: Path, result: Result, name: str) -> Iterator[str]:
+def _material_card(path: Path, result: Result, name: str) -> Iterator[str]:
     if (C := result.tensors.get("C")) is not None:
-        yield card.format_card(matrix.one_matrix(C).numpy(), name)
+        yield _card.format_card(matrix.one_matrix(C).numpy(), name)
     else:
         yield "** Homogenized by torch_homo. Axes 1, 2, 3 are the cell's x, y, z.\n"
-        yield f"*MATERIAL, NAME={card.label(name)}\n"
+        yield f"*MATERIAL, NAME={_card.label(name)}\n"
     # The two programs read TYPE=ANISO of these keywords differently, and TYPE=ORTHO alike.
     for key, tensor in _thermal(result):
         yield f"*{key.removeprefix('thermal_').upper()}, TYPE=ORTHO\n"

@@ -10,15 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import arguments
-from ..backend import memory
-from ..conduction import ConductivityHomogenizer
-from ..expansion import ThermoelasticHomogenizer
-from ..homogenization import Homogenizer
-from ..io.request import size_text
-from ..local import LocalFields, local_fields
+from .._core import arguments, memory
+from .._solver.options import Solver
+from ..io._request import size_text
 from ..materials import Isotropic
-from ..solver.options import Solver
+from ..physics.conduction import ConductivityHomogenizer
+from ..physics.elasticity import Homogenizer
+from ..physics.expansion import ThermoelasticHomogenizer
+from ..physics.local import LocalFields, local_fields
 from . import labels, material_flags, source
 from .assignment import Assignment
 from .cell import Cell, remarks

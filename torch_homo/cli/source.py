@@ -12,11 +12,11 @@ import numpy as np
 import torch
 
 from .. import io
-from ..backend import memory
-from ..backend.grid import MIRROR
-from ..backend.ranks import ALONE, Ranks
-from ..backend.slabs import Slabs, image
-from ..io.request import MAX_VOXELS, size_text
+from .._core import memory
+from .._core.boundaries import MIRROR, image
+from .._distributed.ranks import ALONE, Ranks
+from .._distributed.slabs import Slabs
+from ..io._request import MAX_VOXELS, size_text
 from ..io.volume import Array
 from .options import lengths, sizes
 

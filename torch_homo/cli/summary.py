@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import Field
+from .._core.arguments import Field
 from ..io.matrix import ORDER, as_json, one_matrix
 from ..materials import Isotropic
-from ..properties.table import constants_table
+from ..properties._table import constants_table
 
 __all__ = ["as_json", "describe", "describe_tensor", "row", "tensor_table"]
 

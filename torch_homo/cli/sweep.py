@@ -8,10 +8,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..backend.ranks import joined
+from .._distributed.launch import joined
+from .._distributed.work_queue import working
 from ..materials import Isotropic
 from ..sweeps import Sweep, SweepRun, sweep
-from ..sweeps.crew import working
 from ..sweeps.runs import Job
 from ..sweeps.table import TABLE, failures
 from . import design_files, design_flags, design_folder, design_start

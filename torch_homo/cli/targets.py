@@ -7,7 +7,8 @@ import os
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from ..io import formats, matrix, mesh
+from ..io import matrix, mesh
+from ..io._formats import formats
 
 _SUFFIXES = {
     "field": tuple(formats.SUFFIXES),

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import arguments, function
-from ..arguments import Field
-from ..backend import memory, ops_for
-from ..backend.grid import PERIODIC
-from ..backend.sharded import is_sharded
-from ..backend.slabs import Slabs
-from . import slab_maps
+from .._backend import ops_for
+from .._core import arguments, memory, transforms
+from .._core.arguments import Field
+from .._core.boundaries import PERIODIC
+from .._distributed.dtensor import is_sharded
+from .._distributed.slabs import Slabs
+from ._slabs import slab_maps
 
 #: A name, a function of q = distance / radius on [0, 1), or the weights ``[x, y, z]`` themselves.
 Kernel = str | Callable[[Tensor], Tensor] | Field
@@ -93,11 +93,11 @@ def _weighted_sums(
     if slabs is not None and slabs.ranks.size > 1:
         return slab_maps.weighted_sums(rho, taps, boundary, slabs, periodic)
     if periodic:
-        return function.apply(__name__, "_Correlate", rho, taps, boundary)
+        return transforms.apply(__name__, "_Correlate", rho, taps, boundary)
     # A margin of void at the low faces does it: the high ones wrap around to it, or mirror it.
     x, y, z = (n // 2 for n in taps.shape)
     padded = torch.nn.functional.pad(rho, (z, 0, y, 0, x, 0))
-    return function.apply(__name__, "_Correlate", padded, taps, boundary)[..., x:, y:, z:]
+    return transforms.apply(__name__, "_Correlate", padded, taps, boundary)[..., x:, y:, z:]
 
 
 def filter_sensitivity(
@@ -110,7 +110,7 @@ def filter_sensitivity(
 ) -> Tensor:
     """:func:`sensitivity_filter` on a reduced cell, or its slab."""
     if slabs is None or slabs.ranks.size == 1:
-        return function.apply(__name__, "_FilterGradient", rho, taps, boundary, periodic)
+        return transforms.apply(__name__, "_FilterGradient", rho, taps, boundary, periodic)
     back = functools.partial(
         _filtered_gradient, rho.detach().clone(), taps, boundary, periodic, slabs
     )
@@ -180,7 +180,7 @@ def _normalized(taps: Tensor) -> Tensor:
     return (taps / taps.sum()).contiguous()
 
 
-class _Correlate(function.FieldMap):
+class _Correlate(transforms.FieldMap):
     """A linear map whose transpose is the same map with the taps reversed."""
 
     @staticmethod
@@ -205,7 +205,7 @@ class _Correlate(function.FieldMap):
         return _Correlate.apply(tangents[0], ctx.taps, ctx.boundary)  # type: ignore[no-any-return]
 
 
-class _FilterGradient(function.FieldMap):
+class _FilterGradient(transforms.FieldMap):
     @staticmethod
     def forward(rho: Tensor, taps: Tensor, boundary: Sequence[int], periodic: bool) -> Tensor:
         return rho.clone()
@@ -223,4 +223,4 @@ class _FilterGradient(function.FieldMap):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> NoReturn:
-        function.refuse_forward_mode("sensitivity_filter")
+        transforms.refuse_forward_mode("sensitivity_filter")

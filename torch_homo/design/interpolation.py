@@ -8,12 +8,12 @@ import math
 import torch
 from torch import Tensor
 
-from .. import arguments
-from ..arguments import Field
-from ..backend.sharded import is_sharded
-from ..backend.slabs import Slabs
-from . import slab_maps
-from .ranking import Ranking
+from .._core import arguments
+from .._core.arguments import Field
+from .._distributed.dtensor import is_sharded
+from .._distributed.slabs import Slabs
+from ._ranking import Ranking
+from ._slabs import slab_maps
 from .symmetry import symmetrize
 
 

@@ -9,25 +9,26 @@ from typing import Any
 
 import torch
 
-from .. import arguments
-from ..arguments import Field
-from ..backend import ops_for
-from ..backend.ranks import Ranks
+from .._backend import ops_for
+from .._core import arguments
+from .._core.arguments import Field
+from .._distributed.ranks import Ranks
+from .._solver.options import Solver
+from .._solver.symmetry import orbits
 from ..materials import Isotropic
-from ..solver import orbits
-from ..solver.options import Solver
-from . import filters, oc
-from .checkpoint import Checkpoint
-from .goal import Constraint
+from . import filters
+from ._driver.checkpoint import Checkpoint
+from ._driver.evaluation import Constraint
+from ._driver.formulation import goal_of
+from ._driver.multistart import Search
+from ._driver.problem import Problem, checked_material, checked_region, checked_start
+from ._driver.recipes import FILTERINGS, recipe_of
+from ._driver.settings import defining, settings_of
 from .objectives import Objective
-from .problem import Problem, checked_material, checked_region, checked_start
-from .recipes import FILTERINGS, recipe_of
+from .optimizers import oc
 from .result import Design, finish
 from .runs import Snapshot, Step
-from .search import Search
-from .settings import defining, settings_of
 from .targets import checked_target
-from .wishes import goal_of
 
 __all__ = ["FILTERINGS", "Design", "Step", "optimize"]
 

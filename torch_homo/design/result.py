@@ -12,14 +12,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backend.sharded import is_sharded
-from ..pieces import Pieces
-from . import discrete, filters, solids
-from .canvas import Canvas
-from .goal import Goal
-from .physics import PHYSICS, solve_tightly
+from .._distributed.dtensor import is_sharded
+from ..geometry.connectivity import Pieces
+from . import filters
+from ._driver import binary_step, repair
+from ._driver.domain import Canvas
+from ._driver.evaluation import Goal
+from ._driver.multistart import Search
+from ._driver.response import PHYSICS, solve_tightly
 from .runs import Run, Step
-from .search import Search
 from .targets import ALLOWED_MISS
 
 #: A last density whose mean is off by more than this share of the volume has not met it.
@@ -84,10 +85,10 @@ def finish(search: Search, settings: dict[str, Any]) -> Design:
     if stage.discrete:
         solid = run.memory["solid"]
     elif canvas.recipe.staged:
-        solid = discrete.first_solid(canvas, stage, run.values)
+        solid = binary_step.first_solid(canvas, stage, run.values)
     else:
-        voxels = solids.budget(canvas, volume if canvas.uses_mma else None)
-        solid = solids.densest(canvas, density, voxels)
+        voxels = repair.budget(canvas, volume if canvas.uses_mma else None)
+        solid = repair.densest(canvas, density, voxels)
     C, k, notes = _solved(canvas, cell.spread(solid.to(density.dtype)))
     misses = [
         *_volume_misses(canvas, volume),
@@ -95,7 +96,7 @@ def finish(search: Search, settings: dict[str, Any]) -> Design:
         *_thin_parts(canvas, solid),
     ]
     remarks = [
-        *_separate_pieces(solids.pieces(cell, cell.spread(solid))),
+        *_separate_pieces(repair.pieces(cell, cell.spread(solid))),
         *_still_grey(search, density, volume),
     ]
     for miss in misses:
@@ -161,7 +162,7 @@ def _thin_parts(canvas: Canvas, solid: Tensor) -> Iterator[str]:
     ball, wider = (filters.taps_of(radius + more, torch.ones_like) for more in (0.01, 1.51))
     centres = canvas.mean_around((~solid).float(), ball) == 0
     reached = canvas.mean_around(centres.float(), wider) > 0
-    thin = cell.count(solid & ~reached & solids.regions(canvas, solid)[1])
+    thin = cell.count(solid & ~reached & repair.regions(canvas, solid)[1])
     if thin > _THIN_SLACK * (all_of := cell.count(solid)):
         yield (
             f"min_feature is unmet: {thin / all_of:.0%} of the solid is thinner than {size:g} "

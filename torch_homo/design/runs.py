@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .goal import Verdict
+from ._driver.evaluation import Verdict
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import arguments, function
-from ..arguments import Field
-from ..backend.sharded import is_sharded
-from ..solver import orbits
-from . import slab_maps
+from .._core import arguments, transforms
+from .._core.arguments import Field
+from .._distributed.dtensor import is_sharded
+from .._solver.symmetry import orbits
+from ._slabs import slab_maps
 
 
 def symmetrize(field: Field, symmetry: str | None) -> Tensor:
@@ -24,10 +24,12 @@ def symmetrize(field: Field, symmetry: str | None) -> Tensor:
         )
     values = arguments.as_field(field, "field")
     orbits.check_shape(symmetry, values.shape[-3:])
-    return values if symmetry is None else function.apply(__name__, "_Symmetrize", values, symmetry)
+    return (
+        values if symmetry is None else transforms.apply(__name__, "_Symmetrize", values, symmetry)
+    )
 
 
-class _Symmetrize(function.FieldMap):
+class _Symmetrize(transforms.FieldMap):
     """An orthogonal projection, and so its own transpose."""
 
     @staticmethod

@@ -7,10 +7,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .. import arguments
-from ..arguments import Field
+from .._core import arguments
+from .._core.arguments import Field
+from .._solver.symmetry import orbits
 from ..properties import bulk_modulus, convert_stiffness
-from ..solver import orbits
 
 #: A design within this share of its target's norm has met it.
 ALLOWED_MISS = 0.02

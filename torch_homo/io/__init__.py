@@ -1,7 +1,7 @@
 """Files: voxel fields in and out, and meshes, matrices and material cards."""
 
 from .fields import load, read, save, save_fields
-from .vdb.grids import from_openvdb, to_openvdb
+from .openvdb import from_openvdb, to_openvdb
 from .volume import Volume
 
 __all__ = ["Volume", "from_openvdb", "load", "read", "save", "save_fields", "to_openvdb"]

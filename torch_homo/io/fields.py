@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import arguments
-from ..arguments import Field
-from ..atomic import PathLike
-from ..backend import sharded
-from ..backend.ranks import ALONE, Ranks
-from ..backend.slabs import Slabs
-from . import formats, vti_writer
-from .request import MAX_VOXELS, BadFile, Request, option, size_text
+from .._core import arguments, vti_writer
+from .._core.arguments import Field
+from .._core.atomic import PathLike
+from .._distributed import dtensor
+from .._distributed.ranks import ALONE, Ranks
+from .._distributed.slabs import Slabs
+from ._formats import formats
+from ._request import MAX_VOXELS, BadFile, Request, option, size_text
 from .volume import Volume, as_array, as_volume, edges_of
 
 
@@ -35,7 +35,7 @@ def load(path: PathLike, *, mesh: Any = None, **options: Any) -> Tensor:
     with ranks.together():
         slab = read(path, ranks=ranks, **options).tensor().to(mesh.device_type)
     ranks.agree(file=f"{slab.dtype} planes of {size_text(slab.shape[1:])} voxels")
-    return sharded.from_slab(slab, Slabs.holding(len(slab), ranks), mesh)
+    return dtensor.from_slab(slab, Slabs.holding(len(slab), ranks), mesh)
 
 
 def read(

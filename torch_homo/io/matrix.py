@@ -14,13 +14,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..arguments import Field
-from ..atomic import replacing
+from .._core.arguments import Field
+from .._core.atomic import replacing
+from .._core.voigt import CASE_NAMES
 from ..properties import engineering_constants
 from ..properties.forms import as_matrix
-from ..solver.report import CASE_NAMES
-from . import card, matrix_text
-from .text import read_text
+from . import _card, _matrix_text
+from ._text import read_text
 
 SUFFIXES = (".txt", ".csv", ".json", ".inp")
 ORDER = f"rows and columns {', '.join(CASE_NAMES)}; engineering shear"
@@ -93,7 +93,7 @@ def save_matrix(path: str | os.PathLike[str], C: Field, *, name: str | None = No
     elif suffix == ".json":
         content.write(f"{as_json(matrix)}\n".encode())
     elif suffix == ".inp":
-        content.write(card.format_card(matrix, path.stem if name is None else name).encode())
+        content.write(_card.format_card(matrix, path.stem if name is None else name).encode())
     else:
         raise ValueError(
             f"a matrix's name must end in {', '.join(SUFFIXES)}, or be {_RAW_NAME!r} for homo3d's "
@@ -135,11 +135,11 @@ def _read(path: Path) -> NDArray[np.float64]:
 
 def _parse(text: str) -> NDArray[np.float64]:
     if not text.lstrip().startswith("{") or '"' not in text:
-        C = card.parse_card(text)
-        return matrix_text.parse_table(text) if C is None else C
+        C = _card.parse_card(text)
+        return _matrix_text.parse_table(text) if C is None else C
     entries = json.loads(text)
     try:
         C = np.array(entries["C"], np.float64).reshape(6, 6)
     except (KeyError, TypeError, ValueError):
         raise ValueError('its JSON object needs an entry "C" with 6 rows of 6 numbers') from None
-    return matrix_text.in_voigt_order(C, entries.get("order", CASE_NAMES))
+    return _matrix_text.in_voigt_order(C, entries.get("order", CASE_NAMES))

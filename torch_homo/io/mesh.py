@@ -12,11 +12,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from .. import arguments
-from ..arguments import Field
-from ..atomic import replacing
-from ..backend import memory
-from .mesh_surface import surface
+from .._core import arguments, memory
+from .._core.arguments import Field
+from .._core.atomic import replacing
+from ..geometry._surface import surface
 
 _Points = NDArray[np.float32]
 _Triangles = NDArray[np.int32]

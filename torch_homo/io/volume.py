@@ -11,8 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .. import arguments
-from ..arguments import Field, as_tensor
+from .._core import arguments
+from .._core.arguments import Field, as_tensor
 
 Array = NDArray[Any]
 

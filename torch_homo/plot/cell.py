@@ -11,9 +11,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .. import arguments
-from ..arguments import Field
-from ..atomic import replacing
+from .._core import arguments
+from .._core.arguments import Field
+from .._core.atomic import replacing
 from ..io.mesh import solid_of
 
 if TYPE_CHECKING:

@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from ..arguments import Field
-from ..atomic import replacing
+from .._core.arguments import Field
+from .._core.atomic import replacing
 from ..io.matrix import one_matrix
 from ..properties import universal_anisotropy, young_modulus
 

@@ -16,13 +16,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from ..arguments import Field
-from ..atomic import replacing
+from .._core.arguments import Field
+from .._core.atomic import replacing
+from .._core.voigt import CASE_NAMES
 from ..io.matrix import one_matrix
 from ..io.mesh import solid_of
 from ..materials import Isotropic
-from ..properties.table import constants_table
-from ..solver.report import CASE_NAMES
+from ..properties._table import constants_table
 from . import cell, charts
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..arguments import Field
-from .compliance import Compliance
+from .._core.arguments import Field
+from ._compliance import Compliance
 from .forms import as_matrix
 from .moduli import bulk_modulus, shear_modulus
 

@@ -10,7 +10,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from torch import Tensor
 
-from .. import arguments
+from .._core import arguments
 from ..materials import Isotropic
 
 _UNIT_MATERIAL = Isotropic()

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from .. import arguments
-from ..arguments import Field
+from .._core import arguments
+from .._core.arguments import Field
 
 #: Where each form takes its rows from, in xx, yy, zz, yz, xz, xy.
 _ORDERS = {"voigt": [0, 1, 2, 3, 4, 5], "paper": [0, 1, 2, 5, 3, 4], "abaqus": [0, 1, 2, 5, 4, 3]}

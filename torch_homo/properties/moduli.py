@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .. import arguments
-from ..arguments import Field
-from .compliance import Compliance
+from .._core import arguments
+from .._core.arguments import Field
+from ._compliance import Compliance
 from .forms import as_matrix
 
 #: ``"x"``, ``"y"``, ``"z"``, or vectors ``[..., 3]`` of any length.

@@ -21,7 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..atomic import replacing
+from .._core.atomic import replacing
 from ..design.result import Design
 from ..design.runs import Step
 

@@ -13,14 +13,15 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-from ..atomic import PathLike
-from ..backend.ranks import Ranks, joined, timeout_seconds
+from .._core.atomic import PathLike
+from .._distributed.launch import joined, timeout_seconds
+from .._distributed.ranks import Ranks
+from .._distributed.work_queue import Crew, working
 from ..design.optimize import optimize
 from ..design.result import Design, DesignWarning
 from ..design.runs import Snapshot
-from .crew import Crew, working
-from .folder import SETTINGS, Folder
-from .plan import Objectives, Plan
+from ._folder import SETTINGS, Folder
+from ._plan import Objectives, Plan
 from .runs import Job, SweepRun
 from .table import Sweep, failures
 

@@ -13,7 +13,7 @@ from typing import Any
 from torch import Tensor
 
 from .. import properties
-from ..atomic import replacing
+from .._core.atomic import replacing
 from .runs import SweepRun
 
 TABLE = "table.csv"

@@ -1,0 +1,1 @@
+"""What the tests share: cells, independent answers, several ranks, and the CUDA emulation."""

@@ -1,0 +1,96 @@
+"""Runs in a process of its own, where the emulated CUDA kernels are the only ones for CPU tensors.
+
+Usage: checks.py LIBRARY ORDER:CHECK...
+"""
+
+import os
+import sys
+
+import numpy as np
+import torch
+
+import torch_homo as th
+from torch_homo import _backend
+from torch_homo._solver.grid import Grid
+from torch_homo.physics.conduction import conductivity
+from torch_homo.physics.expansion import thermal_expansion
+
+from support import assembled
+from support.op_calls import GRIDS, LAWS, SMALL_GRIDS, assert_equals_twin, calls, grid_id
+from support.phase_cases import SOLIDS, assert_same, results, weights_for
+from support.references import REFERENCES, error
+
+
+def each_op(grids, dtypes, **options):
+    ops = _backend.ops_for(torch.device("cpu"))
+    for grid, dtype in zip(grids, dtypes, strict=False):
+        print(grid_id(grid), dtype, options, flush=True)
+        for call in calls(grid, dtype, **options):
+            assert_equals_twin(ops, *call)
+
+
+def one_grid():
+    each_op([Grid((5, 3, 17))], [torch.float32], cells=1)
+
+
+def ops(dtypes=(torch.float32, torch.float64)):
+    each_op(GRIDS, dtypes * len(GRIDS), cases=(5, 0))
+    each_op([Grid((2, 37, 35))], dtypes, cells=1, cases=range(7))  # several blocks a plane
+    for law in LAWS:
+        each_op(SMALL_GRIDS, dtypes * 2, cases=(6, 4), law=law)
+        each_op([Grid((1, 13, 33))], dtypes, cells=1, cases=[3], law=law)  # several tiles
+
+
+def other_ops():
+    ops((torch.float64, torch.float32))
+
+
+def references():
+    make, expected = REFERENCES["random12"]
+    assert error(th.homogenize(make()), expected) < 2e-4
+    make, expected = REFERENCES["grid40"]
+    assert error(th.homogenize(make(), symmetry="reflect6"), expected) < 2e-4
+
+
+def gradients():
+    for shape, symmetry, solver in (
+        ((3, 4, 5), None, th.Solver(offload="directions")),
+        ((7, 7, 7), "reflect6", th.Solver()),
+        ((5, 6, 3), "reflect3", th.Solver.paper(plain_cycles=0, coarsest="smooth")),
+    ):
+        scale = th.symmetrize(0.3 + torch.rand(shape, dtype=torch.float64), symmetry)
+        weights = torch.randn(6, 6, dtype=torch.float64)
+        expected, slopes = assembled.solve(scale)
+        C = th.homogenize(scale.requires_grad_(), symmetry=symmetry, solver=solver)
+        (gradient,) = torch.autograd.grad(C, scale, weights)
+        expected_gradient = (slopes * weights.numpy()).sum((-2, -1))
+        assert error(C, expected) < 1e-10
+        assert (
+            np.abs(gradient.numpy() - expected_gradient).max()
+            < 1e-6 * np.abs(expected_gradient).max()
+        )
+
+
+def phases():
+    weights = weights_for(2, (3, 4, 3), "reflect3")
+    for kind in ("two", "orthotropic"):
+        materials, leaves, matrices = SOLIDS[kind]()
+        alpha = thermal_expansion(weights, materials, [1, 3], symmetry="reflect3")
+        tensors = torch.stack([torch.eye(3), 3 * torch.eye(3)]).double()
+        exact = assembled.phases(weights, matrices, tensors)[-1]
+        assert_same(results(alpha, weights, *leaves), results(exact, weights, *leaves))
+    k = conductivity(weights, [1, 3], symmetry="reflect3")
+    assert_same(results(k, weights), results(assembled.phases(weights, tensors)[0], weights))
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    # Fresh tensors start as NaN, so that the scratch and the workspace do too.
+    torch._C._set_deterministic_algorithms(True)
+    torch.ops.load_library(sys.argv[1])
+    _backend.build.build_cpu = lambda part: None
+    for argument in sys.argv[2:]:
+        os.environ["EMULATION_ORDER"], check = argument.split(":")
+        globals()[check]()
+        print(f"passed {argument}", flush=True)

@@ -1,0 +1,186 @@
+"""Random, valid calls of every op, with outputs filled with NaN to expose entries nobody wrote."""
+
+import math
+import random
+
+import torch
+
+from torch_homo._backend import TWINS, stencil
+from torch_homo._backend.load_cases import HEATING
+from torch_homo._backend.reference import twins
+from torch_homo._core.boundaries import MIRROR, MIRROR_ODD, PERIODIC, vector_shape
+from torch_homo._solver.grid import Grid
+
+P, M, O = PERIODIC, MIRROR, MIRROR_ODD  # noqa: E741
+
+# Rows shorter than, equal to and just past a vector, a warp and a tile; odd, flat, mirrored axes.
+GRIDS = [
+    Grid((4, 4, 16)),
+    Grid((5, 3, 17), edges=(1.0, 1.2, 0.9)),
+    Grid((1, 7, 33)),
+    Grid((9, 1, 3)),
+    Grid((3, 6, 1)),
+    Grid((2, 2, 64), edges=(3.0, 3.0, 1.0)),
+    Grid((6, 19, 5), edges=(1.0, 1.0, 4.0)),
+    Grid((21, 18, 31)),
+    Grid((4, 6, 16), (M, M, M)),
+    Grid((5, 3, 32), (M, M, M), (1.1, 1.0, 0.8)),
+    Grid((4, 5, 16), (O, O, O)),
+    Grid((18, 4, 15), (O, M, O)),
+    Grid((1, 6, 1), (M, P, M)),
+    Grid((7, 1, 1), (M, O, O)),
+    Grid((3, 4, 5), (O, O, O), (1.0, 3.0, 3.0)),
+]
+#: Those that the laws of phases are tried on by default: every boundary, and edges of both kinds.
+SMALL_GRIDS = [GRIDS[index] for index in (1, 3, 9, 10)]
+
+
+def grid_id(grid):
+    return "x".join(f"{n}{'PMO'[kind]}" for n, kind in zip(grid.shape, grid.boundary, strict=True))
+
+
+#: The fields and the constants of each law with a table.
+LAWS = {"lame": (2, 2), "anisotropic": (3, 21), "conductor": (2, 6)}
+
+
+def all_calls(*arguments, **options):
+    for law in (None, *LAWS):
+        yield from calls(*arguments, law=law, **options)
+
+
+def calls(grid, dtype, device="cpu", cells=2, cases=(0, 5, 6), law=None):
+    """Yield (op name, arguments, indices of the outputs), for one material or for a law."""
+    generator = torch.Generator().manual_seed(math.prod(grid.shape))
+    coarse = grid.coarser() or grid
+    cases, boundary = [0] if law == "conductor" else list(cases), list(grid.boundary)
+    systems, prefix = 3 if law == "conductor" else len(cases), "phase_" if law else ""
+    level = [boundary, cases, [0.6, 0.4, *grid.edges]]
+
+    def rand(*shape, dtype=dtype):
+        return torch.rand(shape, generator=generator, dtype=dtype).to(device)
+
+    def nan(*shape, dtype=dtype):
+        return torch.full(shape, torch.nan, dtype=dtype, device=device)
+
+    def shape_on(grid):
+        return (cells, len(cases), *vector_shape(grid.shape, grid.boundary))
+
+    def vector(grid=grid):
+        return stencil.hold_mirrors(rand(*shape_on(grid)) - 0.5, grid.boundary, cases)
+
+    def sums(*width):
+        return nan(cells, systems, *width, dtype=torch.float64)
+
+    def out():
+        return nan(*shape_on(grid))
+
+    # Single voids, void rows and a void block, for the kernels that skip them.
+    scale = rand(cells, *grid.shape) * (rand(cells, *grid.shape) < 0.8)
+    scale *= rand(cells, *grid.shape[:2], 1) < 0.7
+    scale[0, :, :, : grid.shape[2] // 2] = 0
+    jump = [0.3, 0.2, 0.1]
+    inverse = nan(cells, *grid.nodes)
+    twins.diagonal(scale, inverse, jump, boundary)
+    inverse.clamp_(max=2.0)
+    if law:  # the first field is absent from the second cell
+        scale = scale[:, None] * rand(cells, LAWS[law][0], *grid.shape)
+        scale[1:, 0] = 0
+        level[2:] = rand(*LAWS[law]) / LAWS[law][0], list(grid.edges)
+    weights = [0.5, 0.6, 0.7, 1.1, 1.2, 1.3, 0.4, 0.3, 0.2]
+    to = list(coarse.boundary)
+    coefficient = rand(cells, systems, dtype=torch.float64)
+    pairs = (cells, systems, systems)
+    pair_weights = rand(*pairs, dtype=torch.float64) * (rand(*pairs) < 0.6)
+
+    yield f"{prefix}force", [scale, None, out(), sums(2), *level], (2, 3)
+    yield f"{prefix}force", [scale, vector(), out(), sums(2), *level], (2, 3)
+    yield f"{prefix}product", [scale, vector(), out(), sums(), *level], (2, 3)
+    for start, correction, total, from_zero, steps, outputs in (
+        (out(), None, None, True, 2, (4,)),
+        (out(), None, sums(), True, 3, (3, 4, 6)),
+        (vector(), vector(coarse), sums(), False, 1, (3, 4, 6)),
+        (vector(), vector(coarse), None, False, 2, (3, 4)),
+    ):
+        fields = [scale, inverse, vector(), start, out(), correction, total]
+        yield f"{prefix}smooth", [*fields, weights[: 3 * steps], from_zero, to, *level], outputs
+    for x in (vector(), None):
+        restriction = [scale, vector(), x, out(), nan(*shape_on(coarse)), to]
+        yield f"{prefix}restrict_residual", [*restriction, *level], (4,)
+    yield f"{prefix}stiffness", [scale, vector(), nan(*pairs, dtype=torch.float64), *level], (2,)
+    yield f"{prefix}sensitivity", [inverse, vector(), pair_weights, nan(*scale.shape), *level], (3,)
+    if law == "conductor":
+        for u in (vector(), None):
+            update = [u, vector(), vector(), vector(), coefficient, sums()]
+            yield "advance_components", update, (1, 5) if u is None else (0, 1, 5)
+        yield "redirect_components", [vector(), vector(), coefficient], (0,)
+    if law:
+        return
+    yield "prolong", [vector(coarse), out(), to, boundary], (1,)
+    yield "diagonal", [scale, nan(cells, *grid.nodes), jump, boundary], (1,)
+    yield (
+        "diagonal",
+        [scale, nan(cells, *grid.nodes), jump, boundary, scale * rand(*scale.shape)],
+        (1,),
+    )
+    yield "coarsen", [scale, nan(cells, *coarse.shape)], (1,)
+    yield "advance", [vector(), vector(), vector(), vector(), coefficient, sums()], (0, 1, 5)
+    yield "advance", [None, vector(), vector(), vector(), coefficient, sums()], (1, 5)
+    yield "redirect", [vector(), vector(), coefficient], (0,)
+    yield (
+        "correlate",
+        [scale, rand(3, 5, 7) * (rand(3, 5, 7) < 0.7), nan(*scale.shape), boundary],
+        (2,),
+    )
+    gain = scale.flatten(1)
+    trials = [4 * rand(cells, 16, dtype=torch.float64), nan(cells, 16, dtype=torch.float64)]
+    yield "trial_volumes", [gain, 0.2 * rand(*gain.shape), 0.2 + rand(*gain.shape), *trials], (4,)
+
+    # The paper's scheme: a stencil from the elements, then one from that stencil.
+    pick = random.Random(math.prod(grid.shape))
+    cases = [3 if case == HEATING else case for case in cases]
+    level = [boundary, cases, level[2]]
+    storage = pick.choice([torch.float16, torch.float32, dtype])
+    factors, entries = scale, None
+    for choices in ([1, 2, 2, 4], [1, 2, 2]):
+        ratios, boundary = [pick.choice(choices) for _ in range(3)], list(grid.boundary)
+        nested, (nx, ny, nz) = grid.nested(ratios), grid.nested(ratios).nodes
+        for reverse in (False, True):
+            b = vector(grid) * (1e-3 if entries is None else factors[:, None, :, :, None])
+            yield (
+                "gauss_seidel",
+                [factors, entries, b, vector(grid), reverse, boundary, *level[1:]],
+                (3,),
+            )
+        yield (
+            "nested_restrict",
+            [vector(grid), nan(*shape_on(nested)), ratios, boundary, cases],
+            (1,),
+        )
+        yield "nested_prolong", [vector(nested), vector(grid), ratios, boundary], (1,)
+        made = [nan(cells, nx, ny, nz), nan(cells, nx, ny, 243, nz, dtype=storage)]
+        yield (
+            "galerkin",
+            [factors, entries, *(t.clone() for t in made), ratios, boundary, level[2]],
+            (2, 3),
+        )
+        TWINS.galerkin(factors, entries, *made, ratios, boundary, level[2])
+        grid, (factors, entries) = nested, made
+        fields = [vector(grid), vector(grid), nan(*shape_on(grid))]
+        yield "stencil_residual", [factors, entries, *fields, list(grid.boundary), cases], (4,)
+
+
+def assert_equals_twin(ops, name, arguments, outputs):
+    copies = [a.clone() if isinstance(a, torch.Tensor) else a for a in arguments]
+    getattr(TWINS, name)(*copies)
+    getattr(ops, name)(*arguments)
+    rounding = 100 * torch.finfo(next(a for a in arguments if a is not None).dtype).eps
+    for index in outputs:
+        expected = copies[index]
+        tolerance = max(rounding, torch.finfo(expected.dtype).eps)  # a stencil may be narrower
+        torch.testing.assert_close(
+            arguments[index],
+            expected,
+            rtol=tolerance,
+            atol=tolerance * max(1.0, expected.abs().max().item()),
+            msg=lambda text, index=index: f"{name}, argument {index}: {text}",
+        )

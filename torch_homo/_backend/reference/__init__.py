@@ -1,0 +1,1 @@
+"""Plain torch twins of the native ops. They define what each op computes."""

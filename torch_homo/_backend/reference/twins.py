@@ -1,0 +1,257 @@
+"""Plain torch twins of the native ops, with the same names and arguments.
+
+They define what each op computes, the tests compare the kernels with them, and they are the path
+for a device without kernels. Every op writes into its arguments and returns nothing.
+
+Shapes: scalar fields are ``[cell, x, y, z]``, nodal vector fields ``[cell, case, x, y, 3, z]``, and
+``sums`` is ``[cell, case]`` in float64. ``cases`` lists the load case of each slot, and ``element``
+is ``[lambda, mu, hx, hy, hz]``. Vector inputs must be zero wherever a mirror holds them.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._core.boundaries import element_counts, mirror_planes, node_counts
+from .. import brick, stencil
+from ..load_cases import strain_parity
+
+Ints = Sequence[int]
+Floats = Sequence[float]
+Material = Floats | brick.Element
+
+
+def _total(values: Tensor, out: Tensor | None) -> None:
+    """Sum over the dimensions that ``out`` lacks; rows first, as MPS has no float64."""
+    if out is not None:
+        rows = values.sum(-1).to(out.device).double()
+        out.copy_(rows.reshape(*out.shape, -1).sum(-1))
+
+
+def _per_system(values: Tensor, like: Tensor) -> Tensor:
+    return values.to(like.dtype).to(like.device)[:, :, None, None, None, None]
+
+
+def _element(element: Material) -> brick.Element:
+    if isinstance(element, brick.Element):
+        return element
+    return brick.Element(np.array([element[:2]]), element[2:])
+
+
+def _fields(scale: Tensor) -> Tensor:
+    return scale if scale.ndim == 5 else scale[:, None]
+
+
+def _dot(a: Tensor, b: Tensor, out: Tensor | None, element: brick.Element) -> None:
+    _total(stencil.by_system(a * b, element.parts), out)
+
+
+def _deformations(
+    u: Tensor, boundary: Ints, cases: Ints, element: brick.Element, strained: bool
+) -> Tensor:
+    """``[cell, case, x, y, z, 24]``, relative to corner 0 so that translations vanish exactly."""
+    corners = stencil.gather_corners(u, boundary, cases)
+    values = (corners - corners[..., :1, :]).flatten(-2)
+    if strained:
+        values += u.new_tensor(element.units[list(cases)])[:, None, None, None]
+    return values
+
+
+def _strains(u: Tensor, boundary: Ints, cases: Ints, element: brick.Element) -> Tensor:
+    """The strained deformations, with a case for each system."""
+    values = _deformations(u, boundary, cases, element, strained=True)
+    if element.parts == 1:
+        return values
+    temperatures = values.unflatten(-1, (8, 3)).transpose(1, -1)  # each as component 0 of a case
+    return torch.nn.functional.pad(temperatures, (0, 2)).flatten(-2)
+
+
+def _element_forces(deformations: Tensor, scale: Tensor, element: brick.Element) -> Tensor:
+    forces = torch.zeros_like(deformations)
+    for field, matrix in zip(_fields(scale).unbind(1), element.matrices, strict=True):
+        forces.addcmul_(deformations @ scale.new_tensor(matrix), field[:, None, ..., None])
+    return forces
+
+
+def _apply(
+    scale: Tensor, x: Tensor, boundary: Ints, cases: Ints, element: brick.Element,
+    strained: bool = False,
+) -> Tensor:  # fmt: skip
+    forces = _element_forces(_deformations(x, boundary, cases, element, strained), scale, element)
+    return stencil.scatter_corners(forces.unflatten(-1, (8, 3)), boundary, cases)
+
+
+def force(
+    scale: Tensor, u: Tensor | None, out: Tensor, sums: Tensor,
+    boundary: Ints, cases: Ints, element: Material,
+) -> None:  # fmt: skip
+    """``out = f - K u`` under each unit strain, with ``u = 0`` if absent.
+
+    ``sums`` is ``[cell, case, 2]``: ``out . out``, and the energy between the mirrors.
+    """
+    u, element = torch.zeros_like(out) if u is None else u, _element(element)
+    out.copy_(-_apply(scale, u, boundary, cases, element, strained=True))
+    _dot(out, out, sums[..., 0], element)
+    strains = _strains(u, boundary, cases, element)
+    forces = _element_forces(strains, scale * stencil.element_shares(scale, boundary), element)
+    _total((strains * forces).sum(-1), sums[..., 1])
+
+
+def product(
+    scale: Tensor, x: Tensor, out: Tensor, sums: Tensor,
+    boundary: Ints, cases: Ints, element: Material,
+) -> None:  # fmt: skip
+    """``out = K x``; ``sums = x . out``."""
+    element = _element(element)
+    out.copy_(_apply(scale, x, boundary, cases, element))
+    _dot(x, out, sums, element)
+
+
+def smooth(
+    scale: Tensor, inverse_diagonal: Tensor, b: Tensor, x: Tensor, spare: Tensor,
+    coarse: Tensor | None, sums: Tensor | None, weights: Floats, from_zero: bool,
+    coarse_boundary: Ints, boundary: Ints, cases: Ints, element: Material,
+) -> None:  # fmt: skip
+    """Jacobi steps on ``K x = b``, from ``x`` (or zero) plus the interpolated ``coarse``.
+
+    ``weights`` is ``[step, component]``, flattened. The first step from zero needs no product. Each
+    other step writes to the other of ``x`` and ``spare``, starting with ``spare``, so the result is
+    there after an odd number of them. ``sums`` is ``b`` dotted with the result.
+    """
+    steps, element = list(b.new_tensor(weights).view(-1, 3, 1)), _element(element)
+    inverse = inverse_diagonal[:, None, :, :, None, :]
+    value = steps.pop(0) * inverse * b if from_zero else x
+    if coarse is not None:
+        value = value + stencil.interpolate(coarse, coarse_boundary, scale.shape[-3:], boundary)
+    for step, out in zip(steps, itertools.cycle((spare, x))):
+        value = out.copy_(
+            value + step * inverse * (b - _apply(scale, value, boundary, cases, element))
+        )
+    _dot(b, value, sums, element)
+
+
+def restrict_residual(
+    scale: Tensor, b: Tensor, x: Tensor | None, work: Tensor, coarse: Tensor, coarse_boundary: Ints,
+    boundary: Ints, cases: Ints, element: Material,
+) -> None:  # fmt: skip
+    """``coarse`` is the transpose of interpolation applied to ``b - K x``; ``x`` may be absent.
+
+    ``work`` is scratch, for a device that needs it.
+    """
+    residual = b if x is None else b - _apply(scale, x, boundary, cases, _element(element))
+    coarse.copy_(
+        stencil.restrict(residual, scale.shape[-3:], boundary, coarse.shape, coarse_boundary)
+    )
+    stencil.hold_mirrors(coarse, coarse_boundary, cases)
+
+
+def prolong(coarse: Tensor, out: Tensor, coarse_boundary: Ints, boundary: Ints) -> None:
+    """``out`` is ``coarse``, interpolated trilinearly."""
+    shape = element_counts([out.shape[dim] for dim in stencil.VECTOR_DIMS], boundary)
+    out.copy_(stencil.interpolate(coarse, coarse_boundary, shape, boundary))
+
+
+def diagonal(
+    scale: Tensor, out: Tensor, jump: Floats, boundary: Ints, moved: Tensor | None = None
+) -> None:
+    """The inverse of the smoother's diagonal on each node, and 0 on a node in the void.
+
+    It has the jumps of ``moved``, or else those of ``scale``.
+    """
+    nodes = node_counts(scale.shape[1:], boundary)
+    padded = stencil.unfold(scale, (1, 1, 1), boundary)
+    jumping = padded if moved is None else stencil.unfold(moved, (1, 1, 1), boundary)
+    around = {corner: stencil.window(jumping, corner, nodes) for corner in brick.CORNERS}
+    total = torch.zeros_like(out)
+    for corner, values in around.items():
+        total += stencil.window(padded, corner, nodes)
+        for axis in range(3):
+            if corner[axis]:
+                below = tuple(0 if a == axis else side for a, side in enumerate(corner))
+                total += jump[axis] * (values - around[below]).abs()
+    solid = total > stencil.VOID[scale.dtype]
+    out.copy_(torch.where(solid, 1 / (total * stencil.node_shares(out, boundary)), 0))
+
+
+def coarsen(scale: Tensor, out: Tensor) -> None:
+    """The mean of ``scale`` over each element of the coarser grid of ``out``."""
+    for dim in (1, 2, 3):
+        n, m = scale.shape[dim], out.shape[dim]
+        fine, coarse = torch.arange(n), torch.arange(m)[:, None]
+        overlap = torch.minimum((fine + 1) * m, (coarse + 1) * n) - torch.maximum(
+            fine * m, coarse * n
+        )
+        scale = stencil.along(overlap.clamp(min=0).double() / n, scale, dim)
+    out.copy_(scale)
+
+
+def advance(u: Tensor | None, r: Tensor, p: Tensor, q: Tensor, alpha: Tensor, sums: Tensor) -> None:
+    """``u += alpha p``, unless it is absent, and ``r -= alpha q``; ``sums = r . r``."""
+    if u is not None:
+        u.addcmul_(_per_system(alpha, u), p)
+    r.addcmul_(_per_system(-alpha, r), q)
+    _total(r * r, sums)
+
+
+def redirect(p: Tensor, z: Tensor, beta: Tensor) -> None:
+    """``p = z + beta p``."""
+    p.mul_(_per_system(beta, p)).add_(z)
+
+
+def stiffness(
+    scale: Tensor, u: Tensor, out: Tensor, boundary: Ints, cases: Ints, element: Material
+) -> None:
+    """``out[cell, i, j]`` is the mutual energy of two load cases, between the mirrors.
+
+    It is 0 for load cases of opposite parity, as it is over the whole cell.
+    """
+    element = _element(element)
+    strains = _strains(u, boundary, cases, element)
+    forces = _element_forces(strains, scale * stencil.element_shares(scale, boundary), element)
+    mirrors = [axis for axis in range(3) if mirror_planes(boundary[axis])]
+    parities = [[strain_parity(case, a) for a in mirrors] for case in cases]
+    if element.parts > 1:
+        parities = [[-1 if part == a else 1 for a in mirrors] for part in range(3)]
+    out.zero_()
+    for i, j in itertools.combinations_with_replacement(range(len(parities)), 2):
+        if parities[i] == parities[j]:
+            _total((strains[:, i] * forces[:, j]).sum(-1), out[:, i, j])
+            out[:, j, i] = out[:, i, j]
+
+
+def sensitivity(
+    inverse_diagonal: Tensor, u: Tensor, weights: Tensor, out: Tensor,
+    boundary: Ints, cases: Ints, element: Material,
+) -> None:  # fmt: skip
+    """Each element's mutual energies at unit scale, summed with ``weights[cell, i, j]``.
+
+    It is 0 for an element with a corner in the void.
+    """
+    element = _element(element)
+    strains = _strains(u, boundary, cases, element)
+    mixed = torch.einsum("nij,nj...->ni...", weights.to(u.dtype).to(u.device), strains)
+    loose = stencil.loose_elements(inverse_diagonal, boundary)
+    for field, matrix in zip(_fields(out).unbind(1), element.matrices, strict=True):
+        field.copy_((strains * (mixed @ u.new_tensor(matrix))).sum((1, -1)).masked_fill(loose, 0))
+
+
+def correlate(field: Tensor, taps: Tensor, out: Tensor, boundary: Ints) -> None:
+    """What ``conv3d`` gives on the unfolded cell with circular padding."""
+    padded = stencil.unfold(field, [n // 2 for n in taps.shape], boundary)
+    out.zero_()
+    for offset in taps.nonzero().tolist():
+        out.addcmul_(stencil.window(padded, offset, field.shape[1:]), taps[tuple(offset)])
+
+
+def trial_volumes(
+    gain: Tensor, low: Tensor, high: Tensor, multipliers: Tensor, out: Tensor
+) -> None:
+    """``out[cell, t]`` sums ``multipliers[cell, t] * gain``, clamped, over ``[cell, voxel]``."""
+    factors = multipliers.to(gain.dtype).to(gain.device)
+    for trial in range(out.shape[1]):
+        _total(torch.clamp(factors[:, trial, None] * gain, low, high), out[:, trial])

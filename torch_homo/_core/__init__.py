@@ -1,0 +1,1 @@
+"""What every layer uses: argument checks, atomic writes, memory, boundaries and Voigt order."""

@@ -1,0 +1,1 @@
+"""The default preconditioner: a V-cycle of Chebyshev-weighted Jacobi steps."""

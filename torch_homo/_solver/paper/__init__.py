@@ -1,0 +1,1 @@
+"""The paper's multigrid scheme: Gauss-Seidel, Galerkin stencils and a direct coarsest solve."""

@@ -1,0 +1,1 @@
+"""The solver for a cell that is cut along x into one slab for each rank."""

@@ -1,0 +1,1 @@
+"""The design tools on a cell that is cut into slabs."""

@@ -1,0 +1,1 @@
+"""Optimizers for densities under a volume constraint."""

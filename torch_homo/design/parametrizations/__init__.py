@@ -1,0 +1,1 @@
+"""Ways to describe a design: starting densities, and neural networks."""

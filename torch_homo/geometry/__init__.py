@@ -1,0 +1,1 @@
+"""Shapes, surfaces and the connectivity of voxels."""

@@ -1,0 +1,1 @@
+"""Geometry on a cell that is cut into slabs."""

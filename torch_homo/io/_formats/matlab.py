@@ -1,0 +1,52 @@
+"""MATLAB's ``.mat``. ``A(i, j, k)`` is the voxel at x = i, y = j, z = k."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ..._core.atomic import replacing
+from .._request import BadFile, Request, library_errors
+from ..volume import Volume, voxel_edges
+from . import hdf5
+
+_TYPES = {"logical": "bool", "single": "float32", "double": "float64"} | {
+    f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+
+
+def read(path: Path, request: Request) -> Volume:
+    import scipy.io
+
+    with path.open("rb") as file, library_errors():
+        if scipy.io.matlab.matfile_version(file)[0] == 2:
+            # Version 7.3 is HDF5, in which MATLAB's first index is the last.
+            return hdf5.read(path, request)
+        variables = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
+        ranks = {name: len(shape) for name, (shape, kind) in variables.items() if kind in _TYPES}
+        if variables and not ranks:
+            kinds = " and ".join(sorted({kind for _, kind in variables.values()}))
+            raise BadFile(f"holds only {kinds} variables; save the field as an array of its own")
+        name = request.choose(ranks, "variable")
+        shape, kind = variables[name]
+        layout = request.layout(shape, np.dtype(_TYPES[kind]), "xyz")
+        sized = variables.get("voxel_size", ((), ""))[0] == (1, 3)
+        stored = scipy.io.loadmat(file, variable_names=[name, *["voxel_size"] * sized])
+        if stored[name].dtype.kind == "c":
+            raise BadFile("holds complex values; a field needs real numbers")
+        values = layout.arrange(stored[name].astype(_TYPES[kind], copy=False))
+    return Volume(values, name, voxel_edges(stored.get("voxel_size")))
+
+
+def write(path: Path, volume: Volume) -> None:
+    import scipy.io
+
+    if volume.values.nbytes >= 2**31:
+        raise ValueError(f"a variable in {path} must be under 2 GB; save the field as .h5")
+    valid = re.fullmatch(r"[A-Za-z]\w{0,62}", volume.name or "", re.ASCII)
+    variables = {} if volume.voxel_size is None else {"voxel_size": np.array(volume.voxel_size)}
+    variables[valid[0] if valid else "density"] = volume.values
+    with replacing(path) as aside, aside.open("wb") as file:
+        scipy.io.savemat(file, variables, do_compression=True, long_field_names=True)

@@ -1,0 +1,86 @@
+"""NumPy's ``.npy`` and ``.npz``. Arrays are ``[x, y, z]``, and nothing is unpickled."""
+
+from __future__ import annotations
+
+import math
+import re
+import zipfile
+from pathlib import Path
+from types import SimpleNamespace
+from typing import IO, Any
+
+import numpy as np
+
+from ..._core.atomic import replacing
+from .._request import BadFile, Request, damaged, library_errors, mapped
+from ..volume import Array, Volume, voxel_edges
+
+
+def read_npy(path: Path, request: Request) -> Volume:
+    with path.open("rb") as file, library_errors():
+        return Volume(_array(file, path.stat().st_size, request, path))
+
+
+def read_npz(path: Path, request: Request) -> Volume:
+    with library_errors(), zipfile.ZipFile(path) as archive:
+        members = {
+            each.filename.removesuffix(".npy"): each
+            for each in archive.infolist()
+            if each.filename.endswith(".npy")
+        }
+        if not members:
+            raise BadFile("is a zip archive with no NumPy array in it; unpack it first")
+        shapes = {}
+        for name, member in members.items():
+            with archive.open(member) as file:
+                shapes[name] = _header(file)[0]
+        if request.dataset is None and {"format_version", "density", "solid"} <= members.keys():
+            name = "solid"  # a design, whose stored stiffness is that of this array
+        else:
+            name = request.choose({name: len(shape) for name, shape in shapes.items()}, "array")
+        with archive.open(members[name]) as file:
+            values = _array(file, members[name].file_size, request)
+        edges = None
+        if shapes.get("voxel_size") == (3,) and members["voxel_size"].file_size < 1024:
+            with archive.open(members["voxel_size"]) as file:
+                edges = voxel_edges(np.lib.format.read_array(file, allow_pickle=False))
+    return Volume(values, name, edges)
+
+
+def write_npy(path: Path, volume: Volume) -> None:
+    with replacing(path) as aside, aside.open("wb") as file:
+        # Given a real file, NumPy would use tofile, which can miss a full disk.
+        np.lib.format.write_array(SimpleNamespace(write=file.write), volume.values)
+
+
+def write_npz(path: Path, volume: Volume) -> None:
+    arrays = {} if volume.voxel_size is None else {"voxel_size": np.array(volume.voxel_size)}
+    arrays[re.sub(r".*[/\\]", "", volume.name or "") or "density"] = volume.values  # no folders
+    # np.savez would take a name such as "file" for one of its own arguments.
+    with replacing(path) as aside, zipfile.ZipFile(aside, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.lib.format.write_array(file, array, allow_pickle=False)
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """The shape, whether the order is Fortran's, and the type."""
+    first = np.lib.format.read_magic(file) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+    return read(file)
+
+
+def _array(file: IO[bytes], size: int, request: Request, path: Path | None = None) -> Array:
+    shape, fortran, dtype = _header(file)
+    if dtype.hasobject:
+        raise BadFile("holds pickled Python objects, which are never loaded; save plain numbers")
+    layout = request.layout(shape, dtype, "xyz")
+    needed, left = math.prod(shape) * dtype.itemsize, size - file.tell()
+    if left < needed:
+        raise damaged(f"it has {left:,} of its {needed:,} bytes of values")
+    if path is not None and request.ranks.size > 1:
+        way = -1 if fortran else 1
+        part = mapped(path, file.tell(), shape[::way], dtype, layout.slab[::way])
+        return layout.arrange(part.T if fortran else part)
+    file.seek(0)
+    return layout.arrange(np.lib.format.read_array(file, allow_pickle=False))

@@ -1,0 +1,180 @@
+"""Reading VTK's XML image data. x runs fastest; a cell or a point is a voxel."""
+
+from __future__ import annotations
+
+import binascii
+import codecs
+import math
+import re
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from ..._core.vti_writer import write_arrays
+from .._request import BadFile, Request, damaged
+from ..volume import Array, Volume, voxel_edges
+from .inflate import inflate
+
+#: A file's first bytes: the tag, or any XML in UTF-16.
+START = rb"(\xef\xbb\xbf)?\s*(<.*)?<VTKFile|\xff\xfe<\0|\xfe\xff\0<"
+
+_CODECS = {
+    "vtkZLibDataCompressor": "zlib",
+    "vtkLZMADataCompressor": "lzma",
+    "vtkLZ4DataCompressor": "lz4",
+}
+_IDENTITY = [1, 0, 0, 0, 1, 0, 0, 0, 1]
+
+
+def read(path: Path, request: Request) -> Volume:
+    root, appended = _document(path.read_bytes())
+    image = root.find("ImageData")
+    if image is None:
+        raise BadFile(
+            f"holds VTK data of the type {root.get('type', '')[:40]!r}, not ImageData; resample it "
+            "to an image and save that as .vti"
+        )
+    pieces = image.findall("Piece")
+    if len(pieces) != 1:
+        raise BadFile(f"is in {len(pieces)} pieces; save it again as one")
+    arrays: dict[str, tuple[Element, bool]] = {}
+    for kind in ("CellData", "PointData"):
+        for index, array in enumerate(pieces[0].findall(f"{kind}/DataArray")):
+            name = array.get("Name") or str(index)
+            arrays[f"{kind}/{name}" if name in arrays else name] = array, kind == "CellData"
+    name = request.choose(dict.fromkeys(arrays, 3), "array")
+    array, cells = arrays[name]
+    shape = _shape(image, pieces[0], cells, request)
+    (components,) = _numbers(array.get("NumberOfComponents", "1"), int, 1)
+    dtype = _dtype(array.get("type", ""), root)
+    layout = request.layout((*shape, components), dtype, "zyxc"[-len(shape) - 1 :])
+    values = _values(array, root, appended, dtype, math.prod(shape) * components)
+    edges = voxel_edges(_numbers(image.get("Spacing", "1 1 1"), float, 3))
+    turned = "Direction" in image.attrib and _numbers(image.attrib["Direction"], float, 9)
+    notes = ("the image is turned in space; x, y and z here are its own axes",)
+    return Volume(
+        layout.arrange(values),
+        name,
+        layout.edges(edges, "zyx"),
+        notes=notes if turned and turned != _IDENTITY else (),
+    )
+
+
+def _document(data: bytes) -> tuple[Element, memoryview]:
+    """The XML, and the appended data, which need not be XML."""
+    appended = memoryview(b"")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):  # as an editor saved it
+        data = re.sub(r"^<\?xml[^>]*>", "", data.decode("utf-16", "replace")).encode()
+    if found := re.search(rb"(<AppendedData[^<>]*>)\s*_", data):
+        appended = memoryview(data)[found.end() :]
+        data = data[: found.end(1)] + b"</AppendedData></VTKFile>"
+    if b"<!DOCTYPE" in data:  # its entities could expand without bound
+        raise BadFile("has a DOCTYPE, which VTK files do not; remove it")
+    try:
+        return ElementTree.fromstring(data.lstrip()), appended
+    except (ElementTree.ParseError, LookupError, ValueError) as error:
+        raise damaged(f"its XML is not valid: {error}") from error
+
+
+def _numbers(text: str, kind: type, count: int) -> list[Any]:
+    try:
+        numbers = [kind(word) for word in text.split()]
+    except ValueError:
+        numbers = []
+    if len(numbers) != count:
+        raise damaged(f"{text[:60]!r} stands where {count} numbers should")
+    return numbers
+
+
+def _shape(image: Element, piece: Element, cells: bool, request: Request) -> list[int]:
+    """z, y, x; without z for a plane."""
+    whole = _numbers(image.get("WholeExtent", ""), int, 6)
+    spans = [whole[axis + 1] - whole[axis] for axis in (4, 2, 0)]
+    if min(spans) < 0:
+        raise BadFile("is empty: its extent holds no point")
+    shape = [max(span, 1) if cells else span + 1 for span in spans]
+    request.admit(shape[::-1], 1)
+    if _numbers(piece.get("Extent", ""), int, 6) != whole:
+        raise BadFile("is one piece of a larger image; save the whole image as one .vti")
+    return shape if spans[0] else shape[1:]
+
+
+def _dtype(name: str, root: Element) -> np.dtype[Any]:
+    if not re.fullmatch(r"U?Int(8|16|32|64)|Float(32|64)", name):
+        raise BadFile(f"holds values of the type {name[:40]!r}; save them as UInt8 or Float32")
+    big = root.get("byte_order") == "BigEndian"
+    return np.dtype(name.lower()).newbyteorder(">" if big else "<")
+
+
+def _values(
+    array: Element, root: Element, appended: memoryview, dtype: np.dtype[Any], count: int
+) -> Array:
+    form, text = array.get("format"), (array.text or "") + "".join(c.tail or "" for c in array)
+    if form == "ascii":
+        try:
+            with np.errstate(over="raise"):
+                values = np.array(text.split(), dtype.newbyteorder("="))
+        except (ValueError, ArithmeticError) as error:
+            raise damaged(f"a value is not a {dtype.name}") from error
+        if values.size != count:
+            raise damaged(f"it has {values.size:,} values, not {count:,}")
+        return values
+    if form == "binary":
+        data = _base64(text.encode())
+    elif form == "appended" and (section := root.find("AppendedData")) is not None:
+        (offset,) = _numbers(array.get("offset", ""), int, 1)
+        if offset < 0:
+            raise damaged("an array's offset is negative")
+        data = appended[offset:]
+        if section.get("encoding") != "raw":
+            data = _base64(bytes(data).partition(b"<")[0])
+    else:
+        raise damaged("an array has no values")
+    return np.frombuffer(_unpack(data, root, count * dtype.itemsize), dtype)
+
+
+def _base64(text: bytes) -> memoryview:
+    """A header and its blocks are encoded one after the other, each with its own padding."""
+    runs = re.findall(rb"[^=]+=*", b"".join(text.split()))
+    try:
+        return memoryview(b"".join(binascii.a2b_base64(run, strict_mode=True) for run in runs))
+    except binascii.Error as error:
+        raise damaged(f"its base64 is not valid: {error}") from error
+
+
+def _unpack(data: memoryview, root: Element, size: int) -> bytes | memoryview:
+    """The ``size`` bytes that follow a header of byte counts."""
+    word = _dtype("UInt64" if root.get("header_type") == "UInt64" else "UInt32", root)
+    position = 0
+
+    def take(count: int) -> memoryview:
+        nonlocal position
+        position += count
+        if position > len(data):
+            raise damaged("its values end early")
+        return data[position - count : position]
+
+    def words(count: int) -> list[int]:
+        return [int(value) for value in np.frombuffer(take(count * word.itemsize), word)]
+
+    compressor = root.get("compressor")
+    if not compressor:
+        if words(1) != [size]:
+            raise damaged("an array's length does not match the extent")
+        return take(size)
+    if compressor not in _CODECS:
+        raise BadFile(f"is compressed by {compressor[:40]!r}; save it with zlib or uncompressed")
+    blocks, full, last = words(3)
+    if blocks < 1 or (blocks - 1) * full + (last or full) != size:
+        raise damaged("an array's length does not match the extent")
+    return b"".join(
+        inflate(_CODECS[compressor], bytes(take(length)), full if left else last or full)
+        for left, length in zip(reversed(range(blocks)), words(blocks), strict=True)
+    )
+
+
+def write(path: Path, volume: Volume) -> None:
+    write_arrays(path, {volume.name or "density": volume.values}, volume.voxel_size)

@@ -1,0 +1,73 @@
+"""Conversion to and from the grids of OpenVDB's own Python module, where that is installed."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._core import arguments
+from .._core.arguments import Field
+from ._formats.vdb.reader import cell_box
+from ._formats.vdb.writer import background_of, single_precision
+from ._request import MAX_VOXELS, BadFile, Request
+from .volume import Volume, as_volume
+
+_TYPES = {"float": "f4", "double": "f8", "int32": "i4", "int64": "i8", "bool": "?"}
+
+
+def to_openvdb(
+    field: Field | Volume,
+    *,
+    name: str | None = None,
+    cell_size: float | Sequence[float] | None = None,
+) -> Any:
+    """A ``FloatGrid`` of ``openvdb`` or ``pyopenvdb``, with every voxel active, from index 0."""
+    volume = as_volume(field, name, cell_size)
+    openvdb = _module()
+    # A value that equals the background is copied as inactive, which would lose void borders.
+    grid = openvdb.FloatGrid(float(np.finfo(np.float32).max))
+    grid.copyFromArray(np.require(single_precision(volume.values), requirements="W"))
+    grid.background = background_of(volume)
+    grid.name = volume.name or "density"
+    grid.gridClass = "level set" if volume.level_set else "fog volume"
+    h = np.array(volume.voxel_size or (1.0, 1.0, 1.0))
+    matrix = np.diag([*h, 1.0])
+    matrix[3, :3] = h / 2
+    grid.transform = openvdb.createLinearTransform(matrix.tolist())
+    return grid
+
+
+def from_openvdb(
+    grid: Any, *, shape: int | Sequence[int] | None = None, max_voxels: int = MAX_VOXELS
+) -> Tensor:
+    """The values ``[x, y, z]`` in the box around a grid's active voxels, or in ``shape`` from 0."""
+    kind = getattr(grid, "valueTypeName", type(grid).__name__)
+    if not hasattr(grid, "copyToArray") or kind not in _TYPES:
+        raise TypeError(f"grid must be an OpenVDB grid of scalars, but its type is {kind}")
+    stated = None if shape is None else arguments.grid_shape(shape, "shape")
+    request, dtype = Request(shape=stated, max_voxels=max_voxels), np.dtype(_TYPES[kind])
+    first, last = np.array(grid.evalActiveVoxelBoundingBox(), np.int64)
+    try:
+        low, high = cell_box((first, last + 1) if (first <= last).all() else None, request)
+        request.admit((high - low).tolist(), dtype.itemsize)
+    except BadFile as error:
+        raise ValueError(f"the grid {error}") from None
+    values = np.zeros(high - low, dtype)
+    grid.copyToArray(values, ijk=tuple(low.tolist()))
+    return Volume(values).tensor()
+
+
+def _module() -> Any:
+    for name in ("openvdb", "pyopenvdb"):
+        try:
+            return importlib.import_module(name)
+        except ModuleNotFoundError:
+            continue
+    raise ModuleNotFoundError(
+        "to_openvdb needs OpenVDB's Python module, openvdb or pyopenvdb (`conda install -c "
+        "conda-forge openvdb`); save(path, field) writes a .vdb file without it"
+    )

@@ -1,0 +1,1 @@
+"""Elasticity, conduction, thermal expansion and local fields, as differentiable torch ops."""

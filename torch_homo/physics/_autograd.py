@@ -1,0 +1,117 @@
+"""The autograd nodes around a solve, with their rules for ``torch.func``."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+from .._core.transforms import NO_MAPPED_CONSTANTS, refuse_forward_mode
+
+#: Maps 0, dJ/dresult, the field, the constants and the saved tensors to dJ/dfield. With 1 in front
+#: it gives each cell's dJ/dconstants.
+Gradient = Callable[..., Tensor]
+#: Maps a field, the materials' constants and whether a gradient will be wanted, to the result, its
+#: :data:`Gradient` and the tensors to save for that. All but the constants have the batch first.
+Solve = Callable[[Tensor, Tensor, bool], tuple[Any, ...]]
+
+_NO_SECOND_DERIVATIVE = (
+    "torch_homo has no second derivative: a solve cannot be differentiated twice. "
+    "Take finite differences of the gradient, or use a quasi-Newton method such as L-BFGS"
+)
+
+
+def solved(solve: Solve, field: Tensor, constants: Tensor) -> Tensor:
+    """The result of ``solve``, joined to its inputs for autograd and for ``torch.func``."""
+    return _Solved.apply(solve, _wants_gradient(field, constants), field, constants)[0]  # type: ignore[no-any-return]
+
+
+def _wants_gradient(field: Tensor, constants: Tensor) -> bool:
+    return (field.requires_grad or constants.requires_grad) and torch.is_grad_enabled()
+
+
+class _Solved(torch.autograd.Function):
+    """The problem is self-adjoint, so the backward pass needs the solution and no further solve."""
+
+    @staticmethod
+    def forward(*inputs: Any) -> tuple[Any, ...]:  # `apply` binds named parameters slowly
+        solve, wanted, field, constants = inputs
+        return solve(field, constants, wanted)  # type: ignore[no-any-return]
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Any, ...]) -> None:
+        _, ctx.gradient, *saved = output
+        ctx.mark_non_differentiable(*saved)
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs[2:], *saved)
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
+        saved = ctx.saved_tensors
+        by_field, by_constants = (
+            _Sensitivity.apply(functools.partial(ctx.gradient, which), weights, *saved)
+            if needed and weights is not None
+            else None
+            for which, needed in enumerate(ctx.needs_input_grad[2:])
+        )
+        if by_constants is not None:
+            by_constants = by_constants.sum_to_size(saved[1].shape)
+        return None, None, by_field, by_constants
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> NoReturn:
+        refuse_forward_mode("a solve of torch_homo")
+
+    @staticmethod
+    def vmap(
+        info: Any, dims: Sequence[Any], solve: Solve, wanted: bool, field: Tensor, constants: Tensor
+    ) -> tuple[Any, ...]:
+        """One solve of the whole batch. Only here does it show whether that needs a gradient."""
+        if dims[3] is not None:
+            raise NotImplementedError(NO_MAPPED_CONSTANTS)
+        field = field.movedim(dims[2], 0)
+        output = _Solved.apply(solve, wanted or _wants_gradient(field, constants), field, constants)
+        return output, tuple(0 if isinstance(each, Tensor) else None for each in output)
+
+
+class _Sensitivity(torch.autograd.Function):
+    """The gradient, as a function of the inputs that refuses to be differentiated.
+
+    ``once_differentiable`` would not do: it lets the gradient pass for a constant of the field.
+    """
+
+    @staticmethod
+    def forward(*inputs: Any) -> Tensor:
+        gradient, *tensors = inputs
+        return gradient(*tensors)  # type: ignore[no-any-return]
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> NoReturn:
+        raise RuntimeError(_NO_SECOND_DERIVATIVE)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> NoReturn:
+        raise RuntimeError(_NO_SECOND_DERIVATIVE)
+
+    @staticmethod
+    def vmap(
+        info: Any, dims: Sequence[Any], gradient: Gradient, weights: Tensor, *saved: Tensor
+    ) -> tuple[Tensor, int]:
+        if dims[1] is None:
+            weights = weights.expand(info.batch_size, *weights.shape)
+        else:
+            weights = weights.movedim(dims[1], 0)
+        if dims[2] is None:  # the rows of one solve's Jacobian
+            return torch.stack([_Sensitivity.apply(gradient, row, *saved) for row in weights]), 0
+        batched = (
+            each if dim is None else each.movedim(dim, 0)
+            for each, dim in zip(saved, dims[2:], strict=True)
+        )
+        return _Sensitivity.apply(gradient, weights, *batched), 0

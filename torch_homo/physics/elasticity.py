@@ -1,0 +1,82 @@
+"""``homogenize`` and ``Homogenizer``: the effective stiffness of a periodic voxel cell."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from .._core.arguments import Field
+from .._solver.options import Solver
+from ..materials import Isotropic, Materials, stiffness_constants
+from ._module import CellModule
+from ._reduced import Reduced
+
+_UNIT_MATERIAL = Isotropic()
+
+
+class Homogenizer(CellModule):
+    """:func:`homogenize` as a module that keeps its workspace and starts from its last solution.
+
+    Use one in a loop, where the field changes little from call to call. The arguments are those of
+    :func:`homogenize`. :attr:`report` describes the last solve.
+    """
+
+    _constants_of = staticmethod(stiffness_constants)
+
+    def __init__(
+        self,
+        material: Materials = _UNIT_MATERIAL,
+        *,
+        symmetry: str | None = None,
+        cell_size: float | Sequence[float] | None = None,
+        tol: float | None = None,
+        solver: Solver | None = None,
+    ) -> None:
+        super().__init__(symmetry, cell_size, tol, solver, material=material)
+
+    def forward(self, scale: Field) -> Tensor:
+        """C ``[..., 6, 6]`` of the cells ``scale``."""
+        return self._result(scale)
+
+
+class ReducedHomogenizer(Reduced, Homogenizer):
+    """``ReducedHomogenizer(shape, ...)``: a :class:`Homogenizer` of the reduced cell."""
+
+
+def homogenize(
+    scale: Field,
+    material: Materials = _UNIT_MATERIAL,
+    *,
+    symmetry: str | None = None,
+    cell_size: float | Sequence[float] | None = None,
+    tol: float | None = None,
+    solver: Solver | None = None,
+) -> Tensor:
+    """The effective stiffness of a periodic cell, differentiable in ``scale`` and the constants.
+
+    Args:
+        scale: ``[..., x, y, z]``. Voxel e has the stiffness ``scale[e]`` times the material's, and
+            0 is true void. With a list of materials it is ``[..., phase, x, y, z]``, and a voxel's
+            stiffness is the weighted sum of theirs. A DTensor that is sharded along x is solved by
+            its ranks together, and each gets all of C.
+        material: the base material, or one for each phase, where None is void. Constants that are
+            tensors get gradients.
+        symmetry: ``"reflect3"``, ``"reflect6"`` or ``"rotate3"``: a promise about the field and
+            the materials, which is checked. It lowers the cost and changes neither the value nor
+            the gradient.
+        cell_size: the cell's edges ``(x, y, z)``, or one length for a cube. By default the voxels
+            are cubes.
+        tol: the relative residual ``|r| / |f|`` of each load case. By default the solve stops when
+            each diagonal entry of C is right to about 1e-4 of itself (float32) or 1e-8 (float64).
+        solver: options of the solver.
+
+    Returns:
+        C, ``[..., 6, 6]``, in the order xx, yy, zz, yz, xz, xy with engineering shear. It is on the
+        device of ``scale``, and in float32 unless ``scale`` is float64.
+
+    Raises:
+        ConvergenceError: the solve missed its tolerance.
+        MemoryError: the problem does not fit; none of the solver's memory has been allocated.
+    """
+    return Homogenizer._once(scale, (material,), symmetry, cell_size, tol, solver)

@@ -1,0 +1,170 @@
+"""``local_fields``: what happens inside a cell under a given mean strain."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core import arguments, memory
+from .._core.arguments import Field
+from .._core.arrays import Array
+from .._core.voigt import VOIGT_INDEX
+from .._core.vti_writer import write_arrays
+from .._distributed import dtensor
+from .._solver.medium import combine
+from .._solver.options import Solver
+from ..materials import Isotropic, Materials, is_list, stiffness_constants
+from ._effective import Phases
+from ._module import CellModule
+from ._strains import at_centres, strains_of
+
+_UNIT_MATERIAL = Isotropic()
+#: The fields of the result, and those that forming them needs.
+_FIELDS = 25
+
+
+@dataclass(frozen=True, eq=False)
+class LocalFields:
+    """Each voxel's mean values, which are also those at its centre. They carry no gradients.
+
+    All are 0 in void voxels.
+
+    Attributes:
+        displacement: ``[..., 3, x, y, z]``, in the unit of ``cell_size``: the mean strain about the
+            cell's centre, plus the periodic fluctuation, whose mean over the solid is 0.
+        strain: ``[..., 6, x, y, z]``, in the order xx, yy, zz, yz, xz, xy with engineering shear.
+        stress: ``[..., 6, x, y, z]``, in the same order.
+        von_mises: ``[..., x, y, z]``, of that stress.
+        cell_size: the cell's edges.
+    """
+
+    displacement: Tensor
+    strain: Tensor
+    stress: Tensor
+    von_mises: Tensor
+    cell_size: tuple[float, ...]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the four fields of one cell to a ``.vti`` file."""
+        if Path(path).suffix.lower() != ".vti":
+            raise ValueError(f"several fields go into a .vti file, not into {os.fspath(path)}")
+        if self.von_mises.ndim > 3:
+            raise ValueError("a .vti file holds one cell; call local_fields on one of the batch")
+        names = [field.name for field in dataclasses.fields(self)[:-1]]
+        arrays = {name: getattr(self, name).numpy(force=True) for name in names}
+        write_arrays(Path(path), arrays, np.divide(self.cell_size, self.von_mises.shape).tolist())
+
+
+class _Local(CellModule):
+    # The error of a field is the square root of that of an energy.
+    _accuracies = (1e-7, 1e-14)
+
+
+def local_fields(
+    scale: Field,
+    strain: Sequence[float] | Sequence[Sequence[float]] | Field,
+    material: Materials = _UNIT_MATERIAL,
+    *,
+    symmetry: str | None = None,
+    cell_size: float | Sequence[float] | None = None,
+    tol: float | None = None,
+    solver: Solver | None = None,
+) -> LocalFields:
+    """The displacement, strain, stress and von Mises stress in a cell. They carry no gradients.
+
+    Args:
+        strain: the cell's mean strain: six numbers in the order xx, yy, zz, yz, xz, xy with
+            engineering shear, or a symmetric 3 x 3 tensor. Each non-zero of the six is one solve.
+
+    The other arguments, and the errors, are those of :func:`homogenize`.
+    """
+    if dtensor.is_sharded(scale):
+        raise TypeError(
+            "local_fields does not take a DTensor: its fields are those of a whole cell; "
+            "pass scale.full_tensor()"
+        )
+    if torch.compiler.is_compiling():
+        from .._core import compiled
+
+        options = {"symmetry": symmetry, "cell_size": cell_size, "tol": tol, "solver": solver}
+        return compiled.untraced(local_fields, scale, strain, material, **options)  # type: ignore[no-any-return]
+    mean, cell = _voigt(strain), _Local._bare(symmetry, cell_size, tol, solver)
+    cell._loads = tuple(np.flatnonzero(mean).tolist()) or (0,)
+    phases = Phases(stiffness_constants(material), is_list(material))
+    field = arguments.as_field(scale, "scale").detach()
+    batch, shape = phases.batch_of(field.shape), field.shape[-3:]
+    needed = _FIELDS * field.itemsize * math.prod(batch) * math.prod(shape)
+    memory.require(
+        needed, field.device, f"the fields of {tuple(field.shape)} voxels", "use a coarser grid"
+    )
+    solution = cell._solution(field, phases, wanted=False)
+    cell.reset()
+
+    reduction, weights = solution.plan.reduction, phases.weights_of(field)
+    means, solid = (
+        np.tile(mean, (len(weights), 1)),
+        combine(weights, np.sign(phases.mixture.sizes)) > 0,
+    )
+    nodes = reduction.fluctuation(solution.u, means, field.device)
+    del solution
+    strains = strains_of(nodes, means, reduction.edges).mul_(solid[:, None])
+    stress = torch.zeros_like(strains)
+    for phase, matrix in enumerate(phases.matrices):
+        for voigt, row in enumerate(matrix):
+            stress[:, voigt].addcmul_(weights[:, phase], combine(strains, row))
+    if not stress.isfinite().all():
+        raise ValueError(f"the stress overflows {field.dtype}; use a larger unit, or float64")
+    size = arguments.cell_edges(cell_size, shape)
+    moved = _displacement(nodes.mul_(size[0] / shape[0] / reduction.edges[0]), mean, size, solid)
+    fields = (moved, strains, stress, _von_mises(stress))
+    a, b, c, d = (each.view(*batch, *each.shape[1:]) for each in fields)
+    return LocalFields(a, b, c, d, size)
+
+
+def _voigt(strain: object) -> Array:
+    given = strain.detach().cpu().double() if isinstance(strain, Tensor) else strain
+    try:
+        values = np.array(np.asarray(given), float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"strain must be six numbers or a 3 x 3 array, not {strain!r}") from error
+    if values.shape not in ((6,), (3, 3)) or not np.isfinite(values).all():
+        raise ValueError(
+            "strain must be six finite numbers (xx, yy, zz, yz, xz, xy) or a symmetric 3 x 3 "
+            f"array, not {values.tolist()}"
+        )
+    if values.ndim == 1:
+        return values
+    if np.abs(values - values.T).max() > 1e-6 * np.abs(values).max():
+        raise ValueError(
+            "strain is not symmetric; of a displacement gradient H, pass (H + H.T) / 2"
+        )
+    return np.bincount(VOIGT_INDEX.ravel(), values.ravel()).astype(float)
+
+
+def _displacement(nodes: Tensor, mean: Array, size: Sequence[float], solid: Tensor) -> Tensor:
+    dims, held = (2, 3, 4), solid[:, None]
+    moved = at_centres(nodes).mul_(held)
+    moved -= moved.sum(dims, keepdim=True) / held.sum(dims, keepdim=True).clamp(min=1)
+    tensor = mean[VOIGT_INDEX] * (1 + np.eye(3)) / 2
+    for axis, n in enumerate(nodes.shape[2:]):
+        line = np.outer(tensor[:, axis], ((np.arange(n) + 0.5) / n - 0.5) * size[axis])
+        shape = [n if other == axis else 1 for other in range(3)]
+        moved += torch.from_numpy(line).to(nodes.dtype).to(nodes.device).view(3, *shape)
+    return moved.mul_(held)
+
+
+def _von_mises(stress: Tensor) -> Tensor:
+    """By ``hypot``, since the squares of a stress may leave the range of float32."""
+    total = torch.zeros_like(stress[:, 0])
+    for axis in range(3):
+        total.hypot_((stress[:, axis] - stress[:, (axis + 1) % 3]) * math.sqrt(0.5))
+        total.hypot_(stress[:, 3 + axis] * math.sqrt(3))
+    return total
