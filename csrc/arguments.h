@@ -56,9 +56,9 @@ inline Systems systems_of(int64_t cells, const Ints& cases) {
                   "torch_homo: expected 1 to 7 load cases");
   Systems systems{cells, int(cases.size()), 0};
   for (int slot = 0; slot < systems.cases; ++slot) {
-    STD_TORCH_CHECK(cases[slot] >= 0 && cases[slot] < kMaxCases, "torch_homo: unknown load case ",
+    STD_TORCH_CHECK(cases[slot] >= 0 && cases[slot] < kLoadCases, "torch_homo: unknown load case ",
                     cases[slot]);
-    systems.packed |= int(cases[slot]) << (3 * slot);
+    systems.packed |= int(cases[slot]) << (4 * slot);
   }
   return systems;
 }
@@ -101,7 +101,7 @@ class Arguments {
     return array<T>(tensor, name, {cells, grid.x.elements, grid.y.elements, grid.z.elements});
   }
 
-  // A medium's fields. One material's has no dimension for them.
+  // A medium's fields [cell, field, x, y, z]; for one isotropic material, [cell, x, y, z].
   template <class T, class Medium>
   T* fields(const Tensor& tensor, const char* name, int64_t cells, const Medium& medium,
             const Grid& grid) const {

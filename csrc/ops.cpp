@@ -1,8 +1,8 @@
-// One schema an op. Each device adds its kernels through ops.h, phase_ops.h and paper_ops.h.
+// The schema of each op. Each device adds its kernels through ops.h, phase_ops.h and paper_ops.h.
 #include <torch/csrc/stable/library.h>
 
 #define TH_LEVEL "int[] boundary, int[] cases, float[] element) -> ()"
-#define TH_PHASE_LEVEL "int[] boundary, int[] cases, Tensor table, float[] edges) -> ()"
+#define TH_PHASE_LEVEL "int[] boundary, int[] cases, int law, Tensor table, float[] edges) -> ()"
 
 // An op that walks elements exists for one material, and for phases.
 #define TH_DEF_BOTH(head) \

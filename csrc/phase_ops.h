@@ -1,15 +1,19 @@
-// The ops of several phases and of conduction, for any device. torch_homo/backend/phase_twins.py
-// says what each computes.
+// The ops of several phases and of conduction, for any device.
+// torch_homo/_backend/reference/phase_twins.py says what each computes.
 #pragma once
 
 #include "level_ops.h"
 
 namespace homo {
 
-// `table` is [field, constant]. The number of its constants says which law they belong to.
+// The values are the codes in torch_homo/_backend/laws.py.
+enum LawCode : int64_t { kLame = 0, kAnisotropic = 1, kConductor = 2 };
+
+// `table` is [field, constant], with the constants of the law that `code` names.
 struct Phases {
   template <class T, class Body>
-  static void visit(const Arguments& args, const Tensor& table, const Floats& edges, Body body) {
+  static void visit(const Arguments& args, int64_t code, const Tensor& table, const Floats& edges,
+                    Body body) {
     STD_TORCH_CHECK(edges.size() == 3 && *std::min_element(edges.begin(), edges.end()) > 0,
                     "torch_homo: expected 3 positive edges");
     STD_TORCH_CHECK(table.dim() == 2 && table.size(0) >= 1 && table.size(0) <= 1 << 20,
@@ -18,15 +22,16 @@ struct Phases {
       const T* const rows = args.array<const T>(table, "table", {table.size(0), Law::kConstants});
       body(Medium<T, Law>{law, rows, int(table.size(0))});
     };
-    if (table.size(1) == Lame<T>::kConstants) return with(Lame<T>(edges.data()));
-    if (table.size(1) == Conductor<T>::kConstants) return with(Conductor<T>(edges.data()));
+    if (code == kLame) return with(Lame<T>(edges.data()));
+    if (code == kConductor) return with(Conductor<T>(edges.data()));
+    STD_TORCH_CHECK(code == kAnisotropic, "torch_homo: unknown law ", code);
     with(Anisotropic<T>(edges.data()));
   }
 };
 
 template <auto open>
 struct PhaseOps {
-  // A cell's one vector field, with its components in the place of slots.
+  // Views a cell's one vector field as three systems, one in each component.
   template <class T>
   static Field<T> components(const Arguments& args, const MaybeTensor& tensor, const char* name,
                              int64_t cells, const Grid& grid) {
@@ -67,7 +72,7 @@ struct PhaseOps {
 
   template <class Library>
   static void implement(Library& library) {
-    LevelOps<open, Phases, Tensor, Floats>::implement(library, "phase_");
+    LevelOps<open, Phases, int64_t, Tensor, Floats>::implement(library, "phase_");
     library.impl("advance_components", TORCH_BOX(&advance_components));
     library.impl("redirect_components", TORCH_BOX(&redirect_components));
   }

@@ -1,4 +1,4 @@
-"""Base materials, and the tables of constants that a solve takes of them.
+"""Base materials, and their conversion to the table of constants that a solve takes.
 
 A constant may be a tensor that requires a gradient. The material then holds that tensor itself, so
 it follows an optimizer's steps, and every solve checks its value again.
@@ -9,13 +9,14 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from ._backend.laws import ANISOTROPIC, CONDUCTOR, LAME, Law
 from ._core.arguments import Field, checked, positive, real
 from ._core.transforms import NO_MAPPED_CONSTANTS
 
@@ -31,8 +32,8 @@ class Isotropic:
     poisson: Constant = 0.3
 
     def __post_init__(self) -> None:
-        _take(self, "young", "young (Young's modulus)", above_zero=True)
-        poisson = _take(self, "poisson", "poisson (Poisson's ratio)")
+        _check_constant(self, "young", "young (Young's modulus)", above_zero=True)
+        poisson = _check_constant(self, "poisson", "poisson (Poisson's ratio)")
         if poisson is not None and not -1 < poisson < 0.5:
             raise ValueError(
                 f"poisson (Poisson's ratio) must lie strictly between -1 and 0.5, not {poisson:g}"
@@ -55,14 +56,9 @@ class Isotropic:
 
     def matrix(self, dtype: torch.dtype = torch.float64) -> Tensor:
         """The 6 x 6 stiffness, in Voigt order with engineering shear."""
-        (lam, mu), identity = self._constants(), _identity(3)
+        (lam, mu), identity = _lame_constants(self), _identity(3)
         matrix: Tensor = torch.block_diag(lam + 2 * mu * identity, mu * identity)
         return matrix.to(dtype)
-
-    def _constants(self) -> Tensor:
-        if isinstance(self.young, Tensor) or isinstance(self.poisson, Tensor):
-            return torch.stack(_lame(_wide(self.young), _wide(self.poisson)))
-        return torch.tensor(self.lame, dtype=torch.float64, device="cpu")
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +75,7 @@ class Anisotropic:
 
     def matrix(self, dtype: torch.dtype = torch.float64) -> Tensor:
         """The 6 x 6 stiffness."""
-        matrix = _wide(self.C)
+        matrix = _on_host(self.C)
         return ((matrix + matrix.T) / 2).to(dtype)
 
 
@@ -102,7 +98,9 @@ class Orthotropic:
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
-            _take(self, field.name, field.name, above_zero=not field.name.startswith("poisson"))
+            _check_constant(
+                self, field.name, field.name, above_zero=not field.name.startswith("poisson")
+            )
         _require_definite(
             self._compliance(),
             "these constants are not positive definite: the Poisson's ratios are too large for the "
@@ -116,7 +114,7 @@ class Orthotropic:
 
     def _compliance(self) -> Tensor:
         x, y, z, yz, xz, xy, *shears = (
-            _wide(getattr(self, f.name)) for f in dataclasses.fields(self)
+            _on_host(getattr(self, f.name)) for f in dataclasses.fields(self)
         )
         rows = [1 / x, -xy / x, -xz / x, -xy / x, 1 / y, -yz / y, -xz / x, -yz / y, 1 / z]
         return torch.block_diag(torch.stack(rows).view(3, 3), torch.diag(1 / torch.stack(shears)))  # type: ignore[no-any-return]
@@ -131,36 +129,51 @@ Coefficients: TypeAlias = float | Field | Sequence[Any]
 _MATERIALS = (Isotropic, Anisotropic, Orthotropic)
 
 
-def is_list(described: object) -> bool:
-    """Whether this describes phases, rather than one material."""
+class Constants(NamedTuple):
+    """The materials of a solve.
+
+    Attributes:
+        table: ``[phase, constant]`` in float64 on the host; it carries the constants' gradients.
+        has_phase_axis: whether the materials came as a list, so that fields have a dimension for
+            it.
+    """
+
+    law: Law
+    table: Tensor
+    has_phase_axis: bool
+
+
+def _is_list(described: object) -> bool:
+    """Whether a user's argument describes several phases, rather than one material."""
     if isinstance(described, (Tensor, np.ndarray)):
         return described.ndim in (1, 3)
     return isinstance(described, (list, tuple, torch.nn.ParameterList))
 
 
-def stiffness_constants(material: Materials) -> Tensor:
-    """``[phase, constant]``: Lame's two if all phases are isotropic, else C's upper triangle."""
-    if isinstance(material, Isotropic):
-        return material._constants()[None]
+def stiffness_constants(material: Materials) -> Constants:
+    """Lame's two constants if all phases are isotropic, and else the upper triangle of each C."""
     phases = _solids(material)
     if all(each is None or isinstance(each, Isotropic) for each in phases):
-        return torch.stack([_zeros(2) if each is None else each._constants() for each in phases])
-    return torch.stack([_zeros(21) if each is None else _upper(each.matrix()) for each in phases])
+        law, rows = LAME, [_zeros(2) if each is None else _lame_constants(each) for each in phases]
+    else:
+        law = ANISOTROPIC
+        rows = [_zeros(21) if each is None else _upper(each.matrix()) for each in phases]
+    return Constants(law, torch.stack(rows), _is_list(material))
 
 
-def conductivity_constants(material: Coefficients) -> Tensor:
-    """``[phase, 6]``: the upper triangle of each conductivity."""
+def conductivity_constants(material: Coefficients) -> Constants:
+    """The upper triangle of each phase's conductivity."""
     rows = []
     for value in _listed(material, "conductivity"):
         matrix = _coefficient(value, "conductivity")
         message = "a conductivity must be positive, or positive definite, or 0 for an insulator"
         _require_definite(matrix + (matrix == 0).all() * _identity(3), message)
         rows.append(_upper(matrix))
-    return torch.stack(rows)
+    return Constants(CONDUCTOR, torch.stack(rows), _is_list(material))
 
 
-def thermoelastic_constants(material: Materials, expansion: Coefficients) -> Tensor:
-    """:func:`stiffness_constants`, followed by the six of each phase's thermal stress C alpha."""
+def thermoelastic_constants(material: Materials, expansion: Coefficients) -> Constants:
+    """:func:`stiffness_constants`, with each phase's thermal stress C alpha as six more columns."""
     phases, coefficients = _solids(material), _listed(expansion, "expansion")
     if len(phases) != len(coefficients):
         raise ValueError(
@@ -172,7 +185,8 @@ def thermoelastic_constants(material: Materials, expansion: Coefficients) -> Ten
         alpha = _coefficient(value, "expansion")
         strain = torch.cat([alpha.diagonal(), 2 * alpha[[1, 0, 0], [2, 2, 1]]])
         stresses.append(_zeros(6) if phase is None else (phase.matrix() * strain).sum(1))
-    return torch.cat([stiffness_constants(material), torch.stack(stresses)], 1)
+    law, table, has_phase_axis = stiffness_constants(material)
+    return Constants(law, torch.cat([table, torch.stack(stresses)], 1), has_phase_axis)
 
 
 def parameters_in(described: Any, name: str) -> Iterator[tuple[str, torch.nn.Parameter]]:
@@ -184,7 +198,7 @@ def parameters_in(described: Any, name: str) -> Iterator[tuple[str, torch.nn.Par
 
 
 def with_parameters(described: Any, name: str, parameters: Mapping[str, Any]) -> Any:
-    """``described``, with the tensors of those names in their places."""
+    """A material or a list, with the tensors that ``parameters`` has for its parameters' names."""
     if not (parts := _parts(described)):
         return parameters.get(name, described)
     new = {key: with_parameters(part, f"{name}_{key}", parameters) for key, part in parts}
@@ -201,15 +215,15 @@ def _parts(described: Any) -> list[tuple[str, Any]]:
 
 
 def _listed(described: Any, name: str) -> list[Any]:
-    if is_list(described) and len(described) == 0:
+    if _is_list(described) and len(described) == 0:
         raise ValueError(f"the list for {name} is empty; give one for each phase")
-    return list(described) if is_list(described) else [described]
+    return list(described) if _is_list(described) else [described]
 
 
 def _solids(material: Materials) -> list[Any]:
     phases = _listed(material, "material")
     for each in phases:
-        if not (isinstance(each, _MATERIALS) or (each is None and is_list(material))):
+        if not (isinstance(each, _MATERIALS) or (each is None and _is_list(material))):
             raise TypeError(
                 "material must be an Isotropic(young, poisson), an Orthotropic(...), an "
                 f"Anisotropic(C) or a list of those, not {each!r}"
@@ -220,6 +234,12 @@ def _solids(material: Materials) -> list[Any]:
 def _lame(young: Constant, poisson: Constant) -> tuple[Constant, Constant]:
     mu = young / (2 * (1 + poisson))
     return 2 * mu * poisson / (1 - 2 * poisson), mu
+
+
+def _lame_constants(material: Isotropic) -> Tensor:
+    if isinstance(material.young, Tensor) or isinstance(material.poisson, Tensor):
+        return torch.stack(_lame(_on_host(material.young), _on_host(material.poisson)))
+    return torch.tensor(material.lame, dtype=torch.float64, device="cpu")
 
 
 def _identity(size: int) -> Tensor:
@@ -234,7 +254,7 @@ def _upper(matrix: Tensor) -> Tensor:
     return torch.cat([matrix[i, i:] for i in range(len(matrix))])
 
 
-def _wide(value: Any) -> Tensor:
+def _on_host(value: Any) -> Tensor:
     """A float64 tensor on the host, where the algebra of constants is done."""
     if isinstance(value, Tensor):
         return value.cpu().double()
@@ -252,8 +272,10 @@ def _is_variable(value: object) -> bool:
     )
 
 
-def _take(material: object, attribute: str, name: str, above_zero: bool = False) -> float | None:
-    """Check one constant, and return its value unless that is not known until a graph runs."""
+def _check_constant(
+    material: object, attribute: str, name: str, above_zero: bool = False
+) -> float | None:
+    """Check one constant and return its value, or None if only a compiled graph will know it."""
     value = getattr(material, attribute)
     if isinstance(value, Tensor) and value.ndim > 0:
         raise TypeError(f"{name} must be one number, but its shape is {tuple(value.shape)}")
@@ -277,12 +299,12 @@ def _item(value: Any) -> Any:
 
 
 def _coefficient(value: Any, name: str) -> Tensor:
-    """A number or a 3 x 3 array as the latter; None is 0."""
+    """A number, a 3 x 3 array or None (which is 0) as a 3 x 3 matrix."""
     if isinstance(value, (list, tuple)) or getattr(value, "ndim", 0) > 0:
         return _symmetric(value, 3, name)
     if not isinstance(value, Tensor):
         return (0.0 if value is None else real(value, name)) * _identity(3)
-    return _symmetric(_wide(value) * _identity(3), 3, name)
+    return _symmetric(_on_host(value) * _identity(3), 3, name)
 
 
 def _symmetric(value: Any, size: int, name: str) -> Tensor:
@@ -290,7 +312,7 @@ def _symmetric(value: Any, size: int, name: str) -> Tensor:
     try:
         if isinstance(value, Tensor) and value.is_complex():
             raise TypeError("it is complex")
-        matrix = _wide(value)
+        matrix = _on_host(value)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be a {size} x {size} array of real numbers: {error}"
@@ -302,13 +324,14 @@ def _symmetric(value: Any, size: int, name: str) -> Tensor:
         )
     values = matrix.detach()
     valid = values.isfinite().all() & ((values - values.T).abs().max() <= 1e-5 * values.abs().max())
-    # A product, so that a compiled graph keeps the check and the gradient passes it by.
+    # The check gives a factor of 1. So a compiled graph cannot drop it, and needs no gradient of
+    # it.
     one = checked(_zeros(1) + 1, _item(valid), f"{name} must be finite and symmetric")
     return (matrix + matrix.T) * (one / 2)
 
 
 def _require_definite(matrix: Tensor, message: str) -> None:
-    """A compiled graph leaves this to the solve."""
+    """Raise unless the matrix is positive definite. In a compiled graph, the solve checks that."""
     if not torch.compiler.is_compiling():
         values = torch.linalg.eigvalsh(matrix.detach())
         if not _item(values[0] > 1e-14 * values[-1]):

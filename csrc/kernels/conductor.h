@@ -48,21 +48,24 @@ struct Conductor {
 
   TH_INLINE static bool is_odd(int, int part, int axis) { return part == axis; }
 
+  // With the unit gradient along `part`, if kStrained and the load case is not an applied one.
   template <bool kStrained, class V>
-  TH_INLINE Differences<V> differences(const V (&modes)[8], int part) const {
+  TH_INLINE Differences<V> differences(const V (&modes)[8], int load_case, int part) const {
     Differences<V> d;
     TH_UNROLL
     for (int m = 1; m < 8; ++m) d.mode(m) = modes[m];
     TH_UNROLL
-    for (int a = 0; a < (kStrained ? 3 : 0); ++a) d.mode(1 << a) += part == a ? span[a] : T(0);
+    for (int a = 0; a < (kStrained ? 3 : 0); ++a) {
+      d.mode(1 << a) += part == a && load_case < kApplied ? span[a] : T(0);
+    }
     return d;
   }
 
   template <class V, class Corner>
-  TH_INLINE void strain(int, int part, Corner corner, Differences<V>& d) const {
+  TH_INLINE void strain(int load_case, int part, Corner corner, Differences<V>& d) const {
     V modes[8];
     corner_modes([&](int dx, int dy, int dz) TH_LAMBDA { return corner(part, dx, dy, dz); }, modes);
-    d = differences<true>(modes, part);
+    d = differences<true>(modes, load_case, part);
   }
 
   template <bool kCube, class V>
@@ -84,11 +87,11 @@ struct Conductor {
   }
 
   template <bool kStrained, class V>
-  TH_INLINE ModeForces<V> apply(const V (&u)[3][8], const V (&constants)[6]) const {
+  TH_INLINE ModeForces<V> apply(const V (&u)[3][8], const V (&constants)[6], int load_case) const {
     ModeForces<V> out;
     TH_UNROLL
     for (int c = 0; c < 3; ++c) {
-      const Differences<V> d = differences<kStrained>(u[c], c);
+      const Differences<V> d = differences<kStrained>(u[c], load_case, c);
       Differences<V> factor, f;
       resist<false>(d, constants, factor, f);
       out.energy[c] = V{};

@@ -5,7 +5,7 @@
 
 namespace homo {
 
-// The values are those in torch_homo/backend/grid.py.
+// The values are those in torch_homo/_core/boundaries.py.
 enum Boundary : int {
   kPeriodic = 0,  // n elements, n nodes: node n is node 0
   kMirror = 1,    // n elements, n + 1 nodes: mirror planes through nodes 0 and n
@@ -14,11 +14,12 @@ enum Boundary : int {
   kOpen = 3,  // n elements, n + 1 nodes: a slab of a periodic axis, for energies only
 };
 
+// The most load cases that one call of an op works on.
 constexpr int kMaxCases = 7;
-// A vector field holds one system, or one in each component.
+// A vector field holds one linear system (elasticity), or one in each component (conduction).
 constexpr int kMaxParts = 3;
 
-// A node whose diagonal is no larger lies in the void. One over this is still far from overflow.
+// A node whose diagonal is at most this lies in the void. Its inverse is still far from overflow.
 template <class T>
 constexpr T kVoid = T(sizeof(T) == 4 ? 1e-25 : 1e-200);
 
@@ -60,7 +61,7 @@ struct Axis {
   TH_INLINE float element_share(int i) const { return reflected(i + 1) ? 0.5f : 1.f; }
   TH_INLINE float node_share(int i) const { return on_mirror(i) ? 0.5f : 1.f; }
 
-  // Most positions are inside, and the rest are seldom far out.
+  // i modulo the period. Nearly all positions are at most one step outside, and need no division.
   TH_INLINE static int wrap(int i, int period) {
     if (unsigned(i) < unsigned(period)) return i;
     return i == -1 ? period - 1 : i == period ? 0 : wrap_far(i, period);
@@ -116,10 +117,16 @@ inline Box elements_of(int64_t groups, const Grid& grid) {
   return {groups, grid.x.elements, grid.y.elements, grid.z.elements};
 }
 
-// Load cases are the unit strains xx, yy, zz, yz, xz, xy, numbered 0 to 5. Number 6 has no strain;
-// its load comes from outside, and has the symmetry of a normal strain.
+// Load cases 0 to 5 are the unit strains xx, yy, zz, yz, xz, xy. The eight from kApplied on have no
+// strain, and the caller adds their forces. Bit a of `load_case - kApplied` says that those forces
+// are antisymmetric under the mirror normal to axis a. See torch_homo/_backend/load_cases.py.
+constexpr int kApplied = 6, kLoadCases = kApplied + 8;
+
+// Whether the strain of a load case changes sign under the mirror normal to `axis`.
 TH_INLINE bool strain_is_odd(int load_case, int axis) {
-  return unsigned(load_case - 3) < 3 && load_case - 3 != axis;
+  const int odd_shears = 7 ^ (1 << axis);                              // of yz, xz and xy
+  const int odd_applied = axis == 0 ? 0xAA : axis == 1 ? 0xCC : 0xF0;  // those with bit `axis` set
+  return (odd_shears << 3 | odd_applied << kApplied) >> load_case & 1;
 }
 
 // Bit c of the result says that displacement component c changes sign under the mirror normal to
@@ -151,10 +158,10 @@ TH_INLINE int negated_components(const Grid& grid, int i, int j, int k, int load
 struct Systems {
   int64_t cells;
   int cases;
-  int packed;  // three bits a load case; an array would force a GPU thread to index its parameters
+  int packed;  // four bits a load case; an array would force a GPU thread to index its parameters
 
   TH_INLINE int64_t count() const { return cells * cases; }
-  TH_INLINE int load_case(int slot) const { return packed >> (3 * slot) & 7; }
+  TH_INLINE int load_case(int slot) const { return packed >> (4 * slot) & 15; }
 };
 
 // A nodal vector field [cell, case, x, y, 3, z] whose last four dimensions are contiguous.

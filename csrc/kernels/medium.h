@@ -66,7 +66,7 @@ struct Medium {
       law.template resist<kCube>(d, constants, factor, value);
       return law.template on_modes<kStrained, kCube>(factor, value, d);
     } else {
-      return law.template apply<kStrained>(u, constants);
+      return law.template apply<kStrained>(u, constants, load_case);
     }
   }
 

@@ -73,7 +73,7 @@ def linked(objects, folder):
 
 @pytest.fixture(scope="module")
 def objects(tmp_path_factory):
-    root, folder = build.source_root(), tmp_path_factory.mktemp("support/emulation")
+    root, folder = build.source_root(), tmp_path_factory.mktemp("emulation")
     jobs = {root / "ops.cpp": [()], SHIM / "scheduler.cpp": [()]}
     for part in build.PARTS:
         for source in build.sources("cuda", part):

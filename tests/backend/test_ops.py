@@ -1,6 +1,6 @@
 """The native ops against their plain torch twins."""
 
-import itertools
+import copy
 import random
 
 import pytest
@@ -27,6 +27,13 @@ def test_every_op_equals_its_twin(grid, dtype, device):
 def test_every_op_of_a_law_equals_its_twin(grid, law, device):
     dtype = (torch.float32, torch.float64)[GRIDS.index(grid) % 3 == 0]
     for call in calls(grid, dtype, device, cases=(5, 6), law=law):
+        assert_equals_twin(native_ops(device), *call)
+
+
+@pytest.mark.parametrize("law", [None, "lame", "conductor"])
+@pytest.mark.parametrize("cases", [(7, 8, 9, 10), (13, 11, 12)])
+def test_every_op_equals_its_twin_for_forces_of_any_parity(cases, law, device):
+    for call in calls(Grid((4, 3, 5), (1, 2, 1)), torch.float64, device, cases=cases, law=law):
         assert_equals_twin(native_ops(device), *call)
 
 
@@ -69,14 +76,13 @@ def test_phase_ops_equal_their_twins_across_tiles(law, device):
 def test_results_do_not_depend_on_the_number_of_threads():
     grid = Grid((37, 20, 24))
     ops, before, results = native_ops(torch.device("cpu")), torch.get_num_threads(), []
+    # The inputs are made once: some come from the twins, whose rounding does depend on the threads.
+    made = [c for law in (None, "conductor") for c in calls(grid, torch.float32, cells=1, law=law)]
     try:
         for threads in (1, 2, 5):
             torch.set_num_threads(threads)
             results.append([])
-            made = itertools.chain(
-                *(calls(grid, torch.float32, cells=1, law=law) for law in (None, "conductor"))
-            )
-            for name, arguments, outputs in made:
+            for name, arguments, outputs in copy.deepcopy(made):
                 getattr(ops, name)(*arguments)
                 results[-1] += [arguments[index] for index in outputs]
     finally:

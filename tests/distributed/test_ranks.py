@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torch_homo._backend import stencil
+from torch_homo._backend.reference import gather
 from torch_homo._core.boundaries import MIRROR, MIRROR_ODD, PERIODIC
 from torch_homo._distributed import dtensor
 from torch_homo._distributed.launch import joined, timeout_seconds
@@ -33,7 +33,7 @@ def _check_slabs(ranks):
     own = whole[:, slabs.own]
     for kind in (PERIODIC, MIRROR, MIRROR_ODD):
         for width in (0, 1, 4, 16):
-            padded = stencil.unfold(whole, (width, 0, 0), (kind,) * 3)
+            padded = gather.unfold(whole, (width, 0, 0), (kind,) * 3)
             expected = padded[:, slabs.first : slabs.stop + 2 * width]
             assert torch.equal(slabs.padded(own, width, kind), expected)
     assert torch.equal(slabs.flipped(own), whole.flip(-3)[:, slabs.own])

@@ -6,13 +6,14 @@ import torch
 import torch_homo as th
 from torch_homo._solver.symmetry import orbits
 from torch_homo.physics.conduction import (
+    Conduction,
     ConductivityHomogenizer,
-    ReducedConductivityHomogenizer,
     conductivity,
 )
 
 from support import assembled, cells
 from support.phase_cases import assert_same, cast_iron, leaf, random_definite, results, weights_for
+from support.reduced import reduced_cell
 from support.references import error
 
 
@@ -47,7 +48,7 @@ def test_symmetry_changes_neither_value_nor_gradient(symmetry, shape, offload, d
     k = conductivity(field.to(device), tensor, **options)
     assert_same(results(k, field, tensor), [value, slopes, by_tensor])
     octant = leaf(orbits.reduce(field, symmetry))
-    k = ReducedConductivityHomogenizer(shape, tensor, **options)(octant.to(device))
+    k = reduced_cell(Conduction, shape, tensor, **options)(octant.to(device))
     mean = orbits.reduce(th.symmetrize(slopes, symmetry), symmetry)
     assert_same(results(k, octant, tensor), [value, mean, by_tensor])
 

@@ -9,11 +9,12 @@ import torch
 import torch_homo as th
 from torch_homo._backend import ops_for
 from torch_homo._solver.grid import Grid
-from torch_homo._solver.medium import combine, mixture_of
+from torch_homo._solver.medium import combine
 from torch_homo._solver.multigrid import smoother
 from torch_homo._solver.symmetry import orbits
 from torch_homo.materials import Anisotropic, Orthotropic, stiffness_constants
-from torch_homo.physics.elasticity import ReducedHomogenizer
+from torch_homo.physics._phases import Phases
+from torch_homo.physics.elasticity import Elasticity
 
 from support import assembled, cells
 from support.phase_cases import (
@@ -27,6 +28,7 @@ from support.phase_cases import (
     results,
     weights_for,
 )
+from support.reduced import reduced_cell
 from support.references import CAST_IRON, error
 
 
@@ -52,7 +54,7 @@ def test_symmetry_changes_neither_value_nor_gradient(symmetry, shape, kind, devi
     for factors in (None, torch.eye(6)):
         assert_same(*(results(C, weights, *leaves, factors=factors) for C in (reduced, whole)))
     octant = leaf(orbits.reduce(weights[0], symmetry))
-    C = ReducedHomogenizer(shape, materials, symmetry=symmetry)(octant.to(device))
+    C = reduced_cell(Elasticity, shape, materials, symmetry=symmetry)(octant.to(device))
     value, slopes, *others = results(whole[0], weights, *leaves)
     mean = orbits.reduce(th.symmetrize(slopes[0], symmetry), symmetry)
     assert_same(results(C, octant, *leaves), [value, mean, *others])
@@ -112,8 +114,8 @@ def test_the_cast_iron_matches_fans(device):
 
 def test_isotropic_phases_need_two_fields_and_one_if_their_ratios_agree():
     def fields(*materials):
-        table = tuple(map(tuple, stiffness_constants(materials).tolist()))
-        mixture = mixture_of(table)
+        phases = Phases(stiffness_constants(materials))
+        table, mixture = phases.table, phases.mixture
         assert mixture.shares.min() >= 0
         np.testing.assert_allclose(
             mixture.unit * mixture.shares @ mixture.medium.table, table, atol=1e-12
@@ -130,14 +132,14 @@ def test_the_diagonal_bounds_the_matrix_of_any_phases(seed):
     grid = Grid((4, 3, 4), edges=tuple(random.uniform(1, 2, 3) if seed % 3 else np.ones(3)))
     materials = [th.Isotropic(1, 0.49), th.Isotropic(3, -0.5), Anisotropic(random_definite(6))]
     constants = stiffness_constants(materials[: 2 + seed % 2])
-    medium = mixture_of(tuple(map(tuple, constants.tolist()))).medium
-    fields = torch.tensor(random.random((1, len(constants), *grid.shape)) < 0.4) + 1e-6
+    medium = Phases(constants).mixture.medium
+    fields = torch.tensor(random.random((1, len(constants.table), *grid.shape)) < 0.4) + 1e-6
     K = sum(
         assembled.assemble(field.numpy(), D, np.array(grid.edges))[0].toarray()
         for field, D in zip(fields[0].double(), medium.matrices, strict=True)
     )
     bound, inverse = smoother.bound(medium, grid), torch.empty(1, *grid.shape)
-    scale, moved = combine(fields, bound.scale), combine(fields, bound.moved)
+    scale, moved = combine(fields, bound.scale), combine(fields, bound.jumping)
     ops_for(inverse.device).diagonal(scale, inverse, bound.jump, [0, 0, 0], moved)
     root = np.sqrt(inverse.numpy().reshape(-1, 1) / bound.factor).ravel()
     assert 0.3 < np.linalg.eigvalsh(K * np.prod(grid.edges) * np.outer(root, root))[-1] <= 1 + 1e-6
@@ -196,11 +198,14 @@ def test_offloading_serves_phases_too(device):
 
 
 def test_a_reduced_module_resumes_from_a_stored_warm_start():
-    first, second = (ReducedHomogenizer((8, 8, 8), symmetry="reflect3", tol=0.1) for _ in range(2))
+    first, second = (
+        reduced_cell(Elasticity, (8, 8, 8), th.Isotropic(), symmetry="reflect3", tol=0.1)
+        for _ in range(2)
+    )
     fields = torch.rand(2, 4, 4, 4)
     first(fields[0])
     second.reserve(torch.float32, torch.device("cpu"), 0)
-    second.warm_start = first.warm_start
+    second.solver.warm_start = first.solver.warm_start
     assert torch.equal(first(fields[1]), second(fields[1]))
     with pytest.raises(ValueError, match="does not fit"):
-        second.warm_start = fields
+        second.solver.warm_start = fields

@@ -141,7 +141,7 @@ def test_a_model_is_copied_cast_saved_and_called_functionally():
         assert not other.cell.report.warm
     model.to("cpu")(code)
     assert model.cell.report.warm
-    assert model.double().cell._cells.plan is None  # the float32 workspace is freed
+    assert model.double().cell._cell_solver.plan is None  # the float32 workspace is freed
     code = code.double()
     model(code).backward()
     assert_close(model(code).float(), value, rtol=1e-3, atol=0)

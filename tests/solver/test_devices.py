@@ -89,7 +89,7 @@ field.grad = None
 before = psutil.Process().memory_info().rss
 th.homogenize(field, tol=0.5).sum().backward()
 peak = next(int(row.split()[1]) for row in open("/proc/self/status") if row.startswith("VmHWM"))
-reduction = Reduction(None, field.shape, (1.0,) * 3, th.Isotropic().lame)
+reduction = Reduction(None, field.shape)
 plan = Plan(reduction, 1, field.dtype, field.device, th.Solver(), "none")
 print((1024 * peak - before) / plan.device_bytes)
 """

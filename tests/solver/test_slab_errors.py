@@ -12,7 +12,7 @@ import torch_homo as th
 from torch_homo._core import memory
 from torch_homo._distributed import dtensor
 from torch_homo._distributed.ranks import RankError
-from torch_homo._solver.slabs.levels import SlabLevel
+from torch_homo._solver.vectors import Vectors
 from torch_homo.physics.local import local_fields
 
 from support.ranks import run, shard
@@ -134,7 +134,7 @@ def _lose_a_rank(ranks, killed):
         raise SystemExit
 
     if ranks.rank == 1:
-        SlabLevel.advance = halt
+        Vectors.advance = halt
     return _raised(_solve, ranks)
 
 

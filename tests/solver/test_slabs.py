@@ -10,16 +10,17 @@ import torch
 import torch_homo as th
 from torch_homo._distributed import dtensor
 from torch_homo._distributed.ranks import ALONE
-from torch_homo._solver.multigrid import hierarchy
+from torch_homo._solver.slabs import scheme
 from torch_homo._solver.symmetry import orbits
-from torch_homo.physics.conduction import ConductivityHomogenizer, ReducedConductivityHomogenizer
-from torch_homo.physics.elasticity import ReducedHomogenizer
+from torch_homo.physics.conduction import Conduction, ConductivityHomogenizer
+from torch_homo.physics.elasticity import Elasticity
 from torch_homo.physics.expansion import ThermoelasticHomogenizer
 
 from support import cells
 from support.emulation import pretend_ranks
 from support.phase_cases import SOLIDS, results
 from support.ranks import run, shard
+from support.reduced import reduced_cell
 
 
 @dataclass
@@ -119,29 +120,32 @@ def _promoted(ranks):
     return C
 
 
-def _reduced(ranks, kind):
+def _reduced(ranks, physics, material):
     """A solve, and one by another module that was handed its warm start."""
     shape = (14, 14, 14)
     torch.manual_seed(0)
     octant = orbits.reduce(th.symmetrize(torch.rand(shape).double(), "reflect6"), "reflect6")
-    first, second = (kind(shape, symmetry="reflect6", tol=1e-3, ranks=ranks) for _ in range(2))
+    first, second = (
+        reduced_cell(physics, shape, material, symmetry="reflect6", tol=1e-3, ranks=ranks)
+        for _ in range(2)
+    )
     own = octant[first.slabs.own].clone().requires_grad_()
     C, gradient = results(first(own), own)
     second.reserve(own.dtype, own.device, 0)
-    second.warm_start = first.warm_start
+    second.solver.warm_start = warm_start = first.solver.warm_start
     second(own)
-    assert second.report.iterations == 0
-    assert first.warm_start.shape[2] == first.node_slabs.count
-    return [C, first.slabs.gather(gradient), ranks.gather(first.warm_start, 2)]
+    assert second.solver.report.iterations == 0
+    assert warm_start.shape[2] == len(first.node_planes)
+    return [C, first.slabs.gather(gradient), ranks.gather(warm_start, 2)]
 
 
 def _everything(ranks, names, gathered, rough):
     found = {}
     if names == MOST:
         found["promoted"] = _promoted(ranks)
-        found["reduced"] = _reduced(ranks, ReducedHomogenizer)
-        found["reduced conduction"] = _reduced(ranks, ReducedConductivityHomogenizer)
-    hierarchy.GATHERED_NODES = gathered
+        found["reduced"] = _reduced(ranks, Elasticity, th.Isotropic())
+        found["reduced conduction"] = _reduced(ranks, Conduction, 1.0)
+    scheme.GATHERED_NODES = gathered
     return found | {name: _solve(ranks, CASES[name], rough) for name in names}
 
 
@@ -178,7 +182,7 @@ def test_three_ranks_agree_with_one_process(name):
 
 
 @pytest.mark.parametrize("name", FEW)
-@pytest.mark.parametrize(("size", "gathered"), [(2, 0), (4, hierarchy.GATHERED_NODES)])
+@pytest.mark.parametrize(("size", "gathered"), [(2, 0), (4, scheme.GATHERED_NODES)])
 def test_two_and_four_ranks_agree_with_one_process(size, gathered, name):
     _assert_agree(_on(size, FEW, gathered), name)
 
@@ -204,7 +208,7 @@ def _random_cases(size):
 
 
 def _solve_random(ranks):
-    hierarchy.GATHERED_NODES = 0
+    scheme.GATHERED_NODES = 0
     return [_solve(ranks, case, rough=True)[0] for case in _random_cases(ranks.size)]
 
 
@@ -229,7 +233,7 @@ def test_a_stalled_solve_is_finished_in_float64():
 
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [("reduced", ReducedHomogenizer), ("reduced conduction", ReducedConductivityHomogenizer)],
+    [("reduced", (Elasticity, th.Isotropic())), ("reduced conduction", (Conduction, 1.0))],
 )
 def test_a_reduced_cell_comes_in_slabs_with_its_warm_start(name, kind):
-    _assert_close(_on(3)[0][name], _reduced(ALONE, kind), 1e-7)
+    _assert_close(_on(3)[0][name], _reduced(ALONE, *kind), 1e-7)

@@ -11,11 +11,12 @@ import torch
 
 import torch_homo as th
 from torch_homo._backend import ops_for, stencil
+from torch_homo._backend.laws import LAME
+from torch_homo._core.boundaries import vector_shape
 from torch_homo._solver.grid import Grid
 from torch_homo._solver.medium import Medium
 from torch_homo._solver.multigrid import smoother
-from torch_homo._solver.multigrid.cycle import v_cycle
-from torch_homo._solver.multigrid.hierarchy import Hierarchy
+from torch_homo._solver.paper.scheme import PaperScheme
 
 from support import assembled, cells
 from support.references import REFERENCES, error
@@ -34,7 +35,7 @@ def test_the_diagonal_bounds_the_matrix(seed):
         assembled.assemble(scale, assembled.isotropic(1, poisson), edges)[0].toarray()
         * edges.prod()
     )
-    medium = Medium((th.Isotropic(1, poisson).lame,))
+    medium = Medium(LAME, (th.Isotropic(1, poisson).lame,))
     factor, jump, *_ = smoother.bound(medium, Grid(shape, edges=tuple(edges)))
     inverse = torch.empty(1, *shape, dtype=torch.float64)
     ops_for(inverse.device).diagonal(torch.tensor(scale)[None], inverse, jump, [0, 0, 0])
@@ -57,11 +58,12 @@ def test_the_diagonal_bounds_the_matrix(seed):
 def test_the_cycle_is_symmetric_and_positive(boundary, solver, device):
     grid = Grid((9, 14, 3), boundary, (1.0, 1.0, 2.0))
     scale = (torch.rand(1, *grid.shape) < 0.5).double().to(device)
-    hierarchy = Hierarchy(grid, Medium(((0.6, 0.4),)), (1, 2), scale, solver)
-    hierarchy.assemble(scale, scale.new_empty(1, *grid.nodes))
-    b = stencil.hold_mirrors(hierarchy.levels[0].b.normal_(), boundary, [5, 5])[0].flatten(1)
-    v_cycle(hierarchy, [5, 5])
-    products = b @ hierarchy.levels[0].x[0].flatten(1).T
+    multigrid = PaperScheme(grid, Medium(LAME, ((0.6, 0.4),)), solver).multigrid((1, 2), scale)
+    multigrid.assemble(scale, scale.new_empty(1, *grid.nodes))
+    r, z, spare = scale.new_empty(3, 1, 2, *vector_shape(grid.shape, boundary)).normal_()
+    b = stencil.hold_mirrors(r, boundary, [5, 5])[0].flatten(1)
+    z, _ = multigrid.v_cycle([5, 5], r, z, spare, scale.new_empty(1, 2))
+    products = b @ z[0].flatten(1).T
     assert products[0, 1].item() == pytest.approx(products[1, 0].item(), rel=1e-9)
     assert torch.linalg.eigvalsh(products).min() > 0
 

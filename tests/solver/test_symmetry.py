@@ -8,9 +8,10 @@ import torch
 import torch_homo as th
 from torch_homo._solver.symmetry import orbits
 from torch_homo.geometry._orbits import Orbits
-from torch_homo.physics.elasticity import ReducedHomogenizer
+from torch_homo.physics.elasticity import Elasticity
 
 from support import cells
+from support.reduced import reduced_cell
 from support.references import REFERENCES, error
 
 SYMMETRIES = ["reflect3", "reflect6", "rotate3"]
@@ -90,7 +91,7 @@ def test_less_is_solved(symmetry, cases, grid, device):
 def test_the_reduced_cell_gives_the_mean_gradient_of_each_orbit(symmetry, shape, device):
     field, weights = symmetric_field(shape, symmetry, device), torch.randn(6, 6)
     C, gradient = value_and_gradient(th.homogenize, field, weights)
-    cell = ReducedHomogenizer(shape, symmetry=symmetry)
+    cell = reduced_cell(Elasticity, shape, th.Isotropic(), symmetry=symmetry)
     reduced = value_and_gradient(cell, orbits.reduce(field, symmetry), weights)
     assert_same(reduced, (C, orbits.reduce(th.symmetrize(gradient, symmetry), symmetry)))
 

@@ -6,10 +6,12 @@ import random
 import torch
 
 from torch_homo._backend import TWINS, stencil
-from torch_homo._backend.load_cases import HEATING
+from torch_homo._backend.laws import ANISOTROPIC, CONDUCTOR, LAME
+from torch_homo._backend.load_cases import APPLIED
 from torch_homo._backend.reference import twins
 from torch_homo._core.boundaries import MIRROR, MIRROR_ODD, PERIODIC, vector_shape
 from torch_homo._solver.grid import Grid
+from torch_homo._solver.paper import scheme as paper
 
 P, M, O = PERIODIC, MIRROR, MIRROR_ODD  # noqa: E741
 
@@ -39,8 +41,8 @@ def grid_id(grid):
     return "x".join(f"{n}{'PMO'[kind]}" for n, kind in zip(grid.shape, grid.boundary, strict=True))
 
 
-#: The fields and the constants of each law with a table.
-LAWS = {"lame": (2, 2), "anisotropic": (3, 21), "conductor": (2, 6)}
+#: Each law, and the shape [field, constant] of the table that it is tried with.
+LAWS = {"lame": (LAME, 2, 2), "anisotropic": (ANISOTROPIC, 3, 21), "conductor": (CONDUCTOR, 2, 6)}
 
 
 def all_calls(*arguments, **options):
@@ -52,7 +54,11 @@ def calls(grid, dtype, device="cpu", cells=2, cases=(0, 5, 6), law=None):
     """Yield (op name, arguments, indices of the outputs), for one material or for a law."""
     generator = torch.Generator().manual_seed(math.prod(grid.shape))
     coarse = grid.coarser() or grid
-    cases, boundary = [0] if law == "conductor" else list(cases), list(grid.boundary)
+    cases, boundary = list(cases), list(grid.boundary)
+    if (
+        law == "conductor"
+    ):  # it has one load case: the gradients, or else the first applied one here
+        cases = [0 if cases[0] < APPLIED else cases[0]]
     systems, prefix = 3 if law == "conductor" else len(cases), "phase_" if law else ""
     level = [boundary, cases, [0.6, 0.4, *grid.edges]]
 
@@ -83,9 +89,10 @@ def calls(grid, dtype, device="cpu", cells=2, cases=(0, 5, 6), law=None):
     twins.diagonal(scale, inverse, jump, boundary)
     inverse.clamp_(max=2.0)
     if law:  # the first field is absent from the second cell
-        scale = scale[:, None] * rand(cells, LAWS[law][0], *grid.shape)
+        kind, fields, constants = LAWS[law]
+        scale = scale[:, None] * rand(cells, fields, *grid.shape)
         scale[1:, 0] = 0
-        level[2:] = rand(*LAWS[law]) / LAWS[law][0], list(grid.edges)
+        level[2:] = kind.code, rand(fields, constants) / fields, list(grid.edges)
     weights = [0.5, 0.6, 0.7, 1.1, 1.2, 1.3, 0.4, 0.3, 0.2]
     to = list(coarse.boundary)
     coefficient = rand(cells, systems, dtype=torch.float64)
@@ -137,13 +144,13 @@ def calls(grid, dtype, device="cpu", cells=2, cases=(0, 5, 6), law=None):
 
     # The paper's scheme: a stencil from the elements, then one from that stencil.
     pick = random.Random(math.prod(grid.shape))
-    cases = [3 if case == HEATING else case for case in cases]
     level = [boundary, cases, level[2]]
     storage = pick.choice([torch.float16, torch.float32, dtype])
     factors, entries = scale, None
     for choices in ([1, 2, 2, 4], [1, 2, 2]):
         ratios, boundary = [pick.choice(choices) for _ in range(3)], list(grid.boundary)
-        nested, (nx, ny, nz) = grid.nested(ratios), grid.nested(ratios).nodes
+        nested = paper.nested(grid, ratios)
+        nx, ny, nz = nested.nodes
         for reverse in (False, True):
             b = vector(grid) * (1e-3 if entries is None else factors[:, None, :, :, None])
             yield (

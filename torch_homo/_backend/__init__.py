@@ -19,13 +19,13 @@ from .reference import paper_twins, phase_twins, twins
 #: The ops by name: either the twins, or the native ones.
 Ops = SimpleNamespace
 
-#: The library that has the ops of each module of twins.
-_PARTS = {twins: "main", phase_twins: "phases", paper_twins: "paper"}
+#: For each module of twins, the native library that has the same ops.
+_LIBRARIES = {twins: "main", phase_twins: "phases", paper_twins: "paper"}
 
 TWINS = Ops(
     **{
         name: function
-        for module in _PARTS
+        for module in _LIBRARIES
         for name, function in inspect.getmembers(module, inspect.isfunction)
         if function.__module__ == module.__name__ and not name.startswith("_")
     }
@@ -41,7 +41,7 @@ class SlowPathWarning(UserWarning):
 
 
 class _NativeOps(Ops):
-    """Looks each op up once, after loading the library that has it."""
+    """Finds each op on its first use, after building and loading the library that has it."""
 
     def __init__(self, load: Callable[[str], object]) -> None:
         load("main")
@@ -50,7 +50,9 @@ class _NativeOps(Ops):
     def __getattr__(self, name: str) -> Any:
         if name not in OP_NAMES:
             raise AttributeError(name)
-        if (part := _PARTS[inspect.getmodule(getattr(TWINS, name)) or twins]) not in self._loaded:
+        if (
+            part := _LIBRARIES[inspect.getmodule(getattr(TWINS, name)) or twins]
+        ) not in self._loaded:
             with _lock:
                 self._load(part)
             self._loaded.add(part)

@@ -1,4 +1,4 @@
-"""Compiling the kernels on first use, into a cache that outlives a killed or concurrent build.
+"""Compiling the kernels on first use, into a cache that survives killed and concurrent builds.
 
 A library is built in a folder of its own and then renamed into place, so a file with the final name
 is always whole. An OS lock, which dies with its holder, lets one process build while others wait.
@@ -31,14 +31,14 @@ ARCHITECTURES = {
 #: The oldest torch whose stable ABI the sources may use.
 TARGET_FLAG = "-DTORCH_TARGET_VERSION=0x020d000000000000"
 
-#: The libraries of a device, and what to call them. Many programs need only the first.
+#: The libraries of a device, and their names in messages. Many programs need only the first.
 PARTS = {
     "main": "{} kernels",
     "phases": "{} kernels of several phases and of conduction",
     "paper": "{} kernels of the paper's scheme",
 }
 
-#: The files of each, among those that a device has.
+#: The source files of each library. A device need not have all of them.
 _STEMS = {
     "main": "energy march passes register stencils sums threads vectors",
     "phases": "components energy march passes phases sums threads",
@@ -82,7 +82,7 @@ def host_compiler() -> str:
 
 
 def _cpu_features() -> str:
-    """Tells apart the machines that share a home folder."""
+    """The CPU's instruction sets, so that machines that share a cache get separate libraries."""
     try:
         with open("/proc/cpuinfo") as info:
             return next(line for line in info if line.startswith(("flags", "Features")))

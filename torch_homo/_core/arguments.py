@@ -69,7 +69,7 @@ def grid_shape(shape: int | Sequence[int], name: str) -> tuple[int, ...]:
 def cell_edges(
     cell_size: float | Sequence[float] | None, shape: Sequence[int]
 ) -> tuple[float, ...]:
-    """The cell's three edges; by default those of voxels that are unit cubes."""
+    """The cell's three edge lengths. By default the voxels are unit cubes."""
     if cell_size is None:
         return tuple(map(float, shape))
     given: Any = cell_size
@@ -98,7 +98,7 @@ def check_dtype(dtype: object) -> None:
 
 
 def device_of(device: torch.device | str) -> torch.device:
-    """A device that is there, with its index."""
+    """The device with its index, or ValueError if it cannot be used."""
     try:
         return torch.empty(0, device=device).device
     except (RuntimeError, AssertionError, ImportError) as error:

@@ -18,5 +18,5 @@ def wide_device(device: torch.device) -> torch.device:
 
 
 def upload(values: NDArray[Any], device: torch.device) -> Tensor:
-    """A small array as a tensor beside the sums of ``device``, without waiting for that device."""
+    """Copy a small array to :func:`wide_device`, without waiting for the device's queued work."""
     return torch.from_numpy(values).to(wide_device(device), non_blocking=True)

@@ -27,7 +27,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise ValueError(f"{os.fspath(path)} is a device or a pipe; write to an ordinary file")
     aside = _beside(target)
     try:
-        with _blaming(path):
+        with _errors_naming(path):
             _make_parents(target)
             aside.touch(exist_ok=False)
             yield aside
@@ -44,11 +44,11 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def replacing_folder(path: PathLike) -> Iterator[Path]:
-    """The same for a folder of files. All that the old folder holds is deleted."""
+    """:func:`replacing` for a folder of files. Everything in the old folder is deleted."""
     target = Path(os.path.realpath(path))
     aside, old = _beside(target), _beside(target)
     try:
-        with _blaming(path):
+        with _errors_naming(path):
             _make_parents(aside / "file")
             yield aside
             for file in aside.iterdir():
@@ -83,7 +83,7 @@ def _flush(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def _blaming(path: PathLike) -> Iterator[None]:
+def _errors_naming(path: PathLike) -> Iterator[None]:
     """Make an error name the file that was asked for, and not the temporary one."""
     try:
         yield

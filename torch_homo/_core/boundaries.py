@@ -1,4 +1,4 @@
-"""The grid that the ops work on: its boundaries, its load cases and the shapes of its fields.
+"""The boundary conditions of a grid's axis, and the shapes of fields that follow from them.
 
 This is the Python side of ``csrc/kernels/grid.h``.
 """
@@ -39,7 +39,7 @@ def vector_shape(shape: Sequence[int], boundary: Sequence[int]) -> tuple[int, ..
 
 
 def image(plane: int, planes: int, kind: int) -> int:
-    """The stored plane of elements that has the values of position ``plane`` of the whole cell."""
+    """Which of the ``planes`` stored planes of elements lies at ``plane`` in the whole cell."""
     period = planes if kind == PERIODIC else 2 * planes - (kind == MIRROR_ODD)
     plane %= period
     return plane if plane < planes else period - 1 - plane

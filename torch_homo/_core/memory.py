@@ -1,4 +1,4 @@
-"""Refusing what cannot fit, and allocating what can."""
+"""Checking that a request fits in memory before it is allocated, and allocating large fields."""
 
 from __future__ import annotations
 
@@ -67,7 +67,7 @@ def fits(needed: float, device: torch.device) -> bool:
 
 
 def require(needed: float, device: torch.device, what: str, remedy: str) -> None:
-    """Raise :class:`MemoryError` unless they do."""
+    """Raise MemoryError, naming ``what`` and the ``remedy``, unless ``needed`` bytes fit."""
     if not fits(needed, device):
         available = available_bytes(device)
         raise MemoryError(
@@ -77,7 +77,7 @@ def require(needed: float, device: torch.device, what: str, remedy: str) -> None
 
 
 def empty_beside(like: Tensor, shape: Sequence[int]) -> Tensor:
-    """:func:`empty` with the dtype and device of ``like``, which a compiler may be tracing."""
+    """:func:`empty` with the dtype and device of ``like``. It also works on a traced tensor."""
     return empty(shape, like.dtype, like.device) if type(like) is Tensor else like.new_empty(shape)
 
 

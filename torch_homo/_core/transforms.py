@@ -13,7 +13,10 @@ NO_MAPPED_CONSTANTS = "vmap cannot map over a material's constants; call once fo
 
 
 def apply(module: str, name: str, *inputs: Any) -> Tensor:
-    """Apply the autograd Function ``name`` of ``module``, in a compiled graph too."""
+    """Apply the autograd Function ``name`` of ``module``, in a compiled graph too.
+
+    It is given by name because the compiler cannot pass a class to an opaque call.
+    """
     if torch.compiler.is_compiling():
         from . import compiled
 
@@ -22,7 +25,10 @@ def apply(module: str, name: str, *inputs: Any) -> Tensor:
 
 
 class FieldMap(torch.autograd.Function):
-    """A map of each cell of its first input, ``[..., x, y, z]``, with constant other inputs."""
+    """Gives a ``vmap`` rule to a Function that maps each cell of its first input on its own.
+
+    That input is ``[..., x, y, z]``, and the other inputs are constants.
+    """
 
     @classmethod
     def vmap(cls, info: Any, dims: Sequence[Any], *inputs: Any) -> tuple[Tensor, int]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 CASE_NAMES = ("xx", "yy", "zz", "yz", "xz", "xy")
-#: The axes (i, j) of each load case's unit strain, in Voigt order.
+#: The axes (i, j) of each component.
 VOIGT_PAIRS = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
 #: The place in Voigt order of each entry of a symmetric 3 x 3 tensor.
 VOIGT_INDEX = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])

@@ -1,4 +1,4 @@
-"""Between a ``DTensor`` that is sharded along x and the slab of a rank, differentiably."""
+"""Differentiable conversions between a ``DTensor`` that is sharded along x and a rank's slab."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .slabs import Slabs
 
 
 def is_sharded(field: object) -> bool:
-    """Whether ``field`` is a DTensor. It imports nothing."""
+    """Whether ``field`` is a DTensor. This avoids the slow import of that class."""
     module = sys.modules.get("torch.distributed.tensor")
     return module is not None and isinstance(field, module.DTensor)
 
@@ -25,7 +25,7 @@ def chunks(planes: int, ranks: Ranks) -> Slabs:
 
 
 def to_slab(field: Any, name: str) -> tuple[Tensor, Slabs]:
-    """This rank's part of the DTensor ``[..., x, y, z]``, and how the planes are dealt."""
+    """This rank's part of the DTensor ``[..., x, y, z]``, and which rank has which planes."""
     mesh, placements = field.device_mesh, field.placements
     if (
         field.ndim < 3
@@ -53,10 +53,10 @@ def to_slab(field: Any, name: str) -> tuple[Tensor, Slabs]:
 
 
 def to_even_slab(field: Any, name: str) -> tuple[Tensor, Slabs]:
-    """The same, with the planes dealt as :meth:`Slabs.deal` does."""
+    """:func:`to_slab`, with the planes redistributed into the slabs of :meth:`Slabs.deal`."""
     local, source = to_slab(field, name)
     target = Slabs.deal(source.planes, source.ranks)
-    return redealt(local, source, target), target
+    return redistributed(local, source, target), target
 
 
 def from_slab(local: Tensor, slabs: Slabs, mesh: Any = None) -> Tensor:
@@ -67,18 +67,18 @@ def from_slab(local: Tensor, slabs: Slabs, mesh: Any = None) -> Tensor:
     if mesh is None:
         mesh = DeviceMesh.from_group(slabs.ranks.group, local.device.type)
     whole = torch.empty(*local.shape[:-3], slabs.planes, *local.shape[-2:], device="meta")
-    local = redealt(local, slabs, chunks(slabs.planes, slabs.ranks)).contiguous()
+    local = redistributed(local, slabs, chunks(slabs.planes, slabs.ranks)).contiguous()
     return DTensor.from_local(
         local, mesh, [Shard(local.ndim - 3)], shape=whole.shape, stride=whole.stride()
     )
 
 
-def redealt(local: Tensor, source: Slabs, target: Slabs) -> Tensor:
-    """This rank's slab when the same planes are dealt another way."""
-    return local if source == target else _Redealt.apply(local, source, target)
+def redistributed(local: Tensor, source: Slabs, target: Slabs) -> Tensor:
+    """This rank's slab after the planes have moved from the slabs ``source`` to ``target``."""
+    return local if source == target else _Redistribute.apply(local, source, target)
 
 
-class _Redealt(torch.autograd.Function):
+class _Redistribute(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, local: Tensor, source: Slabs, target: Slabs) -> Tensor:
         ctx.back = target, source
@@ -86,4 +86,4 @@ class _Redealt(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return redealt(grad, *ctx.back), None, None
+        return redistributed(grad, *ctx.back), None, None

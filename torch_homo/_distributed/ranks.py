@@ -1,4 +1,4 @@
-"""The processes that share a job, and all that passes between them.
+"""The processes that share a job, and the communication between them.
 
 Every method of :class:`Ranks` that communicates must be called by all ranks, in the same order.
 """
@@ -28,16 +28,16 @@ class Ranks:
 
     Attributes:
         sent: the bytes that this rank has sent so far.
-        messages: in how many messages.
+        messages: the number of messages that it has sent.
     """
 
     def __init__(self, group: Any = None) -> None:
-        self.group, self.sent, self.messages, self._apart = group, 0, 0, False
+        self.group, self.sent, self.messages, self._guarding = group, 0, 0, False
         self.rank: int = 0 if group is None else group.rank()
         self.size: int = 1 if group is None else group.size()
-        self._wire = _CPU
+        self._transport = _CPU
         if self.size > 1 and "gloo" not in torch.distributed.get_backend_config(group):
-            self._wire = torch.device("cuda", torch.cuda.current_device())
+            self._transport = torch.device("cuda", torch.cuda.current_device())
         self._nccl = self.size > 1 and "nccl" in torch.distributed.get_backend_config(group)
 
     def __eq__(self, other: object) -> bool:
@@ -59,14 +59,17 @@ class Ranks:
         """``[rank, ...]``: every rank's ``values``, which have one shape."""
         if self.size == 1:
             return values[None]
-        own = values.detach().to(self._wire_for(values)).contiguous()
+        own = values.detach().to(self._message_device(values)).contiguous()
         stacked = own.new_empty(self.size, *own.shape)
-        with self._talking(own.nbytes * (self.size - 1), self.size - 1):
+        with self._communicating(own.nbytes * (self.size - 1), self.size - 1):
             torch.distributed.all_gather(list(stacked.unbind()), own, self.group)
         return stacked.to(values.device)
 
     def sum(self, values: Tensor) -> Tensor:
-        """The sum of a small tensor over the ranks. All get the same bits, and so decide alike."""
+        """The sum of a small tensor over the ranks.
+
+        Every rank adds the terms in the same order, so all get the same bits and branch alike.
+        """
         return values if self.size == 1 else functools.reduce(torch.add, self.stack(values))
 
     def max(self, values: Tensor) -> Tensor:
@@ -95,7 +98,7 @@ class Ranks:
         return flag if self.size == 1 else bool(self.max(torch.tensor(int(flag), device=_CPU)))
 
     def agree(self, **settings: object) -> None:
-        """Raise ValueError on all ranks unless each of the settings reads the same on all."""
+        """Raise ValueError on all ranks unless each setting has the same text on every rank."""
         if self.size == 1:
             return
         first, *others = self.all_gather({name: str(value) for name, value in settings.items()})
@@ -107,22 +110,22 @@ class Ranks:
                 )
 
     def exchange(self, sends: Mapping[int, Tensor], receives: Mapping[int, Tensor]) -> None:
-        """Send a tensor to each of some ranks, and fill one from each of some. Views will do."""
+        """Send ``sends[r]`` to rank r, and fill ``receives[r]`` from it. Both may be strided."""
         if self.rank in receives:
             receives[self.rank].copy_(sends[self.rank])
         if self.size == 1:
             return
         out = {
-            peer: part.detach().to(self._wire_for(part)).contiguous()
+            peer: part.detach().to(self._message_device(part)).contiguous()
             for peer, part in sends.items()
             if peer != self.rank and part.numel()
         }
         into = {
-            peer: self._landing(part)
+            peer: self._receive_buffer(part)
             for peer, part in receives.items()
             if peer != self.rank and part.numel()
         }
-        with self._talking(sum(part.nbytes for part in out.values()), len(out)):
+        with self._communicating(sum(part.nbytes for part in out.values()), len(out)):
             for transfer in self._start(out, into):
                 transfer.wait()
         for peer, part in into.items():
@@ -153,22 +156,23 @@ class Ranks:
     def together(self) -> Iterator[None]:
         """If the block raises on any rank, raise on all. The block must not communicate.
 
-        The others raise the nearest built-in exception, with the rank and its message.
+        The other ranks raise the error's nearest built-in base class, with the rank and the
+        message.
         """
-        if self.size == 1 or self._apart:
+        if self.size == 1 or self._guarding:
             yield
             return
-        self._apart = True
+        self._guarding = True
         try:
             yield
         except Exception as error:
-            self._apart = False
+            self._guarding = False
             kind = next(each for each in type(error).__mro__ if each.__module__ == "builtins")
             self.any(True)
             self.all_gather([kind.__name__, str(error)])
             raise
         finally:
-            self._apart = False
+            self._guarding = False
         for rank, failure in enumerate(self.all_gather(None) if self.any(False) else ()):
             if failure is not None:
                 raise _exception(failure[0], f"on rank {rank}: {failure[1]}")
@@ -185,17 +189,17 @@ class Ranks:
         ]
         return list(dist.batch_isend_irecv(transfers))
 
-    def _wire_for(self, tensor: Tensor) -> torch.device:
-        return tensor.device if tensor.is_cuda and self._nccl else self._wire
+    def _message_device(self, tensor: Tensor) -> torch.device:
+        return tensor.device if tensor.is_cuda and self._nccl else self._transport
 
-    def _landing(self, target: Tensor) -> Tensor:
-        wire = self._wire_for(target)
-        direct = target.device == wire and target.is_contiguous()
-        return target if direct else torch.empty(target.shape, dtype=target.dtype, device=wire)
+    def _receive_buffer(self, target: Tensor) -> Tensor:
+        device = self._message_device(target)
+        direct = target.device == device and target.is_contiguous()
+        return target if direct else torch.empty(target.shape, dtype=target.dtype, device=device)
 
     @contextlib.contextmanager
-    def _talking(self, size: int, messages: int) -> Iterator[None]:
-        assert not self._apart, "a block under Ranks.together() must not communicate"
+    def _communicating(self, size: int, messages: int) -> Iterator[None]:
+        assert not self._guarding, "a block under Ranks.together() must not communicate"
         self.sent, self.messages = self.sent + size, self.messages + messages
         try:
             yield
@@ -214,8 +218,8 @@ ALONE = Ranks()
 
 def _exception(name: str, message: str) -> Exception:
     kind = getattr(builtins, name, None)
-    vague = kind in (Exception, RuntimeError)
-    if isinstance(kind, type) and issubclass(kind, Exception) and not vague:
+    generic = kind in (Exception, RuntimeError)
+    if isinstance(kind, type) and issubclass(kind, Exception) and not generic:
         with contextlib.suppress(TypeError):  # some take more than a message
             return kind(message)
     return RankError(message)

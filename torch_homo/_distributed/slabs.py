@@ -28,7 +28,7 @@ class Slabs:
     def deal(cls, planes: int, ranks: Ranks = ALONE) -> Slabs:
         """Nearly equal slabs; ValueError if a rank would get none.
 
-        An even number of planes is dealt in pairs, which multigrid halves fastest.
+        An even number of planes is split in pairs, since multigrid coarsens such slabs fastest.
         """
         if planes < ranks.size:
             raise ValueError(
@@ -41,7 +41,7 @@ class Slabs:
 
     @classmethod
     def holding(cls, own: int, ranks: Ranks) -> Slabs:
-        """The slabs of :meth:`deal`, from the number of planes that each rank has of them."""
+        """The slabs of :meth:`deal`, given that this rank has ``own`` planes of them."""
         lengths = ranks.all_gather(own)
         slabs = cls.deal(sum(lengths), ranks)
         if lengths != [len(span) for span in slabs.spans]:
@@ -94,7 +94,7 @@ class Slabs:
         return out
 
     def fetch(self, field: Tensor, wanted: Iterable[int], dim: int = -3) -> Tensor:
-        """The same, where a rank knows only what it wants itself."""
+        """:meth:`take`, when each rank knows only the planes that it wants itself."""
         return self.take(field, self.ranks.all_gather(list(wanted)), dim)
 
     def padded(self, field: Tensor, width: int, boundary: int) -> Tensor:
@@ -126,7 +126,7 @@ class Slabs:
         return self.ranks.gather(field, -3)
 
 
-#: Planes that are consecutive at both ends of a route: the source's first, the target's, how many.
+#: Planes that are consecutive in source and target: the first in each of those, and their number.
 _Run = tuple[int, int, int]
 
 

@@ -1,4 +1,4 @@
-"""The cell problem, call after call: the plan, the workspace, the warm start and the report."""
+"""The solver's entry: it keeps the plan, the workspace and the warm start from solve to solve."""
 
 from __future__ import annotations
 
@@ -15,75 +15,83 @@ from torch.utils import dlpack
 
 from .._core import memory
 from .._core.arrays import Array
-from . import plan as planning
 from .batch import Batch, Workspace
-from .heating import Heating
+from .domain import Domain
+from .loads import AppliedForces, Load
 from .medium import Mixture
-from .multigrid.hierarchy import grids_of
 from .options import Solver
-from .plan import Plan
+from .plan import Plan, choose_plan
 from .report import Report
-from .slabs.subdomain import Part
-from .stopping import Goal
+from .stopping import StoppingCriteria
 from .symmetry.reduction import Reduction
 
 
 @dataclass(frozen=True)
 class Solution:
-    """C, and what its gradient needs."""
+    """A solved batch of cells.
 
-    stiffness: Array  # [cell, case, case], in the mixture's unit
-    u: Tensor  # [cell, case, x, y, 3, z]
-    inverse_diagonal: Tensor  # [cell, x, y, z]
+    Attributes:
+        matrix: ``[cell, row, row]``: the mutual energies of the load cases per volume, in the
+            mixture's unit. For the unit strains that is C. It is empty without any unit strain.
+        zero_stiffness: ``[cell, row]``: the unit strains that the cell does not resist.
+        u: ``[cell, case, x, y, 3, z]``: the displacements of the reduced cell.
+        inverse_diagonal: ``[cell, x, y, z]``: that of the smoother; 0 at nodes in the void.
+        unit: ``[cell, 1]``: the solver divided each cell's stiffness by this.
+    """
+
+    matrix: Array
+    zero_stiffness: Array
+    u: Tensor
+    inverse_diagonal: Tensor
+    unit: Array
     plan: Plan
     report: Report
 
 
 class CellSolver:
-    """Solves batch after batch, keeping its work vectors and starting from its last solution."""
+    """Solves batch after batch. Call :meth:`prepare` before each :meth:`solve`.
+
+    Attributes:
+        plan: the plan that the workspace serves.
+        report: the caller's place for the report of the last solve.
+    """
 
     def __init__(self) -> None:
-        self._plan: Plan | None = None
+        self.plan: Plan | None = None
+        self.report: Report | None = None
         self._workspace: Workspace = {}
         self._last: Tensor | None = None
         self._lent: StorageWeakRef | None = None
 
     @property
-    def plan(self) -> Plan | None:
-        """The plan that the workspace serves."""
-        return self._plan
-
-    @property
     def warm_start(self) -> Tensor | None:
-        """This rank's own planes of the last solution, which the next solve overwrites."""
-        if self._last is None or self._plan is None or not self._plan.reduction.part.cut:
-            return self._last
-        return self._last[:, :, self._plan.reduction.part.nodes]
+        """The last solution, without ghosts. The next solve overwrites it."""
+        if self._last is None or self.plan is None:
+            return None
+        return self._last[:, :, self.plan.reduction.domain.nodes]
 
     @warm_start.setter
     def warm_start(self, u: Tensor | None) -> None:
-        plan = self._plan
-        if u is not None:
-            shape = (
-                None
-                if plan is None
-                else plan.reduction.displacement_shape(plan.cells, ghosts=False)
-            )
-            if plan is None or u.shape != shape:
+        self._last = self._lent = None
+        if u is None:
+            return
+        plan = self.plan
+        assert plan is not None, "prepare the solve before setting its warm start"
+        domain, shape = plan.reduction.domain, plan.reduction.displacement_shape(plan.cells)
+        with torch.inference_mode(False):
+            stored = memory.empty(shape, plan.dtype, plan.home)
+            if u.shape != (own := stored[:, :, domain.nodes]).shape:
                 raise ValueError(
                     f"a warm start of shape {tuple(u.shape)} does not fit the planned solve, "
-                    f"which needs {shape}"
+                    f"which needs {tuple(own.shape)}"
                 )
-            with torch.inference_mode(False):
-                stored, part = plan.reduction.displacement_shape(plan.cells), plan.reduction.part
-                given, u = u.detach(), memory.empty(stored, plan.dtype, plan.home)
-                u[:, :, part.nodes] = given
-                part.clear_ghosts(u)
-        self._last, self._lent = u, None
+            own.copy_(u.detach())
+            domain.clear_ghosts(stored)
+        self._last = stored
 
     def reset(self) -> None:
         """Free the workspace and forget the warm start."""
-        self._plan = self._last = self._lent = None
+        self.plan = self._last = self._lent = None
         self._workspace = {}
 
     def prepare(
@@ -96,29 +104,29 @@ class CellSolver:
         what: str,
         extra_bytes: int = 0,
     ) -> None:
-        """Plan the next solve, or raise MemoryError. A workspace of no use to it is freed first."""
-        problem, plan = (reduction, cells, dtype, device, _without_goal(options)), self._plan
+        """Plan the next solve, or raise a MemoryError that names ``what``.
+
+        The plan leaves ``extra_bytes`` free. A workspace that it cannot use is freed first.
+        """
+        problem, plan = (reduction, cells, dtype, device, _without_criteria(options)), self.plan
         if plan is not None and plan.reduction.differs_in_constants(reduction):
-            # They are being fitted: the levels are out of date, but the solution is a good start.
+            # Constants are being fitted: the levels are stale, but the solution is a good start.
             self._workspace = {}
-            plan = self._plan = dataclasses.replace(plan, reduction=reduction)
-        if reduction.ranks.any(plan is None or plan != Plan(*problem, plan.offload)) or not plan:
+            plan = self.plan = dataclasses.replace(plan, reduction=reduction)
+        domain = reduction.domain
+        if domain.any(plan is None or plan != Plan(*problem, plan.offload)) or not plan:
             self.reset()
-            self._plan = planning.choose(*problem, what, extra_bytes)
+            self.plan = choose_plan(*problem, what, extra_bytes)
             return
         remedy = "call backward before the next forward, or use a smaller problem"
-        reduction.require(plan.passing_bytes + extra_bytes, device, what, remedy)
-        reduction.require(
-            plan.solution_bytes * (self._last is None or self._last_is_lent()),
-            plan.home,
-            what,
-            remedy,
-        )
+        needs_new_solution = self._last is None or self._last_is_lent()
+        domain.require(plan.transient_bytes + extra_bytes, device, what, remedy)
+        domain.require(plan.solution_bytes * needs_new_solution, plan.home, what, remedy)
 
     def lend(self, u: Tensor) -> Tensor:
-        """An alias of ``u`` for a graph to save. While it lives, no solve overwrites ``u``."""
-        # The same memory, in a storage whose end can be seen. Unlike a tensor, a capsule may be
-        # on any GPU, current or not.
+        """An alias of ``u`` for autograd to save. While it lives, no solve overwrites ``u``."""
+        # DLPack gives the same memory a new storage, whose lifetime a weak reference can watch.
+        # Going through a capsule works on any GPU, and not only on the current one.
         alias = dlpack.from_dlpack(dlpack.to_dlpack(u))  # type: ignore[attr-defined]
         self._lent = StorageWeakRef(alias.untyped_storage())
         return alias
@@ -127,84 +135,72 @@ class CellSolver:
         return self._lent is not None and not self._lent.expired()
 
     def solve(
-        self,
-        weights: Tensor,
-        mixture: Mixture,
-        peak: Array,
-        goal: Goal,
-        heating: Heating | None = None,
+        self, weights: Tensor, mixture: Mixture, peak: Array, load: Load, criteria: StoppingCriteria
     ) -> Solution:
-        """Solve the reduced cells ``[cell, phase, x, y, z]``, which are as stiff as ``peak``."""
-        start, plan = time.perf_counter(), self._plan
-        assert plan is not None
-        part, sent = plan.reduction.part, plan.reduction.ranks.sent
-        # A power of two brings pascals to 1 without rounding.
-        unit = np.ldexp(1.0, np.frexp(peak)[1] - 1)[:, None, None]
-        scale = _fields(weights, mixture, unit, part)
-        if heating is not None:
-            scaled = part.with_ghosts(weights / _beside(unit, weights)[:, None])
-            heating = dataclasses.replace(heating, weights=scaled)
+        """Solve the reduced cells ``[cell, phase, x, y, z]`` under a load.
 
-        warm, u = not part.ranks.any(self._last is None), self._last
+        ``peak`` is the stiffness of each cell's stiffest voxel, in the mixture's unit.
+        """
+        start, plan = time.perf_counter(), self.plan
+        assert plan is not None
+        reduction = plan.reduction
+        # Dividing by a power of two brings a stiffness in pascals near 1 without rounding it.
+        unit = np.ldexp(1.0, np.frexp(peak)[1] - 1)[:, None]
+        scale = _medium_fields(weights, mixture, unit, reduction.domain)
+
+        def forces_on(group: slice, dtype: torch.dtype) -> AppliedForces:
+            scaled = weights[group] / _per_cell(unit[group], weights)[:, None]
+            return load.forces(reduction, group, scaled.to(dtype))
+
+        warm, u = not reduction.domain.any(self._last is None), self._last
         if u is None or self._last_is_lent():
-            u = memory.empty(plan.reduction.displacement_shape(len(scale)), scale.dtype, plan.home)
+            u = memory.empty(reduction.displacement_shape(len(scale)), scale.dtype, plan.home)
             if self._last is not None:
                 u.copy_(self._last)
         self._last = self._lent = None  # a solve that fails or is interrupted leaves no warm start
-        batch = Batch(plan, goal, scale, u, self._workspace, heating)
-        stiffness = batch.solve(warm)
+        batch = Batch(plan, criteria, scale, u, self._workspace, forces_on)
+        matrix = batch.solve(warm)
         self._last = u
-        notes = _notes(batch.drop_vanishing(stiffness), plan.reduction)
+        zero_stiffness = batch.zero_unresolved(matrix)
         report = Report(
-            cases=plan.reduction.names(plan.reduction.solved),
+            cases=tuple((*reduction.law.components, load.name)[c] for c in reduction.components),
             steps=batch.steps,
             residuals=batch.residuals,
             errors=batch.errors,
-            levels=tuple(grid.shape for grid in grids_of(plan.reduction.grid, plan.options)),
+            levels=tuple(grid.shape for grid in plan.scheme.grids),
             warm=warm,
             promoted=batch.promoted,
             offload=plan.offload,
-            notes=notes,
+            notes=(),
             seconds=time.perf_counter() - start,
-            ranks=part.ranks.size,
-            sent=part.ranks.sent - sent,
         )
-        return Solution(stiffness * unit, u, batch.inverse_diagonal, plan, report)
+        matrix *= unit[:, None]
+        unit = unit * mixture.unit
+        return Solution(matrix, zero_stiffness, u, batch.inverse_diagonal, unit, plan, report)
 
 
 @functools.lru_cache(maxsize=16)
-def _without_goal(options: Solver) -> Solver:
-    """The goal is passed to each solve, so that it does not spoil a warm start."""
+def _without_criteria(options: Solver) -> Solver:
+    """The options that a plan depends on, so that another accuracy keeps the warm start."""
     return dataclasses.replace(options, accuracy=None, max_iterations=1)
 
 
-def _beside(values: Array, like: Tensor) -> Tensor:
-    """``[cell, 1, 1, 1]`` from ``[cell, 1, 1]``."""
-    return torch.from_numpy(values[..., None]).to(like.dtype).to(like.device, non_blocking=True)
+def _per_cell(values: Array, like: Tensor) -> Tensor:
+    """``[cell, 1]`` as a tensor ``[cell, 1, 1, 1]``, with the dtype and device of ``like``."""
+    on_host = torch.from_numpy(values[..., None, None]).to(like.dtype)
+    return on_host.to(like.device, non_blocking=True)
 
 
-def _fields(weights: Tensor, mixture: Mixture, unit: Array, part: Part) -> Tensor:
-    """The medium's fields, divided by each cell's unit."""
-    shape = mixture.medium.scale_shape(len(weights), part.stored.shape)
+def _medium_fields(weights: Tensor, mixture: Mixture, unit: Array, domain: Domain) -> Tensor:
+    """The medium's fields from the phases' weights, divided by each cell's unit."""
+    shape = mixture.medium.scale_shape(len(weights), domain.stored.shape)
     scale = memory.empty(shape, weights.dtype, weights.device)
-    own = part.own_elements(scale)
+    own = domain.own_elements(scale)
     fields = own.unbind(1) if mixture.medium.mixed else [own]
     for field, shares in zip(fields, mixture.shares.T, strict=True):
         first, *others = np.flatnonzero(shares).tolist()
-        torch.div(weights[:, first], _beside(unit / shares[first], scale), out=field)
+        torch.div(weights[:, first], _per_cell(unit / shares[first], scale), out=field)
         for phase in others:
-            field.addcdiv_(weights[:, phase], _beside(unit / shares[phase], scale))
-    part.refresh_elements(scale)
+            field.addcdiv_(weights[:, phase], _per_cell(unit / shares[phase], scale))
+    domain.refresh_elements(scale)
     return scale
-
-
-def _notes(limp: Array, reduction: Reduction) -> tuple[str, ...]:
-    if not limp.any():
-        return ()
-    names = ", ".join(np.array(reduction.names(reduction.loads))[limp.any(0)])
-    where = "" if len(limp) == 1 else f" in {limp.any(1).sum()} of {len(limp)} cells"
-    if reduction.medium.conducts:
-        return (f"zero conductivity along {names}{where}: no conductor spans the cell that way",)
-    return (
-        f"zero stiffness in {names}{where}: the solid does not span the cell so as to resist it",
-    )

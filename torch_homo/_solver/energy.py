@@ -1,7 +1,8 @@
-"""C and its sensitivities from displacements, which may have to visit the device a slab at a time.
+"""The mutual energies of solved load cases, and their sensitivities: C and its gradient.
 
-Slabs keep full precision. The paper's float16 copies would not do: a displacement grows with the
-resolution and its strain does not (``python -m benchmarks precision`` measures the error).
+Displacements that are offloaded to the host are copied to the device a chunk of planes at a time,
+at full precision. The paper's float16 copies would lose too much, since a displacement grows with
+the resolution and its strain does not (``python -m benchmarks precision`` measures the error).
 """
 
 from __future__ import annotations
@@ -16,89 +17,82 @@ from torch import Tensor
 from .._core import memory
 from .._core.arrays import Array, upload, wide_device
 from .._core.boundaries import MIRROR, OPEN, PERIODIC
-from .._distributed.ranks import Ranks
+from .domain import SCALAR, Domain
 from .medium import Medium
-from .slabs.subdomain import SCALAR, Part
 
 
 @dataclass(frozen=True)
 class Displacements:
-    """``u``, ``[cell, case, x, y, 3, z]``; with ``slab`` planes at a time if it is on the host.
+    """``u``, ``[cell, case, x, y, 3, z]``. If it is on the host, ``chunk`` planes are used at once.
 
-    Fields that are passed in are as ``part`` stores them, and their ghosts are up to date.
+    It and the fields that the methods take are as ``domain`` stores them.
     """
 
     u: Tensor
-    part: Part
+    domain: Domain
     cases: Sequence[int]
     medium: Medium
-    slab: int | None
+    chunk: int | None
 
     def energies(self, scale: Tensor) -> Array:
-        """``[cell, case, case]``: the mutual energies between the mirrors."""
-        count, element = (
-            len(self.cases) * self.medium.parts,
-            self.medium.element(self.part.grid.edges, scale),
-        )
-        shape, total, scale = (len(scale), count, count), None, self.part.own_elements(scale)
-        for elements, _, u, boundary in self._slabs(scale.device):
-            part = torch.empty(shape, dtype=torch.float64, device=wide_device(scale.device))
-            self.medium.ops(u.device).stiffness(
-                scale[..., elements, :, :].contiguous(), u, part, boundary, self.cases, *element
-            )
+        """``[cell, system, system]``: the mutual strain energies of the reduced cell."""
+        count, device = len(self.cases) * self.medium.law.systems_per_case, scale.device
+        ops, element = self.medium.ops(device), self.medium.element(self.domain.grid.edges, scale)
+        shape, total, scale = (len(scale), count, count), None, self.domain.own_elements(scale)
+        for elements, _, u, boundary in self._chunks(device):
+            part = torch.empty(shape, dtype=torch.float64, device=wide_device(device))
+            own = scale[..., elements, :, :].contiguous()
+            ops.stiffness(own, u, part, boundary, self.cases, *element)
             total = part if total is None else total.add_(part)
         assert total is not None
-        return self.part.ranks.sum(total).cpu().numpy()
+        return self.domain.add_up(total).cpu().numpy()
 
     def sensitivity(self, inverse_diagonal: Tensor, weights: Array) -> Tensor:
-        """For each field of the medium, each element's mutual energies, summed with the weights."""
-        device, grid = inverse_diagonal.device, self.part.own
-        inverse_diagonal = self.part.own_corners(inverse_diagonal, SCALAR)
+        """The gradient of ``sum(weights * energies)`` by each field of the medium."""
+        device, grid = inverse_diagonal.device, self.domain.own
+        inverse_diagonal = self.domain.own_corners(inverse_diagonal, SCALAR)
         out = memory.empty(self.medium.scale_shape(len(self.u), grid.shape), self.u.dtype, device)
         ops, element = self.medium.ops(device), self.medium.element(grid.edges, out)
         factors = upload(np.ascontiguousarray(weights), device)
-        for elements, nodes, u, boundary in self._slabs(device):
-            held = (
+        for elements, nodes, u, boundary in self._chunks(device):
+            inverse = (
                 inverse_diagonal.contiguous()
                 if nodes is None
                 else torch.stack([inverse_diagonal[:, i] for i in nodes], 1)
             )
             target = out[..., elements, :, :]
             part = target.contiguous()
-            ops.sensitivity(held, u, factors, part, boundary, self.cases, *element)
+            ops.sensitivity(inverse, u, factors, part, boundary, self.cases, *element)
             if part is not target:
                 target.copy_(part)
         return out
 
-    def _slabs(
+    def _chunks(
         self, device: torch.device
     ) -> Iterator[tuple[slice, list[int] | None, Tensor, Sequence[int]]]:
-        """Each slab's elements and nodes along x, its ``u`` on the device, and its boundary."""
-        grid, u = self.part.own, self.part.own_corners(self.u)
-        if self.slab is None:
+        """Each chunk's elements and nodes along x, its ``u`` on the device, and its boundary."""
+        grid, u = self.domain.own, self.domain.own_corners(self.u)
+        if self.chunk is None:
             yield slice(None), None, u, grid.boundary
             return
         n, (kind, *across) = grid.shape[0], grid.boundary
-        visitor = memory.empty(
-            (*self.u.shape[:2], self.slab + 1, *self.u.shape[3:]), self.u.dtype, device
-        )
-        for first in range(0, n, self.slab):
-            last = min(first + self.slab, n)
+        buffer = memory.empty((*u.shape[:2], self.chunk + 1, *u.shape[3:]), u.dtype, device)
+        for first in range(0, n, self.chunk):
+            last = min(first + self.chunk, n)
             own = OPEN if kind in (PERIODIC, OPEN) else kind if last == n else MIRROR
             nodes = [i % grid.nodes[0] for i in range(first, last + (own in (OPEN, MIRROR)))]
-            yield (
-                slice(first, last),
-                nodes,
-                visitor[:, :, : len(nodes)].copy_(u[:, :, nodes]),
-                (own, *across),
-            )
+            on_device = buffer[:, :, : len(nodes)].copy_(u[:, :, nodes])
+            yield slice(first, last), nodes, on_device, (own, *across)
 
 
-def phase_sums(phases: Tensor, slopes: Tensor, ranks: Ranks) -> Array:
-    """``[cell, phase, slope]``: products of two stacks of fields, summed in float64."""
-    wide, total = wide_device(slopes.device), None
-    for planes in zip(phases.unbind(2), slopes.unbind(2), strict=True):
+def inner_products(first: Tensor, second: Tensor, domain: Domain) -> Array:
+    """``[cell, i, j]``: the products of fields ``[cell, i, x, y, z]`` and ``[cell, j, x, y, z]``.
+
+    They are summed in float64, one plane at a time to save memory.
+    """
+    wide, total = wide_device(second.device), None
+    for planes in zip(first.unbind(2), second.unbind(2), strict=True):
         a, b = (plane.flatten(2).to(wide).double() for plane in planes)
         total = a @ b.mT if total is None else total.baddbmm_(a, b.mT)
     assert total is not None
-    return ranks.sum(total).cpu().numpy()
+    return domain.add_up(total).cpu().numpy()

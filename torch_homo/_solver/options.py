@@ -35,18 +35,20 @@ class Solver:
         smoother: Chebyshev-weighted Jacobi steps, or one sweep of eight-colour block Gauss-Seidel
             before and after the coarse correction. Galerkin levels always use the latter.
         degree: Jacobi steps before and after the coarse correction, on the finest level.
-        coarse_degree: the most such steps on a coarser level; the second level takes at most 3.
-        coarsening: coarse levels ``"average"`` the scales and store nothing, or store
-            ``"galerkin"`` stencils.
-        stencil_dtype: the type that those are stored in, if narrower than the field's.
+        coarse_degree: the most Jacobi steps on a coarser level; the second level takes at most 3.
+        coarsening: with ``"average"``, a coarse level is the fine operator on the averaged field.
+            With ``"galerkin"``, it stores the stencils of R K P.
+        stencil_dtype: the dtype in which Galerkin stencils are stored, if narrower than the
+            field's.
         skip_above: a Galerkin hierarchy goes from the first level straight to the third when the
             second would have more elements than this.
-        coarsest: ``"smooth"`` a grid of 2^3 elements, or solve one of about 4^3 ``"direct"``, with
-            its null space removed.
+        coarsest: with ``"smooth"``, the coarsest grid has 2^3 elements and is only smoothed. With
+            ``"direct"``, it has about 4^3 and is solved directly, with its null space removed.
         plain_cycles: this many first steps are plain V-cycles with a line search; CG takes over if
             they have not converged.
         offload: what is kept in host memory. ``"solutions"``: the displacements, except the load
-            case being solved. ``"directions"``: that one too, and CG's direction. ``"auto"`` takes
+            case being solved. ``"directions"``: all displacements, and CG's search direction.
+            ``"auto"`` takes
             the first plan that fits the device, starting with ``"none"``.
     """
 

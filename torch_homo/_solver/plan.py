@@ -1,27 +1,31 @@
-"""How much memory a solve needs, and which plan fits."""
+"""How a solve is laid out in memory, how much it needs, and which plan fits."""
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from .._core import memory
-from .grid import Grid
-from .iterate import HOST
-from .multigrid.hierarchy import hierarchy_bytes
+from .energy import Displacements
+from .multigrid.cycle import Multigrid
+from .multigrid.scheme import Scheme
 from .options import OFFLOADS, Offload, Solver
+from .paper.scheme import PaperScheme, uses_paper
 from .symmetry.reduction import Reduction
+from .vectors import BY_OFFLOAD, Vectors
 
-#: Nodes in the systems that are solved together. More share the cost of Python and of launches;
-#: fewer stay in a CPU's cache, and leave fewer finished systems waiting for a slow one.
+HOST = torch.device("cpu")
+
+#: The most nodes in the systems that are solved together. Larger groups share the cost of Python
+#: and of kernel launches. Smaller ones stay in a CPU's cache, and wait less for one slow system.
 _GROUP_NODES = {"cpu": 300_000}
 _GROUP_NODES_ELSEWHERE = 8_000_000
-#: Offloaded displacements visit the device in this many slabs, for C and for its gradient.
-_SLABS = 64
-#: The planes of a vector that are on their way to and from other ranks, at most.
-_MESSAGE_PLANES = 9
+#: For C and its gradient, offloaded displacements are copied to the device in this many chunks.
+_CHUNKS = 64
 
 
 @dataclass(frozen=True)
@@ -35,98 +39,98 @@ class Plan:
     options: Solver
     offload: Offload
 
+    @functools.cached_property
+    def scheme(self) -> Scheme:
+        """The levels of the preconditioner."""
+        reduction, kind = self.reduction, PaperScheme if uses_paper(self.options) else Scheme
+        return reduction.domain.distribute(kind(reduction.grid, reduction.medium, self.options))
+
     @property
     def home(self) -> torch.device:
         """Where the displacements are kept."""
         return self.device if self.offload == "none" else HOST
 
     @property
-    def slab(self) -> int | None:
-        """How many planes of offloaded displacements visit the device at once."""
-        return None if self.offload == "none" else math.ceil(self._stored.shape[0] / _SLABS)
+    def chunk(self) -> int | None:
+        """How many planes of offloaded displacements are copied to the device at once."""
+        planes = self.reduction.domain.stored.shape[0]
+        return None if self.offload == "none" else math.ceil(planes / _CHUNKS)
 
-    @property
+    @functools.cached_property
     def systems(self) -> tuple[int, int]:
         """How many cells, and how many of their load cases, are solved together."""
-        budget = _GROUP_NODES.get(self.device.type, _GROUP_NODES_ELSEWHERE) * (
-            self.offload == "none"
+        reduction, budget = (
+            self.reduction,
+            _GROUP_NODES.get(self.device.type, _GROUP_NODES_ELSEWHERE),
         )
-        nodes = math.prod(self.reduction.grid.nodes)  # of the whole cell, so that ranks agree
-        systems, cases = (
-            max(1, budget * self.reduction.ranks.size // nodes),
-            len(self.reduction.solved),
+        room = budget * reduction.domain.parts // math.prod(reduction.grid.nodes)
+        room, cases = max(1, room * (self.offload == "none")), len(reduction.solved)
+        together = max(
+            n for n in range(1, min(room, reduction.law.most_cases) + 1) if cases % n == 0
         )
-        if systems < cases:
-            return 1, max(n for n in range(1, systems + 1) if cases % n == 0)
-        return math.ceil(self.cells / math.ceil(self.cells / (systems // cases))), cases
+        groups = math.ceil(self.cells / max(1, room // cases))
+        return math.ceil(self.cells / groups), together
+
+    def allocate(self, cells: int, like: Tensor) -> tuple[Vectors, Multigrid]:
+        """CG's vectors and the preconditioner, for a group of this many cells."""
+        reduction, systems = self.reduction, (cells, self.systems[1])
+        vectors = BY_OFFLOAD[self.offload](reduction.domain, reduction.medium, systems, like)
+        return vectors, self.scheme.multigrid(systems, like)
+
+    def displacements(self, u: Tensor) -> Displacements:
+        """The stored load cases ``u``, for their energies and sensitivities."""
+        reduction = self.reduction
+        return Displacements(u, reduction.domain, reduction.cases, reduction.medium, self.chunk)
 
     @property
     def solution_bytes(self) -> int:
         return self.dtype.itemsize * math.prod(self.reduction.displacement_shape(self.cells))
 
     @property
-    def passing_bytes(self) -> int:
+    def transient_bytes(self) -> int:
         """What each solve allocates anew. The gradient later takes the scaled field's place."""
-        grid, ranks = self._stored, self.reduction.ranks.size
-        slab = 0 if self.slab is None else self.solution_bytes * (self.slab + 1) // grid.nodes[0]
-        # A symmetry's check and its gradient work on images of the whole field.
-        whole = (
-            2
-            * math.prod(self.reduction.shape)
-            * (self.reduction.symmetry is not None and self.reduction.whole)
-            // ranks
-        )
-        fields = len(self.reduction.medium.table)
-        # Several fields are summed for the diagonal, and a heated cell has a load to form.
-        sums = 3 * (fields > 1) + 9 * self.reduction.heated
-        if ranks > 1:  # a slab is dealt anew, averaged along y and z, and turned, in copies
-            sums += fields + 3 * self.reduction.cubic
-            slab += _MESSAGE_PLANES * self._vector_bytes // grid.nodes[0]
-        return slab + self.cells * self.dtype.itemsize * (
-            (fields + sums) * math.prod(grid.shape) + math.prod(grid.nodes) + fields * whole
-        )
+        reduction, domain = self.reduction, self.reduction.domain
+        grid, fields = domain.stored, len(reduction.medium.table)
+        planes = domain.buffer_planes * self._vector_bytes
+        planes += 0 if self.chunk is None else self.solution_bytes * (self.chunk + 1)
+        values = (fields + reduction.scratch_fields) * math.prod(grid.shape) + math.prod(grid.nodes)
+        if reduction.whole and reduction.symmetry is not None:
+            # The check of the symmetry, and the gradient, work on images of the whole field.
+            values += fields * (2 * math.prod(reduction.shape) // domain.parts)
+        return planes // grid.nodes[0] + self.cells * self.dtype.itemsize * values
 
     @property
     def device_bytes(self) -> int:
-        """The peak on the device, of a cold solve and its gradient, besides the field itself."""
-        vectors = {"none": 1, "solutions": 2, "directions": 0}[self.offload]
-        grid, medium = self.reduction.grid, self.reduction.medium
-        work = hierarchy_bytes(
-            grid, medium, self.systems, self.dtype, self.options, self.reduction.ranks
-        )
-        kept = work + vectors * self._vector_bytes + self.solution_bytes * (self.offload == "none")
-        return kept + self.passing_bytes
+        """The peak on the device during a cold solve and its gradient, besides the field itself."""
+        vectors = BY_OFFLOAD[self.offload].on_device * self._vector_bytes
+        kept = vectors + self.solution_bytes * (self.offload == "none")
+        return kept + self.scheme.bytes(self.systems, self.dtype) + self.transient_bytes
 
     @property
     def host_bytes(self) -> int:
-        """What is offloaded."""
-        return (
-            0
-            if self.offload == "none"
-            else self.solution_bytes + self._vector_bytes * (self.offload == "directions")
-        )
+        """What is offloaded to host memory."""
+        vectors = BY_OFFLOAD[self.offload].on_host * self._vector_bytes
+        return vectors + self.solution_bytes * (self.offload != "none")
 
     @property
     def _vector_bytes(self) -> int:
-        return 3 * self.dtype.itemsize * math.prod(self.systems) * math.prod(self._stored.nodes)
-
-    @property
-    def _stored(self) -> Grid:
-        return self.reduction.part.stored
+        nodes = math.prod(self.reduction.domain.stored.nodes)
+        return 3 * self.dtype.itemsize * math.prod(self.systems) * nodes
 
 
-def choose(
+def choose_plan(
     reduction: Reduction, cells: int, dtype: torch.dtype, device: torch.device, options: Solver,
     what: str, extra_bytes: int = 0,
 ) -> Plan:  # fmt: skip
-    """The fastest plan that leaves ``extra_bytes`` on the device; MemoryError if none does."""
+    """The fastest plan that leaves ``extra_bytes`` free on the device; MemoryError if none does."""
+    domain = reduction.domain
     offloads: tuple[Offload, ...] = OFFLOADS if device != HOST else ("none",)
     for offload in offloads if options.offload == "auto" else (options.offload,):
         plan = Plan(reduction, cells, dtype, device, options, offload)
-        if not reduction.ranks.any(not memory.fits(plan.device_bytes + extra_bytes, device)):
+        needed = plan.device_bytes + extra_bytes
+        if not domain.any(not memory.fits(needed, device)):
             break
     remedy = "use a coarser grid, a smaller batch, float32 or a symmetry"
-    needed = plan.device_bytes + extra_bytes + plan.host_bytes * (device == HOST)
-    reduction.require(needed, device, what, remedy)
-    reduction.require(plan.host_bytes, HOST, what, remedy)
+    domain.require(needed + plan.host_bytes * (device == HOST), device, what, remedy)
+    domain.require(plan.host_bytes, HOST, what, remedy)
     return plan

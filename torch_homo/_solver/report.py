@@ -1,4 +1,4 @@
-"""What a solve tells about itself."""
+"""The report of a solve, and the errors of one that fails."""
 
 from __future__ import annotations
 
@@ -7,11 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-GRADIENT_NAMES = ("x", "y", "z")
-
 
 class ConvergenceError(RuntimeError):
-    """A solve missed its tolerance."""
+    """A solve did not reach the accuracy or the tolerance that was asked for."""
 
 
 class Stalled(ConvergenceError):

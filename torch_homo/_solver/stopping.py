@@ -2,6 +2,9 @@
 
 A diagonal entry of C is the energy that CG minimizes, so its error is the energy still to be
 released. Each step releases (r . z)^2 / (p . K p), and the rest is extrapolated from those amounts.
+
+Under plain nodal forces the energy starts at 0 and falls to minus their work. The accuracy is then
+relative to that work.
 """
 
 from __future__ import annotations
@@ -12,43 +15,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.arrays import Array
+from .magnitudes import Magnitudes
 from .report import ConvergenceError, Stalled
 
 Mask = NDArray[np.bool_]
 
 #: The most steps between two checks of the recurrences against the true residual and energy.
 _CHECK_EVERY = 50
-#: Checks in a row that may show rounding errors and no progress.
-_STRIKES = 3
+#: A solve has stalled after this many checks in a row that show rounding errors and no progress.
+_STALLED_CHECKS = 3
 
 
 @dataclass(frozen=True)
-class Goal:
-    """What to solve for: a relative residual ``tol`` or, if that is None, an ``accuracy`` of C."""
+class StoppingCriteria:
+    """Stop at a relative residual ``tol`` or, if that is None, at a relative ``accuracy`` of C."""
 
     tol: float | None
     accuracy: float
     max_iterations: int
-
-
-@dataclass(frozen=True)
-class Scales:
-    """Magnitudes of each system, ``[cell, case]``, known before it is solved."""
-
-    voigt: Array  # the energy of u = 0
-    floor: Array  # an energy below this is resolved to `accuracy` times this, not times itself
-    force: Array  # the squared norm that f would have if its terms did not cancel
-    softest: Array  # the least scale that is not void, relative to the greatest; [cell, 1]
-    margin: float = 1.0  # how many times an estimate of the error may fall short
-
-    def __getitem__(self, index: tuple[slice, slice]) -> Scales:
-        return Scales(
-            self.voigt[index],
-            self.floor[index],
-            self.force[index],
-            self.softest[index[0]],
-            self.margin,
-        )
 
 
 def remaining_energy(released: list[Array]) -> Array:
@@ -68,25 +52,38 @@ def remaining_energy(released: list[Array]) -> Array:
 
 
 class Monitor:
-    """Follows a group of systems on the host. Arrays are ``[cell, case]``."""
+    """Follows the convergence of a group of systems, on the host. Arrays are ``[cell, system]``.
 
-    def __init__(self, goal: Goal, scales: Scales, eps: float, size: int) -> None:
-        """``eps`` is that of the fields, and ``size`` the most elements along an axis."""
-        self.goal, self.scales, self.eps = goal, scales, eps
-        self.needs_load = goal.tol is not None
+    Attributes:
+        active: the systems that have not converged yet.
+        needs_load: whether :meth:`start` needs ``f . f``.
+        wants_check: whether CG should now call :meth:`check`.
+    """
+
+    def __init__(
+        self, criteria: StoppingCriteria, magnitudes: Magnitudes, eps: float, size: int
+    ) -> None:
+        """``eps`` is the fields' machine epsilon, and ``size`` the most elements along an axis."""
+        self.criteria, self.magnitudes, self.eps = criteria, magnitudes, eps
+        self.needs_load = criteria.tol is not None
         self.wants_check = False
-        self.steps = np.zeros(scales.voigt.shape, np.int64)
-        self.error = np.full(scales.voigt.shape, np.nan)
-        self._noise = (4 * eps) ** 2 * scales.force  # the rounding error of f, squared
+        self.steps = np.zeros(magnitudes.energy.shape, np.int64)
+        self.error = np.full(magnitudes.energy.shape, np.nan)
+        self._noise = (4 * eps) ** 2 * magnitudes.force  # the rounding error of f, squared
         # Displacements grow with the size, and their rounding leaves a true residual of up to this.
-        self._unsure = (10 * size * eps) ** 2 * scales.force
+        self._residual_noise = (10 * size * eps) ** 2 * magnitudes.force
+        self._sign = np.where(magnitudes.energy > 0, 1.0, -1.0)  # the sign of the energy
         self._released: list[Array] = []
-        self._strikes = np.zeros_like(self.steps)
-        self._peak_rr, self._checked_energy, self._checked_at = scales.force, scales.voigt, 0
+        self._stalled_checks = np.zeros_like(self.steps)
+        self._peak_rr, self._checked_energy, self._checked_at = (
+            magnitudes.force,
+            magnitudes.energy,
+            0,
+        )
 
     def worse_than_zero(self, energy: Array) -> list[list[int]]:
         """The systems whose warm start should be dropped."""
-        return list(np.argwhere(~(energy <= 1.001 * self.scales.voigt)).tolist())
+        return list(np.argwhere(~(energy <= 1.001 * self.magnitudes.energy)).tolist())
 
     def start(self, load: Array | None, rr: Array, energy: Array) -> None:
         """Take ``f . f`` if it is known, and the starting ``r . r`` and energy."""
@@ -94,11 +91,11 @@ class Monitor:
         self.rr: Array = rr
         self._best_rr = rr
         self.energy = energy
-        self._trust()
+        self._accept_as_true()
         self.active: Mask = ~self._finished()
 
     def head_start(self, rz: Array, pq: Array, rr: Array) -> None:
-        """Take the dot products of a coarse correction, which says nothing about the rate."""
+        """Take the dot products of the head start, which does not count towards the rate."""
         self._release(rz, pq, rr, self.active & (rz > 0) & (pq > 0))
 
     def step(self, rz: Array, pq: Array, rr: Array) -> None:
@@ -107,11 +104,13 @@ class Monitor:
         if (self.active & ~((rz > 0) & (pq > 0) & np.isfinite(rz + pq + rr))).any():
             raise Stalled(self._failure("broke down"))
         self._released.append(self._release(rz, pq, rr, self.active))
-        remaining = self.scales.margin * remaining_energy(self._released)
+        remaining = self.magnitudes.margin * remaining_energy(self._released)
         self.error = np.where(self.active, remaining, self.error)
         self.wants_check |= len(self._released) - self._checked_at >= _CHECK_EVERY
-        if self.goal.tol is not None:  # the recurrence alone can fall below any tolerance
-            self.wants_check |= bool((self.active & (rr < self._unsure) & self._finished()).any())
+        if self.criteria.tol is not None:  # the recurrence alone can fall below any tolerance
+            self.wants_check |= bool(
+                (self.active & (rr < self._residual_noise) & self._finished()).any()
+            )
         if not self.wants_check:
             self._update()
 
@@ -121,23 +120,22 @@ class Monitor:
         self._peak_rr = np.maximum(self._peak_rr, rr)
         # The recurrences carry an error of eps times the largest value since they were last set.
         drifted = (self.rr < 10 * self.eps * self._peak_rr) | (
-            self.energy < 10 * self.eps**0.5 * self._checked_energy
+            self._sign * self.energy < 10 * self.eps**0.5 * self._sign * self._checked_energy
         )
         self.wants_check = bool((self.active & drifted).any())
         return np.asarray(released)
 
     def check(self, rr: Array, energy: Array) -> None:
         """Take the true ``r . r`` and energy in place of the recurrences' values."""
-        rose = ~(energy <= self._checked_energy * (1 + self.eps**0.5))
+        margin = self._sign * self.eps**0.5
+        rose = ~(energy <= self._checked_energy * (1 + margin))
         rounding = rose | (rr > 4 * self.rr) | (rr < 1e4 * self._noise)
-        progress = (rr < 0.5 * self._best_rr) | (
-            energy < self._checked_energy * (1 - self.eps**0.5)
-        )
-        self._strikes = np.where(rounding & ~progress, self._strikes + 1, 0)
+        progress = (rr < 0.5 * self._best_rr) | (energy < self._checked_energy * (1 - margin))
+        self._stalled_checks = np.where(rounding & ~progress, self._stalled_checks + 1, 0)
         self.rr, self.energy, self._best_rr = rr, energy, np.minimum(self._best_rr, rr)
-        self._trust()
+        self._accept_as_true()
         self._update()
-        if (self.active & (self._strikes >= _STRIKES)).any():
+        if (self.active & (self._stalled_checks >= _STALLED_CHECKS)).any():
             raise Stalled(self._failure("stalled on rounding errors"))
 
     def residuals(self) -> Array:
@@ -147,63 +145,70 @@ class Monitor:
 
     def errors(self) -> Array:
         """The estimated relative error of each energy."""
-        return np.asarray(
-            np.minimum(self.error, self.energy.clip(0)) / self._resolved().clip(1e-300)
-        )
+        error = np.minimum(self.error, (self._sign * self.energy).clip(0))
+        return np.asarray(error / self._resolved().clip(1e-300))
 
     def _resolved(self) -> Array:
-        return np.maximum(self.energy, self.scales.floor)
+        """The energy that the accuracy is relative to."""
+        return np.maximum(
+            np.where(self._sign > 0, self.energy, abs(self.energy)), self.magnitudes.floor
+        )
 
-    def _trust(self) -> None:
+    def _accept_as_true(self) -> None:
         self._peak_rr, self._checked_energy = self.rr, self.energy
         self._checked_at = len(self._released)
 
     def _update(self) -> None:
         self.active = self.active & ~self._finished()
-        if self.active.any() and len(self._released) >= self.goal.max_iterations:
+        if self.active.any() and len(self._released) >= self.criteria.max_iterations:
             raise ConvergenceError(self._failure("ran out of steps"))
 
     def _finished(self) -> Mask:
-        goal, tol = self.goal, self.goal.tol
+        criteria, tol = self.criteria, self.criteria.tol
         # The load of a nearly uniform cell is a small difference, known only to its rounding error.
-        slight = (self.load <= 1e-6 * self.scales.force) | (
-            self.energy > 0.999999 * self.scales.voigt
+        small_load = (self.load <= 1e-6 * self.magnitudes.force) | (
+            self.energy > 0.999999 * self.magnitudes.energy
         )
         reachable = tol is None or tol >= self.eps
         unloaded = (self.rr == 0) | (self.rr <= self._noise) & (
-            (self.load <= self._noise) | slight & reachable
+            (self.load <= self._noise) | small_load & reachable
         )
         if tol is not None:
             return np.asarray(unloaded | (self.rr <= tol**2 * self.load))
         resolved = self._resolved()
-        settled = (self.error <= goal.accuracy * resolved) & (
-            self._hidden_energy() <= max(goal.accuracy, 1e-9) * resolved
+        settled = (self.error <= criteria.accuracy * resolved) & (
+            self._hidden_energy() <= max(criteria.accuracy, 1e-9) * resolved
         )
-        return np.asarray(unloaded | settled | (self.energy <= goal.accuracy * resolved))
+        # Forces out of equilibrium do unbounded work, beside which any error would look small.
+        settled &= (self._sign > 0) | (self.rr <= criteria.accuracy**0.5 * self.magnitudes.force)
+        vanished = (self._sign > 0) & (self.energy <= criteria.accuracy * resolved)
+        return np.asarray(unloaded | settled | vanished)
 
     def _hidden_energy(self) -> Array:
-        """What modes that CG has not found yet might hold.
+        """An estimate of the energy in the modes that CG has not found yet.
 
         The softer a mode, the less of its energy a step releases. There are such modes where a cell
         is far softer than its material (it bends), and where stiff pieces float in a soft phase: a
-        mode of softness c then holds up to c of the energy of u = 0, and releases c of that.
+        mode of relative stiffness c then holds up to c times the energy of u = 0, and a step
+        releases c times that.
         """
-        voigt, last = self.scales.voigt, self._released[-1] if self._released else np.nan
-        bending = self.error * voigt / self._resolved().clip(1e-300)
-        floating = np.minimum(np.sqrt(last * voigt), last / self.scales.softest)
+        initial = np.where(self._sign > 0, self.magnitudes.energy, self._resolved())
+        last = self._released[-1] if self._released else np.nan
+        bending = self.error * initial / self._resolved().clip(1e-300)
+        floating = np.minimum(np.sqrt(last * initial), last / self.magnitudes.softest)
         return np.asarray(0.01 * np.maximum(bending, floating))
 
     def _failure(self, cause: str) -> str:
-        goal, steps = self.goal, len(self._released)
-        if goal.tol is None:
+        criteria, steps = self.criteria, len(self._released)
+        if criteria.tol is None:
             doubt = np.maximum(self.error, self._hidden_energy()) / self._resolved().clip(1e-300)
             worst = np.fmin(doubt[self.active], 1).max()
-            state = f"C may be off by {worst:.1e} and {goal.accuracy:.1e} is wanted"
+            state = f"C may be off by {worst:.1e} and {criteria.accuracy:.1e} is wanted"
         else:
             worst = self.residuals()[self.active].max()
-            state = f"the relative residual is {worst:.1e} and tol is {goal.tol:.1e}"
-        looser = "a larger Solver(accuracy=...)" if goal.tol is None else "a larger tol"
-        if steps >= goal.max_iterations:
+            state = f"the relative residual is {worst:.1e} and tol is {criteria.tol:.1e}"
+        looser = "a larger Solver(accuracy=...)" if criteria.tol is None else "a larger tol"
+        if steps >= criteria.max_iterations:
             remedy = f"raise Solver(max_iterations=...), or ask for {looser}"
         else:
             remedy = f"ask for {looser}" + (", or pass a float64 field" if self.eps > 1e-10 else "")

@@ -15,7 +15,7 @@ import torch
 
 from .._distributed.ranks import ALONE, Ranks
 from .._distributed.slabs import Slabs
-from .._solver.symmetry import orbits
+from .._solver.slabs.reduction import SlabReduction
 from ..geometry.connectivity import pieces_of
 from ..io import Volume
 from ..io._request import size_text
@@ -184,7 +184,11 @@ def remarks(cell: Cell) -> Iterator[str]:
 def _loose_share(cell: Cell) -> float:
     """How much of the solid is in pieces that span no axis."""
     symmetry = "reflect3" if cell.mirrored else None
-    mask = orbits.reduce(torch.from_numpy(cell.density > 0), symmetry, cell.slabs).numpy()
+    mask = (
+        SlabReduction(symmetry, cell.shape, ranks=cell.ranks)
+        .reduce(torch.from_numpy(cell.density > 0))
+        .numpy()
+    )
     pieces = pieces_of(mask, cell.mirrored, Slabs.holding(len(mask), cell.ranks))
     return float(pieces.sizes[~pieces.spans.any(1)].sum() / pieces.sizes.sum())
 

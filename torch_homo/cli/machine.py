@@ -18,7 +18,6 @@ from .._solver.options import OFFLOADS, Solver
 from .._solver.plan import Plan
 from .._solver.symmetry import orbits
 from .._solver.symmetry.reduction import Reduction
-from ..materials import Isotropic
 from .options import add_cell_flags, symmetry_of
 
 
@@ -62,7 +61,7 @@ def _plans(options: argparse.Namespace) -> Iterator[str]:
         raise ValueError(
             f"--device must be cpu, cuda, cuda:1 or the like, not {options.device!r}"
         ) from error
-    reduction = Reduction(symmetry, shape, (1.0, 1.0, 1.0), Isotropic().lame)
+    reduction = Reduction(symmetry, shape)
     yield f"\nestimated memory for a float32 field of shape {shape}, its C and its gradient"
     yield f"{'offload':<16}{'device':>10}{'host':>10}"
     for offload in OFFLOADS:

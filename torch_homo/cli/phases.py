@@ -11,17 +11,16 @@ import torch
 from torch import Tensor
 
 from .._core import memory
-from .._solver.medium import mixture_of
-from .._solver.options import Solver
 from ..io.volume import Array
 from ..materials import (
+    Constants,
     Isotropic,
     Material,
     conductivity_constants,
     stiffness_constants,
-    thermoelastic_constants,
 )
-from ..physics._effective import Phases
+from ..physics._phases import Phases
+from ..physics._physics import BY_NAME
 
 #: What each physics needs of a phase. These are also the names of the flags.
 NEEDS = {
@@ -29,13 +28,6 @@ NEEDS = {
     "conduction": ("conductivity",),
     "expansion": ("material", "expansion"),
 }
-#: The first arguments of each physics's module, as a table of constants.
-_CONSTANTS: dict[str, Callable[..., Tensor]] = {
-    "elasticity": stiffness_constants,
-    "conduction": conductivity_constants,
-    "expansion": thermoelastic_constants,
-}
-
 #: A number, or the rows of a symmetric 3 x 3 tensor.
 Coefficient = float | tuple[tuple[float, ...], ...]
 
@@ -76,9 +68,9 @@ class Phase:
         values = [getattr(self, name) for name in NEEDS[physics]]
         if values[0] is None or all(isinstance(each, Isotropic | float | None) for each in values):
             return True
-        phases = Phases(_CONSTANTS[physics](*([each] for each in values)), phased=True)
+        phases = BY_NAME[physics].phases(BY_NAME[physics].constants(*([each] for each in values)))
         try:
-            phases.check(symmetry, dtype, Solver())
+            phases.check_symmetry(symmetry, dtype)
         except ValueError:
             return False
         return True
@@ -146,9 +138,9 @@ def _by_kind(
     return members, np.concatenate(blocks, 1)
 
 
-def _spanning(values: list[Any], constants_of: Callable[..., Tensor]) -> tuple[list[Any], Array]:
+def _spanning(values: list[Any], constants_of: Callable[..., Constants]) -> tuple[list[Any], Array]:
     """For each of the solver's fields, the stiffest of the values that are that field alone."""
-    shares = mixture_of(tuple(map(tuple, constants_of(values).tolist()))).shares
+    shares = Phases(constants_of(values)).mixture.shares
     pure = shares * (np.count_nonzero(shares, axis=1) == 1)[:, None]
     return [values[row] for row in pure.argmax(0)], shares / pure.max(0)
 

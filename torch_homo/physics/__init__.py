@@ -1,1 +1,6 @@
-"""Elasticity, conduction, thermal expansion and local fields, as differentiable torch ops."""
+"""Elasticity, conduction, thermal expansion and local fields, as differentiable torch ops.
+
+Each physics is a subclass of ``_physics.Physics``, in the module of its public function. A call
+goes through ``_module.py``, which tells eager calls from compiled ones, to ``_problem.py``, which
+checks the input, runs the solver and joins the result to autograd.
+"""

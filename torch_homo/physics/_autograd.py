@@ -11,11 +11,12 @@ from torch import Tensor
 
 from .._core.transforms import NO_MAPPED_CONSTANTS, refuse_forward_mode
 
-#: Maps 0, dJ/dresult, the field, the constants and the saved tensors to dJ/dfield. With 1 in front
-#: it gives each cell's dJ/dconstants.
+#: ``gradient(which, by_value, field, constants, *saved)``, where ``by_value`` is the loss's
+#: gradient by the result. For ``which = 0`` it gives the gradient by the field, and for 1 that by
+#: the constants, separately for each cell.
 Gradient = Callable[..., Tensor]
-#: Maps a field, the materials' constants and whether a gradient will be wanted, to the result, its
-#: :data:`Gradient` and the tensors to save for that. All but the constants have the batch first.
+#: ``solve(field, constants, needs_grad)`` gives the result, its :data:`Gradient`, and the tensors
+#: to save for that. All tensors but the constants have the batch dimensions first.
 Solve = Callable[[Tensor, Tensor, bool], tuple[Any, ...]]
 
 _NO_SECOND_DERIVATIVE = (
@@ -26,10 +27,10 @@ _NO_SECOND_DERIVATIVE = (
 
 def solved(solve: Solve, field: Tensor, constants: Tensor) -> Tensor:
     """The result of ``solve``, joined to its inputs for autograd and for ``torch.func``."""
-    return _Solved.apply(solve, _wants_gradient(field, constants), field, constants)[0]  # type: ignore[no-any-return]
+    return _Solved.apply(solve, _needs_gradient(field, constants), field, constants)[0]  # type: ignore[no-any-return]
 
 
-def _wants_gradient(field: Tensor, constants: Tensor) -> bool:
+def _needs_gradient(field: Tensor, constants: Tensor) -> bool:
     return (field.requires_grad or constants.requires_grad) and torch.is_grad_enabled()
 
 
@@ -37,9 +38,9 @@ class _Solved(torch.autograd.Function):
     """The problem is self-adjoint, so the backward pass needs the solution and no further solve."""
 
     @staticmethod
-    def forward(*inputs: Any) -> tuple[Any, ...]:  # `apply` binds named parameters slowly
-        solve, wanted, field, constants = inputs
-        return solve(field, constants, wanted)  # type: ignore[no-any-return]
+    def forward(*inputs: Any) -> tuple[Any, ...]:  # `apply` is slower with named parameters
+        solve, needs_grad, field, constants = inputs
+        return solve(field, constants, needs_grad)  # type: ignore[no-any-return]
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Any, ...]) -> None:
@@ -49,11 +50,11 @@ class _Solved(torch.autograd.Function):
         ctx.save_for_backward(*inputs[2:], *saved)
 
     @staticmethod
-    def backward(ctx: Any, weights: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, by_value: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         by_field, by_constants = (
-            _Sensitivity.apply(functools.partial(ctx.gradient, which), weights, *saved)
-            if needed and weights is not None
+            _Sensitivity.apply(functools.partial(ctx.gradient, which), by_value, *saved)
+            if needed and by_value is not None
             else None
             for which, needed in enumerate(ctx.needs_input_grad[2:])
         )
@@ -67,20 +68,27 @@ class _Solved(torch.autograd.Function):
 
     @staticmethod
     def vmap(
-        info: Any, dims: Sequence[Any], solve: Solve, wanted: bool, field: Tensor, constants: Tensor
+        info: Any,
+        dims: Sequence[Any],
+        solve: Solve,
+        needs_grad: bool,
+        field: Tensor,
+        constants: Tensor,
     ) -> tuple[Any, ...]:
-        """One solve of the whole batch. Only here does it show whether that needs a gradient."""
+        """One solve of the whole batch. Only the unwrapped field shows if it needs a gradient."""
         if dims[3] is not None:
             raise NotImplementedError(NO_MAPPED_CONSTANTS)
         field = field.movedim(dims[2], 0)
-        output = _Solved.apply(solve, wanted or _wants_gradient(field, constants), field, constants)
+        output = _Solved.apply(
+            solve, needs_grad or _needs_gradient(field, constants), field, constants
+        )
         return output, tuple(0 if isinstance(each, Tensor) else None for each in output)
 
 
 class _Sensitivity(torch.autograd.Function):
     """The gradient, as a function of the inputs that refuses to be differentiated.
 
-    ``once_differentiable`` would not do: it lets the gradient pass for a constant of the field.
+    ``once_differentiable`` is not enough: with it, a second derivative by the field is silently 0.
     """
 
     @staticmethod
@@ -102,16 +110,16 @@ class _Sensitivity(torch.autograd.Function):
 
     @staticmethod
     def vmap(
-        info: Any, dims: Sequence[Any], gradient: Gradient, weights: Tensor, *saved: Tensor
+        info: Any, dims: Sequence[Any], gradient: Gradient, by_value: Tensor, *saved: Tensor
     ) -> tuple[Tensor, int]:
         if dims[1] is None:
-            weights = weights.expand(info.batch_size, *weights.shape)
+            by_value = by_value.expand(info.batch_size, *by_value.shape)
         else:
-            weights = weights.movedim(dims[1], 0)
+            by_value = by_value.movedim(dims[1], 0)
         if dims[2] is None:  # the rows of one solve's Jacobian
-            return torch.stack([_Sensitivity.apply(gradient, row, *saved) for row in weights]), 0
+            return torch.stack([_Sensitivity.apply(gradient, row, *saved) for row in by_value]), 0
         batched = (
             each if dim is None else each.movedim(dim, 0)
             for each, dim in zip(saved, dims[2:], strict=True)
         )
-        return _Sensitivity.apply(gradient, weights, *batched), 0
+        return _Sensitivity.apply(gradient, by_value, *batched), 0

@@ -1,13 +1,15 @@
-"""What ``torch.compile`` sees of the package.
+"""A solve as ``torch.compile`` sees it: one opaque op, and another for its gradient.
 
-Only a call that is being compiled imports this module, because this imports the compiler. A solve
-is one opaque op, and its gradient another. What the second needs from the first has a shape and a
-device that depend on the data and on the free memory, so the graph carries only a ticket for it.
+Only a call that is being compiled imports this module, because this imports the compiler.
+
+The gradient needs the solution, whose shape and device depend on the data and on the free memory. A
+graph cannot carry such a tensor. So it is kept here, and the graph carries a *ticket*: its number.
 """
 
 from __future__ import annotations
 
 import ast
+import dataclasses
 import functools
 import itertools
 import weakref
@@ -16,27 +18,47 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._backend.laws import LAWS
 from .._core.compiled import TAGS
 from .._solver.options import Solver
-from . import _autograd, _module
+from ..materials import Constants
+from ._autograd import solved
+from ._physics import BY_NAME, Physics
+from ._problem import MODULES, CellProblem, Settings
 
+#: For each live ticket: the gradient's function, and the tensors that it needs.
 _kept: dict[int, tuple[Any, ...]] = {}
 _numbers = itertools.count()
+_OPTIONS = tuple(option.name for option in dataclasses.fields(Solver))
+
+
+def solve_in_module(
+    physics: type[Physics], field: Tensor, constants: Constants, key: Tensor
+) -> Tensor:
+    """The result of the module with this key. Its settings are read when the graph runs."""
+    law, table, has_phase_axis = constants
+    return _traced(field, table, key, physics.name, law.code, has_phase_axis)  # type: ignore[no-any-return]
+
+
+def solve_once(
+    physics: type[Physics], field: Tensor, constants: Constants, settings: Settings
+) -> Tensor:
+    """The result from a cold start. The settings become constants of the graph."""
+    (law, table, has_phase_axis), (*rest, solver) = constants, settings
+    options = [] if solver is None else [(name, getattr(solver, name)) for name in _OPTIONS]
+    return _traced(field, table, None, physics.name, law.code, has_phase_axis, *rest, options)  # type: ignore[no-any-return]
 
 
 @torch.compiler.allow_in_graph  # type: ignore[untyped-decorator]
-def solved(
-    field: Tensor, constants: Tensor, key: Tensor | None, kind: str, phased: bool, *settings: Any
-) -> Tensor:
-    """The result of the module with this ``key``, or of a new one with these ``settings``."""
-    solve = functools.partial(_traced, key, kind, phased, repr(_plain(settings)))
-    return _autograd.solved(solve, field, constants)
+def _traced(field: Tensor, table: Tensor, key: Tensor | None, *call: Any) -> Tensor:
+    """An op takes only tensors and simple values, so the rest of the call becomes one string."""
+    return solved(functools.partial(_forward, key, repr(_literal(call))), field, table)
 
 
-def _plain(value: Any) -> Any:
+def _literal(value: Any) -> Any:
     """Settings as literals. Reading a symbolic number makes the graph depend on its value."""
     if isinstance(value, tuple | list):
-        return [_plain(each) for each in value]
+        return [_literal(each) for each in value]
     if isinstance(value, Tensor):
         raise TypeError(
             "in a compiled call, cell_size and tol must be Python numbers; convert them, or give "
@@ -47,62 +69,65 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, torch.dtype) else value
 
 
-def _module_for(key: Tensor | None, kind: str, settings: str) -> _module.CellModule:
-    if key is not None:
-        return _module.MODULES[int(key)]
-    symmetry, cell_size, tol, listed = ast.literal_eval(settings)
-    options = dict(listed)
-    if options.get("stencil_dtype"):
-        options["stencil_dtype"] = getattr(torch, options["stencil_dtype"].removeprefix("torch."))
-    return _module.KINDS[kind]._bare(symmetry, cell_size, tol, Solver(**options))
-
-
-def _traced(*inputs: Any) -> tuple[Any, ...]:
-    """A :data:`_autograd.Solve`, once it has the first four arguments of :func:`_solve`."""
-    *call, field, constants, wanted = inputs
-    result, ticket = _solve(*call, field.detach(), constants.detach(), wanted)
+def _forward(
+    key: Tensor | None, call: str, field: Tensor, table: Tensor, needs_grad: bool
+) -> tuple[Any, ...]:
+    """With ``key`` and ``call`` bound, an :data:`_autograd.Solve`."""
+    result, ticket = _solve(key, call, field.detach(), table.detach(), needs_grad)
 
     def gradient(which: int, *tensors: Tensor) -> Tensor:
-        return _gradient(*call, which, *(each.detach() for each in tensors))  # type: ignore[no-any-return]
+        return _gradient(key, call, which, *(each.detach() for each in tensors))  # type: ignore[no-any-return]
 
     return result, gradient, ticket
 
 
+def _run(
+    key: Tensor | None, call: str, field: Tensor, table: Tensor, needs_grad: bool
+) -> tuple[Any, ...]:
+    """The eager solve that ``call`` spells out."""
+    name, law, has_phase_axis, *settings = ast.literal_eval(call)
+    if key is not None:
+        problem: CellProblem = MODULES[int(key)]()()
+    else:
+        options = dict(settings.pop())
+        if dtype := options.get("stencil_dtype"):
+            options["stencil_dtype"] = getattr(torch, dtype.removeprefix("torch."))
+        problem = CellProblem(BY_NAME[name], Settings(*settings)._replace(solver=Solver(**options)))
+    return problem.forward(Constants(LAWS[law], table, has_phase_axis), field, table, needs_grad)
+
+
 @torch.library.custom_op("torch_homo_traced::solve", mutates_args=(), tags=TAGS)
 def _solve(
-    key: Tensor | None, kind: str, phased: bool, settings: str,
-    field: Tensor, constants: Tensor, wanted: bool,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
-    result, *kept = _module_for(key, kind, settings)._solve(phased, field, constants, wanted)
+    key: Tensor | None, call: str, field: Tensor, table: Tensor, needs_grad: bool
+) -> tuple[Tensor, Tensor]:
+    result, *kept = _run(key, call, field, table, needs_grad)
     number = next(_numbers)
     ticket = torch.full(result.shape[:-2], number, device="cpu")
-    if wanted:
+    if needs_grad:
         _kept[number] = tuple(kept)
         weakref.finalize(ticket.untyped_storage(), _kept.pop, number)
     return result.contiguous(), ticket
 
 
 @_solve.register_fake
-def _(key: Any, kind: str, phased: bool, settings: str, field: Tensor, *_: Any) -> Any:
-    batch = field.shape[: -3 - phased]
+def _(key: Any, call: str, field: Tensor, *_: Any) -> Any:
+    name, _, has_phase_axis, *_ = ast.literal_eval(call)
+    batch = field.shape[: -3 - has_phase_axis]
     ticket = torch.empty(batch, dtype=torch.int64, device="cpu")
-    return field.new_empty(*batch, *_module.KINDS[kind]._result_shape), ticket
+    return field.new_empty(*batch, *BY_NAME[name].result_shape), ticket
 
 
 @torch.library.custom_op("torch_homo_traced::gradient", mutates_args=(), tags=TAGS)
 def _gradient(
-    key: Tensor | None, kind: str, phased: bool, settings: str,
-    which: int, weights: Tensor, field: Tensor, constants: Tensor, ticket: Tensor,
+    key: Tensor | None, call: str, which: int,
+    by_value: Tensor, field: Tensor, table: Tensor, ticket: Tensor,
 ) -> Tensor:  # fmt: skip
     if (kept := _kept.get(int(ticket.flatten()[0]))) is None:
-        # A hook saved a copy of the ticket, and so let the solution go.
-        kept = _module_for(key, kind, settings)._solve(phased, field, constants, True)[1:]
-    return kept[0](which, weights, field, constants, *kept[1:]).contiguous()  # type: ignore[no-any-return]
+        # A saved-tensor hook kept a copy of the ticket, which let the solution go. Solve again.
+        kept = _run(key, call, field, table, True)[1:]
+    return kept[0](which, by_value, field, table, *kept[1:]).contiguous()  # type: ignore[no-any-return]
 
 
 @_gradient.register_fake
-def _(*inputs: Any) -> Any:
-    which, _, field, constants, ticket = inputs[4:]
-    if which == 0:
-        return field.new_empty(field.shape)
-    return constants.new_empty(*ticket.shape, *constants.shape)
+def _(key: Any, call: str, which: int, by_value: Any, field: Any, table: Any, ticket: Any) -> Any:
+    return table.new_empty(*ticket.shape, *table.shape) if which else field.new_empty(field.shape)

@@ -11,18 +11,24 @@ from .._core.arrays import Array
 from .._core.voigt import VOIGT_INDEX
 
 
-def at_centres(nodes: Tensor, slope_along: int | None = None) -> Tensor:
+def at_centres(nodes: Tensor, difference_along: int | None = None) -> Tensor:
     """The mean of ``[..., x, y, z]`` over each voxel, or of its difference along an axis."""
-    if slope_along is not None:  # first, so that a large mean is not rounded into the difference
-        nodes = nodes.roll(-1, slope_along - 3).sub_(nodes)
+    if (
+        difference_along is not None
+    ):  # first, so that a large mean is not rounded into the difference
+        nodes = nodes.roll(-1, difference_along - 3).sub_(nodes)
     for axis in range(3):
-        if axis != slope_along:
+        if axis != difference_along:
             nodes = nodes.roll(-1, axis - 3).add_(nodes).mul_(0.5)
     return nodes
 
 
 def strains_of(fluctuation: Tensor, mean: Array, edges: Sequence[float]) -> Tensor:
-    """``[cell, 6, x, y, z]``: each voxel's mean strain, of which ``mean`` is the cell's."""
+    """``[cell, 6, x, y, z]``: each voxel's mean strain.
+
+    ``fluctuation`` is the periodic displacement ``[cell, 3, x, y, z]``, and ``mean`` the cell's
+    strain.
+    """
     strain = torch.from_numpy(mean).to(fluctuation.dtype).to(fluctuation.device)
     strain = strain[:, :, None, None, None].repeat(1, 1, *fluctuation.shape[2:])
     for component, row in enumerate(VOIGT_INDEX.tolist()):

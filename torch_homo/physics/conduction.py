@@ -9,8 +9,23 @@ from torch import Tensor
 from .._core.arguments import Field
 from .._solver.options import Solver
 from ..materials import Coefficients, conductivity_constants
-from ._module import CellModule
-from ._reduced import Reduced
+from ._module import CellModule, solve_once
+from ._physics import Physics
+from ._problem import Settings
+from ._response import Response
+
+
+class Conduction(Physics):
+    """Three unit gradients give the conductivity."""
+
+    name = "conduction"
+    constants = staticmethod(conductivity_constants)
+    result_shape = (3, 3)
+    zero_note = "zero conductivity along {directions}: no conductor spans the cell that way"
+
+    @staticmethod
+    def response(result: Tensor) -> Response:
+        return Response(conductivity=result)
 
 
 class ConductivityHomogenizer(CellModule):
@@ -19,9 +34,7 @@ class ConductivityHomogenizer(CellModule):
     The arguments are those of :func:`conductivity`. :attr:`report` describes the last solve.
     """
 
-    _constants_of = staticmethod(conductivity_constants)
-    _result_shape = (3, 3)
-    _loads = (0,)
+    physics = Conduction
 
     def __init__(
         self,
@@ -32,15 +45,11 @@ class ConductivityHomogenizer(CellModule):
         tol: float | None = None,
         solver: Solver | None = None,
     ) -> None:
-        super().__init__(symmetry, cell_size, tol, solver, material=material)
+        super().__init__(Settings(symmetry, cell_size, tol, solver), material)
 
     def forward(self, scale: Field) -> Tensor:
         """The conductivity ``[..., 3, 3]`` of the cells ``scale``."""
         return self._result(scale)
-
-
-class ReducedConductivityHomogenizer(Reduced, ConductivityHomogenizer):
-    """``ReducedConductivityHomogenizer(shape, ...)``: the same for the reduced cell."""
 
 
 def conductivity(
@@ -63,4 +72,5 @@ def conductivity(
 
     The other arguments, and the errors, are those of :func:`homogenize`.
     """
-    return ConductivityHomogenizer._once(scale, (material,), symmetry, cell_size, tol, solver)
+    settings = Settings(symmetry, cell_size, tol, solver)
+    return solve_once(Conduction, scale, conductivity_constants(material), settings)

@@ -9,10 +9,27 @@ from torch import Tensor
 from .._core.arguments import Field
 from .._solver.options import Solver
 from ..materials import Isotropic, Materials, stiffness_constants
-from ._module import CellModule
-from ._reduced import Reduced
+from ._module import CellModule, solve_once
+from ._physics import Physics
+from ._problem import Settings
+from ._response import Response
 
 _UNIT_MATERIAL = Isotropic()
+
+
+class Elasticity(Physics):
+    """Six unit strains give the stiffness C."""
+
+    name = "elasticity"
+    constants = staticmethod(stiffness_constants)
+    result_shape = (6, 6)
+    zero_note = (
+        "zero stiffness in {directions}: the solid does not span the cell so as to resist it"
+    )
+
+    @staticmethod
+    def response(result: Tensor) -> Response:
+        return Response(stiffness=result)
 
 
 class Homogenizer(CellModule):
@@ -22,7 +39,7 @@ class Homogenizer(CellModule):
     :func:`homogenize`. :attr:`report` describes the last solve.
     """
 
-    _constants_of = staticmethod(stiffness_constants)
+    physics = Elasticity
 
     def __init__(
         self,
@@ -33,15 +50,11 @@ class Homogenizer(CellModule):
         tol: float | None = None,
         solver: Solver | None = None,
     ) -> None:
-        super().__init__(symmetry, cell_size, tol, solver, material=material)
+        super().__init__(Settings(symmetry, cell_size, tol, solver), material)
 
     def forward(self, scale: Field) -> Tensor:
         """C ``[..., 6, 6]`` of the cells ``scale``."""
         return self._result(scale)
-
-
-class ReducedHomogenizer(Reduced, Homogenizer):
-    """``ReducedHomogenizer(shape, ...)``: a :class:`Homogenizer` of the reduced cell."""
 
 
 def homogenize(
@@ -62,9 +75,9 @@ def homogenize(
             its ranks together, and each gets all of C.
         material: the base material, or one for each phase, where None is void. Constants that are
             tensors get gradients.
-        symmetry: ``"reflect3"``, ``"reflect6"`` or ``"rotate3"``: a promise about the field and
-            the materials, which is checked. It lowers the cost and changes neither the value nor
-            the gradient.
+        symmetry: ``"reflect3"``, ``"reflect6"`` or ``"rotate3"``: a symmetry that the field and
+            the materials have, which is checked. It lowers the cost and changes neither the value
+            nor the gradient.
         cell_size: the cell's edges ``(x, y, z)``, or one length for a cube. By default the voxels
             are cubes.
         tol: the relative residual ``|r| / |f|`` of each load case. By default the solve stops when
@@ -76,7 +89,8 @@ def homogenize(
         device of ``scale``, and in float32 unless ``scale`` is float64.
 
     Raises:
-        ConvergenceError: the solve missed its tolerance.
+        ConvergenceError: the solve did not reach its accuracy or tolerance.
         MemoryError: the problem does not fit; none of the solver's memory has been allocated.
     """
-    return Homogenizer._once(scale, (material,), symmetry, cell_size, tol, solver)
+    settings = Settings(symmetry, cell_size, tol, solver)
+    return solve_once(Elasticity, scale, stiffness_constants(material), settings)

@@ -1,7 +1,7 @@
 """``thermal_expansion``: how a periodic cell of several phases expands when it is free to.
 
 One more load case, a rise in temperature at zero mean strain, gives the cell's thermal stress beta.
-Its expansion is the strain that relieves it, the inverse of C times beta.
+Its expansion is the strain that relieves that stress: the inverse of C, times beta.
 """
 
 from __future__ import annotations
@@ -13,72 +13,132 @@ import torch
 from torch import Tensor
 
 from .._backend import stencil
-from .._backend.load_cases import HEATING
+from .._backend.laws import CONDUCTOR
 from .._core.arguments import Field
 from .._core.arrays import Array
+from .._core.voigt import VOIGT_INDEX
 from .._solver.cell import Solution
-from .._solver.energy import phase_sums
+from .._solver.domain import SCALAR
+from .._solver.energy import inner_products
 from .._solver.medium import combine
 from .._solver.options import Solver
-from .._solver.slabs.subdomain import SCALAR
-from .._solver.symmetry.reduction import ALL_CASES
-from ..materials import Coefficients, Materials, thermoelastic_constants
-from ._effective import Effective, Phases
-from ._module import CellModule
+from ..materials import Coefficients, Constants, Materials, thermoelastic_constants
+from ._effective import Effective
+from ._module import CellModule, solve_once
+from ._phases import Phases, require_symmetry
+from ._physics import Physics
+from ._problem import Settings
+from ._response import Response
 from ._strains import strains_of
+from ._thermal_load import ThermalLoad
+from .elasticity import Elasticity
 
-#: In float32 and float64. The inverse of C amplifies errors, so they are tighter than for C alone.
-_ACCURACIES = (1e-6, 1e-10)
+
+class _ThermalPhases(Phases):
+    """Elastic phases, with the thermal stress of each as six more constants.
+
+    Attributes:
+        stress: ``[phase, 6]``: C alpha.
+        expansion: ``[phase, 6]``: alpha, with engineering shear.
+        expansion_unit: the solver gets alpha divided by this.
+    """
+
+    def __init__(self, constants: Constants) -> None:
+        super().__init__(constants._replace(table=constants.table[:, :-6]))
+        self.stress = np.array(constants.table[:, -6:].tolist())
+        if not np.isfinite(self.stress).all():
+            raise ValueError("the coefficients of thermal expansion must be finite")
+        self.expansion = (np.linalg.pinv(self.matrices) @ self.stress[:, :, None])[:, :, 0]
+        self.expansion_unit = float(np.abs(self.expansion).max()) or 1.0
+
+    def load(self) -> ThermalLoad:
+        stress = self.stress / (self.mixture.unit * self.expansion_unit)
+        return ThermalLoad(stress, (stress * self.expansion).sum(1) / self.expansion_unit)
+
+    def suit_the_paper(self) -> bool:
+        return False
+
+    def check_symmetry(self, symmetry: str, dtype: torch.dtype) -> None:
+        super().check_symmetry(symmetry, dtype)
+        tensors = self.stress[:, VOIGT_INDEX]  # they rotate like a conductivity
+        require_symmetry(tensors, CONDUCTOR, symmetry, dtype, "thermal expansion")
 
 
 class _Expansion(Effective):
     """``value`` is C, with the expansion in Voigt order as a seventh row."""
 
-    def __init__(self, phases: Phases, solution: Solution) -> None:
+    phases: _ThermalPhases
+
+    def __init__(self, phases: _ThermalPhases, solution: Solution) -> None:
         super().__init__(phases, solution)
-        C, beta = self.value[:, :6, :6], self.value[:, :6, HEATING:] * phases.expansion_unit
-        _check_invertible(C, 100 * _ACCURACIES[solution.plan.dtype == torch.float64])
+        C, beta = self.value[:, :6, :6], -self.value[:, :6, 6:] * phases.expansion_unit
+        _check_invertible(C, 100 * ThermalExpansion.accuracies[self.plan.dtype == torch.float64])
         self.value = np.concatenate([C, np.linalg.solve(C, beta).swapaxes(1, 2)], 1)
 
     def by_weights(self, factors: Array, inverse_diagonal: Tensor, u: Tensor) -> Tensor:
-        pairs, strain = self._chain(factors, inverse_diagonal, u)
-        slopes = super().by_weights(pairs, inverse_diagonal, u)
+        by_energies, by_stress = self._chain_rule(factors, inverse_diagonal, u)
+        gradient = super().by_weights(by_energies, inverse_diagonal, u)
         for phase, stress in enumerate(self.phases.stress):
-            slopes[:, phase] += combine(strain, stress)
-        return slopes
+            gradient[:, phase] += combine(by_stress, stress)
+        return gradient
 
     def by_constants(
         self, factors: Array, weights: Tensor, inverse_diagonal: Tensor, u: Tensor
     ) -> Array:
-        pairs, strain = self._chain(factors, inverse_diagonal, u)
-        elastic = super().by_constants(pairs, weights, inverse_diagonal, u)
-        return np.concatenate([elastic, phase_sums(weights, strain, self.plan.reduction.ranks)], 2)
+        by_energies, by_stress = self._chain_rule(factors, inverse_diagonal, u)
+        elastic = super().by_constants(by_energies, weights, inverse_diagonal, u)
+        thermal = inner_products(weights, by_stress, self.reduction.domain)
+        return np.concatenate([elastic, thermal], 2)
 
-    def _chain(self, factors: Array, inverse_diagonal: Tensor, u: Tensor) -> tuple[Array, Tensor]:
+    def _chain_rule(
+        self, factors: Array, inverse_diagonal: Tensor, u: Tensor
+    ) -> tuple[Array, Tensor]:
         """The gradient by the 7 x 7 mutual energies, and by each voxel's own thermal stress."""
-        reduction, (C, alpha) = self.plan.reduction, np.split(self.value, [6], 1)
-        by_beta = np.linalg.solve(C, factors[:, HEATING, :, None])
-        pairs = np.zeros((len(C), 7, 7))
-        pairs[:, :6, :6] = factors[:, :6] - by_beta * alpha
-        pairs[:, :6, HEATING:] = -by_beta * self.phases.expansion_unit
+        reduction, domain, (C, alpha) = (
+            self.reduction,
+            self.reduction.domain,
+            np.split(self.value, [6], 1),
+        )
+        by_beta = np.linalg.solve(C, factors[:, 6, :, None])
+        by_energies = np.zeros((len(C), 7, 7))
+        by_energies[:, :6, :6] = factors[:, :6] - by_beta * alpha
+        by_energies[:, :6, 6:] = -by_beta * self.phases.expansion_unit
         mean = by_beta[:, :, 0] / np.prod(reduction.shape)
         nodes = reduction.fluctuation(u, mean, inverse_diagonal.device)
-        corners = reduction.part.own_corners(inverse_diagonal, SCALAR)
-        loose = reduction.unfold(stencil.loose_elements(corners, reduction.part.own.boundary))
+        corners = domain.own_corners(inverse_diagonal, SCALAR)
+        loose = reduction.unfold(stencil.loose_elements(corners, domain.own.boundary))
         strain = strains_of(nodes, mean, reduction.edges)[:, :, : loose.shape[1]]
-        return pairs, strain.masked_fill_(loose[:, None], 0)
+        return by_energies, strain.masked_fill_(loose[:, None], 0)
 
 
 def _check_invertible(C: Array, least: float) -> None:
     root = np.sqrt(C.diagonal(0, 1, 2))
     root = np.where(root > 0, root, np.inf)
-    limp = np.linalg.eigvalsh(C / root[:, :, None] / root[:, None])[:, 0] < least
-    if limp.any():
-        which = "the cell" if len(C) == 1 else f"cell {limp.argmax()} of the batch"
+    singular = np.linalg.eigvalsh(C / root[:, :, None] / root[:, None])[:, 0] < least
+    if singular.any():
+        which = "the cell" if len(C) == 1 else f"cell {singular.argmax()} of the batch"
         raise ValueError(
             f"{which} has next to no stiffness against some strain, so its thermal expansion is "
             "not determined; give the void a small stiffness, as simp does, or pass a float64 field"
         )
+
+
+class ThermalExpansion(Physics):
+    """The six unit strains and a rise in temperature give C and the expansion."""
+
+    name = "expansion"
+    properties = ("material", "expansion")
+    constants = staticmethod(thermoelastic_constants)
+    phases = _ThermalPhases
+    effective = _Expansion
+    result_shape = (7, 6)
+    accuracies = (1e-6, 1e-10)  # tighter than for C alone, since its inverse amplifies errors
+    zero_note = Elasticity.zero_note
+
+    @staticmethod
+    def response(result: Tensor) -> Response:
+        C, expansion = _split(result)
+        return Response(stiffness=C, expansion=expansion)
 
 
 class ThermoelasticHomogenizer(CellModule):
@@ -87,12 +147,7 @@ class ThermoelasticHomogenizer(CellModule):
     The arguments are those of :func:`thermal_expansion`. :attr:`report` describes the last solve.
     """
 
-    _described_by = ("material", "expansion")
-    _constants_of = staticmethod(thermoelastic_constants)
-    _effective = _Expansion
-    _result_shape = (7, 6)
-    _accuracies = _ACCURACIES
-    _loads = (*ALL_CASES, HEATING)
+    physics = ThermalExpansion
 
     def __init__(
         self,
@@ -104,7 +159,7 @@ class ThermoelasticHomogenizer(CellModule):
         tol: float | None = None,
         solver: Solver | None = None,
     ) -> None:
-        super().__init__(symmetry, cell_size, tol, solver, material=materials, expansion=expansion)
+        super().__init__(Settings(symmetry, cell_size, tol, solver), materials, expansion)
 
     def forward(self, scale: Field) -> tuple[Tensor, Tensor]:
         """C ``[..., 6, 6]`` and the expansion ``[..., 3, 3]`` of the cells ``scale``."""
@@ -112,8 +167,8 @@ class ThermoelasticHomogenizer(CellModule):
 
 
 def _split(result: Tensor) -> tuple[Tensor, Tensor]:
-    xx, yy, zz = result[..., HEATING, :3].unbind(-1)
-    yz, xz, xy = (result[..., HEATING, 3:] / 2).unbind(-1)
+    xx, yy, zz = result[..., 6, :3].unbind(-1)
+    yz, xz, xy = (result[..., 6, 3:] / 2).unbind(-1)
     tensor = torch.stack([xx, xy, xz, xy, yy, yz, xz, yz, zz], -1)
     return result[..., :6, :], tensor.unflatten(-1, (3, 3))
 
@@ -141,5 +196,6 @@ def thermal_expansion(
     The other arguments, and the errors, are those of :func:`homogenize`. A cell that does not
     resist every strain has no expansion, and raises ValueError.
     """
-    settings = (symmetry, cell_size, tol, solver)
-    return _split(ThermoelasticHomogenizer._once(scale, (materials, expansion), *settings))[1]
+    constants = thermoelastic_constants(materials, expansion)
+    settings = Settings(symmetry, cell_size, tol, solver)
+    return _split(solve_once(ThermalExpansion, scale, constants, settings))[1]

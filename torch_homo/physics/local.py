@@ -19,23 +19,27 @@ from .._core.arrays import Array
 from .._core.voigt import VOIGT_INDEX
 from .._core.vti_writer import write_arrays
 from .._distributed import dtensor
+from .._solver.loads import Load
 from .._solver.medium import combine
 from .._solver.options import Solver
-from ..materials import Isotropic, Materials, is_list, stiffness_constants
-from ._effective import Phases
-from ._module import CellModule
+from ..materials import Isotropic, Materials, stiffness_constants
+from ._phases import Phases
+from ._problem import CellProblem, Settings
 from ._strains import at_centres, strains_of
+from .elasticity import Elasticity
 
 _UNIT_MATERIAL = Isotropic()
-#: The fields of the result, and those that forming them needs.
+#: How many fields the result and its intermediate values take, for the memory check.
 _FIELDS = 25
+#: In float32 and float64. The error of a field is the square root of that of an energy.
+_ACCURACIES = (1e-7, 1e-14)
 
 
 @dataclass(frozen=True, eq=False)
 class LocalFields:
-    """Each voxel's mean values, which are also those at its centre. They carry no gradients.
+    """The fields in a cell, as each voxel's mean value, which is also that at its centre.
 
-    All are 0 in void voxels.
+    They are 0 in void voxels, and carry no gradients.
 
     Attributes:
         displacement: ``[..., 3, x, y, z]``, in the unit of ``cell_size``: the mean strain about the
@@ -63,11 +67,6 @@ class LocalFields:
         write_arrays(Path(path), arrays, np.divide(self.cell_size, self.von_mises.shape).tolist())
 
 
-class _Local(CellModule):
-    # The error of a field is the square root of that of an energy.
-    _accuracies = (1e-7, 1e-14)
-
-
 def local_fields(
     scale: Field,
     strain: Sequence[float] | Sequence[Sequence[float]] | Field,
@@ -82,7 +81,7 @@ def local_fields(
 
     Args:
         strain: the cell's mean strain: six numbers in the order xx, yy, zz, yz, xz, xy with
-            engineering shear, or a symmetric 3 x 3 tensor. Each non-zero of the six is one solve.
+            engineering shear, or a symmetric 3 x 3 tensor. Each non-zero component costs one solve.
 
     The other arguments, and the errors, are those of :func:`homogenize`.
     """
@@ -96,24 +95,23 @@ def local_fields(
 
         options = {"symmetry": symmetry, "cell_size": cell_size, "tol": tol, "solver": solver}
         return compiled.untraced(local_fields, scale, strain, material, **options)  # type: ignore[no-any-return]
-    mean, cell = _voigt(strain), _Local._bare(symmetry, cell_size, tol, solver)
-    cell._loads = tuple(np.flatnonzero(mean).tolist()) or (0,)
-    phases = Phases(stiffness_constants(material), is_list(material))
+    mean, phases = _voigt(strain), Phases(stiffness_constants(material))
     field = arguments.as_field(scale, "scale").detach()
     batch, shape = phases.batch_of(field.shape), field.shape[-3:]
     needed = _FIELDS * field.itemsize * math.prod(batch) * math.prod(shape)
     memory.require(
         needed, field.device, f"the fields of {tuple(field.shape)} voxels", "use a coarser grid"
     )
-    solution = cell._solution(field, phases, wanted=False)
-    cell.reset()
+    cases = np.flatnonzero(mean).tolist() or [0]
+    problem = CellProblem(Elasticity, Settings(symmetry, cell_size, tol, solver))
+    accuracy = _ACCURACIES[field.dtype == torch.float64]
+    solution = problem.solve(field, phases, Load(tuple(cases)), accuracy)
+    problem.solver.reset()
 
     reduction, weights = solution.plan.reduction, phases.weights_of(field)
-    means, solid = (
-        np.tile(mean, (len(weights), 1)),
-        combine(weights, np.sign(phases.mixture.sizes)) > 0,
-    )
-    nodes = reduction.fluctuation(solution.u, means, field.device)
+    means = np.tile(mean, (len(weights), 1))
+    solid = combine(weights, np.sign(phases.mixture.sizes)) > 0
+    nodes = reduction.fluctuation(solution.u, means[:, cases], field.device)
     del solution
     strains = strains_of(nodes, means, reduction.edges).mul_(solid[:, None])
     stress = torch.zeros_like(strains)
@@ -123,8 +121,10 @@ def local_fields(
     if not stress.isfinite().all():
         raise ValueError(f"the stress overflows {field.dtype}; use a larger unit, or float64")
     size = arguments.cell_edges(cell_size, shape)
-    moved = _displacement(nodes.mul_(size[0] / shape[0] / reduction.edges[0]), mean, size, solid)
-    fields = (moved, strains, stress, _von_mises(stress))
+    displacement = _displacement(
+        nodes.mul_(size[0] / shape[0] / reduction.edges[0]), mean, size, solid
+    )
+    fields = (displacement, strains, stress, _von_mises(stress))
     a, b, c, d = (each.view(*batch, *each.shape[1:]) for each in fields)
     return LocalFields(a, b, c, d, size)
 
@@ -150,19 +150,21 @@ def _voigt(strain: object) -> Array:
 
 
 def _displacement(nodes: Tensor, mean: Array, size: Sequence[float], solid: Tensor) -> Tensor:
-    dims, held = (2, 3, 4), solid[:, None]
-    moved = at_centres(nodes).mul_(held)
-    moved -= moved.sum(dims, keepdim=True) / held.sum(dims, keepdim=True).clamp(min=1)
+    dims, inside = (2, 3, 4), solid[:, None]
+    displacement = at_centres(nodes).mul_(inside)
+    displacement -= displacement.sum(dims, keepdim=True) / inside.sum(dims, keepdim=True).clamp(
+        min=1
+    )
     tensor = mean[VOIGT_INDEX] * (1 + np.eye(3)) / 2
     for axis, n in enumerate(nodes.shape[2:]):
         line = np.outer(tensor[:, axis], ((np.arange(n) + 0.5) / n - 0.5) * size[axis])
         shape = [n if other == axis else 1 for other in range(3)]
-        moved += torch.from_numpy(line).to(nodes.dtype).to(nodes.device).view(3, *shape)
-    return moved.mul_(held)
+        displacement += torch.from_numpy(line).to(nodes.dtype).to(nodes.device).view(3, *shape)
+    return displacement.mul_(inside)
 
 
 def _von_mises(stress: Tensor) -> Tensor:
-    """By ``hypot``, since the squares of a stress may leave the range of float32."""
+    """Summed with ``hypot``, since the square of a stress may overflow float32."""
     total = torch.zeros_like(stress[:, 0])
     for axis in range(3):
         total.hypot_((stress[:, axis] - stress[:, (axis + 1) % 3]) * math.sqrt(0.5))

@@ -39,6 +39,7 @@ def ops(dtypes=(torch.float32, torch.float64)):
     for law in LAWS:
         each_op(SMALL_GRIDS, dtypes * 2, cases=(6, 4), law=law)
         each_op([Grid((1, 13, 33))], dtypes, cells=1, cases=[3], law=law)  # several tiles
+        each_op([Grid((4, 3, 5), (1, 2, 1))], dtypes, cases=(13, 8), law=law)  # odd forces
 
 
 def other_ops():

@@ -226,7 +226,7 @@ def memory_used(offload, room=float("inf"), symmetry=None, n=64, **options):
     solver = th.Solver(offload=offload, **options)
     cell = th.Homogenizer(symmetry=symmetry, tol=0.3, solver=solver)
     th.bulk_modulus(cell(field)).backward()
-    reduction = Reduction(symmetry, field.shape, (1.0,) * 3, th.Isotropic().lame)
+    reduction = Reduction(symmetry, field.shape)
     estimate = Plan(reduction, 1, field.dtype, DEVICE, solver, cell.report.offload).device_bytes
     return [cell.report.offload, estimate, Tally.peak - before]
 

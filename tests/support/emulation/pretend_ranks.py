@@ -4,7 +4,7 @@ import torch
 
 import torch_homo as th
 from torch_homo._distributed.slabs import Slabs
-from torch_homo._solver.multigrid import hierarchy
+from torch_homo._solver.slabs import scheme
 
 from support import cells
 
@@ -35,7 +35,7 @@ def measure(ranks):
     from support.emulation import pretend  # it registers the device, so only a rank may import it
 
     pretend.set_up()
-    hierarchy.GATHERED_NODES = 100
+    scheme.GATHERED_NODES = 100
     expected = _everything(ranks, pretend.CPU)
     with torch.autograd.set_multithreading_enabled(False), pretend.Literals(), pretend.Factories():
         found, peaks = _everything(ranks, pretend.DEVICE), []
@@ -44,6 +44,6 @@ def measure(ranks):
             own = cells.gyroid(n, slabs.own).float().to(pretend.DEVICE).requires_grad_()
             before = pretend.Tally.peak = pretend.Tally.held
             cell.on_slabs(slabs)(own)[0, 0].backward()
-            peaks.append((cell._cells.plan.device_bytes, pretend.Tally.peak - before))
+            peaks.append((cell._cell_solver.plan.device_bytes, pretend.Tally.peak - before))
             cell.reset()
     return found, expected, peaks

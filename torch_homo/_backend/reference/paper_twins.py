@@ -18,7 +18,9 @@ from torch import Tensor
 
 from ..._core.boundaries import MIRROR, MIRROR_ODD, PERIODIC, element_counts, node_counts
 from .. import brick
-from .. import stencil as walk
+from ..laws import LAME
+from ..stencil import VECTOR_DIMS, VOID, along, hold_mirrors, parities
+from . import gather
 
 Ints = Sequence[int]
 Floats = Sequence[float]
@@ -35,26 +37,25 @@ def _blocks(scale: Tensor, stencil: Tensor | None, boundary: Ints, element: Floa
     nodes = node_counts(shape, boundary)
     flat = [kind == PERIODIC and n == 1 for n, kind in zip(shape, boundary, strict=True)]
     inverse = [0 if is_flat else 1 / h for is_flat, h in zip(flat, edges, strict=True)]
-    matrix = scale.new_tensor(math.prod(edges) * brick.element_matrix(lam, mu, inverse)).view(
-        8, 3, 8, 3
-    )
-    padded = walk.unfold(scale, (1, 1, 1), boundary)
+    per_volume = brick.element_matrices(LAME, np.array([[lam, mu]]), inverse)
+    matrix = scale.new_tensor(math.prod(edges) * per_volume).view(8, 3, 8, 3)
+    padded = gather.unfold(scale, (1, 1, 1), boundary)
     for dim, kind in enumerate(boundary, 1):
         for end in () if kind == PERIODIC else (0, -1):
             padded.narrow(dim, end, 1).zero_()
     blocks = scale.new_zeros(len(scale), 3, 3, 3, 3, 3, *nodes)
     for (p, own), (q, other) in itertools.product(enumerate(brick.CORNERS), repeat=2):
         dx, dy, dz = (1 + b - a for a, b in zip(own, other, strict=True))
-        scales = walk.window(padded, [1 - side for side in own], nodes)[:, None, None]
+        scales = gather.window(padded, [1 - side for side in own], nodes)[:, None, None]
         blocks[:, :, :, dx, dy, dz] += matrix[p, :, q, :, None, None, None] * scales
     return blocks
 
 
 def _surrounded(x: Tensor, boundary: Ints, cases: Ints) -> Tensor:
     """``[cell, case, 3, x, y, z]`` with one more node at each end; zero beyond a mirror."""
-    for axis, (dim, kind) in enumerate(zip(walk.VECTOR_DIMS, boundary, strict=True)):
+    for axis, (dim, kind) in enumerate(zip(VECTOR_DIMS, boundary, strict=True)):
         first, last = x.narrow(dim, 0, 1), x.narrow(dim, -1, 1)
-        beyond = last * walk.parities(x, cases, axis) * (kind == MIRROR_ODD)
+        beyond = last * parities(x, cases, axis) * (kind == MIRROR_ODD)
         x = torch.cat([last, x, first] if kind == PERIODIC else [0 * first, x, beyond], dim)
     return x.movedim(4, 2)
 
@@ -64,7 +65,7 @@ def _product(blocks: Tensor, x: Tensor, boundary: Ints, cases: Ints) -> Tensor:
     around, own = _surrounded(x, boundary, cases), x.movedim(4, 2)
     total = torch.zeros_like(own)
     for dx, dy, dz in _OFFSETS:
-        step = walk.window(around, (dx, dy, dz), own.shape[3:]) - own
+        step = gather.window(around, (dx, dy, dz), own.shape[3:]) - own
         total += (blocks[:, None, :, :, dx, dy, dz] * step[:, :, None]).sum(3)
     return total.movedim(2, 4)
 
@@ -76,7 +77,7 @@ def _own_blocks(blocks: Tensor, x: Tensor, boundary: Ints, cases: Ints) -> Tenso
     around = _surrounded(numbers[None, None, :, :, None].expand_as(x[:1]), boundary, cases)
     total = blocks.new_zeros(len(x), len(cases), 3, 3, *nodes)
     for dx, dy, dz in _OFFSETS:
-        other = walk.window(around, (dx, dy, dz), nodes)[:, :, None]
+        other = gather.window(around, (dx, dy, dz), nodes)[:, :, None]
         total += blocks[:, None, :, :, dx, dy, dz] * (other.sign() * (other.abs() == numbers))
     return total.movedim((2, 3), (5, 6))
 
@@ -87,13 +88,12 @@ def gauss_seidel(
 ) -> None:  # fmt: skip
     """One sweep of block Gauss-Seidel on ``K x = b``, colour by colour, in place."""
     blocks = _blocks(scale, stencil, boundary, element)
-    free = walk.hold_mirrors(torch.ones_like(x), boundary, cases).movedim(4, 5)
+    free = hold_mirrors(torch.ones_like(x), boundary, cases).movedim(4, 5)
     own = _own_blocks(blocks, x, boundary, cases)
     trace = own.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
-    solid = trace > walk.VOID[x.dtype]
-    own = torch.where(solid, own / trace, 0) * free[..., None] * free[
-        ..., None, :
-    ] + torch.diag_embed(1 - free)
+    solid = trace > VOID[x.dtype]
+    own = torch.where(solid, own / trace, 0) * free[..., None] * free[..., None, :]
+    own += torch.diag_embed(1 - free)
     moves = solid & (torch.linalg.det(own) > 1e-6)[..., None, None]
     inverse = torch.where(moves, torch.linalg.inv_ex(own)[0] / trace, 0)
     colours = []
@@ -114,7 +114,7 @@ def stencil_residual(
 ) -> None:
     """``out = b - K x``."""
     torch.sub(b, _product(_blocks(scale, stencil, boundary, ()), x, boundary, cases), out=out)
-    walk.hold_mirrors(out, boundary, cases)
+    hold_mirrors(out, boundary, cases)
 
 
 def _pair_weights(n: int, kind: int, ratio: int) -> Tensor:
@@ -150,7 +150,7 @@ def galerkin(
         dims = [3 + axis, 6 + axis]
         blocks = torch.tensordot(blocks, weights, (dims, [2, 3])).movedim((-2, -1), tuple(dims))
     mean = blocks[:, :, :, 1, 1, 1].diagonal(dim1=1, dim2=2).mean(-1)
-    coarse_scale.copy_(torch.where(mean > walk.VOID[scale.dtype], mean, 0))
+    coarse_scale.copy_(torch.where(mean > VOID[scale.dtype], mean, 0))
     entries = blocks.movedim((1, 2), (4, 5)).flatten(1, 5) / coarse_scale[:, None]
     most = torch.finfo(coarse_stencil.dtype).max
     coarse_stencil.copy_(
@@ -159,7 +159,7 @@ def galerkin(
 
 
 def _restrictions(fine: Tensor, ratios: Ints, boundary: Ints) -> list[Tensor]:
-    nodes = [fine.shape[dim] for dim in walk.VECTOR_DIMS]
+    nodes = [fine.shape[dim] for dim in VECTOR_DIMS]
     axes = zip(element_counts(nodes, boundary), boundary, ratios, nodes, strict=True)
     return [
         _pair_weights(n, kind, ratio)[:, :, 1].sum(0)[:, :stored] for n, kind, ratio, stored in axes
@@ -170,15 +170,15 @@ def nested_restrict(
     fine: Tensor, coarse: Tensor, ratios: Ints, boundary: Ints, cases: Ints
 ) -> None:
     """``coarse = R fine``, the transpose of trilinear interpolation."""
-    for dim, matrix in zip(walk.VECTOR_DIMS, _restrictions(fine, ratios, boundary), strict=True):
-        fine = walk.along(matrix, fine, dim)
-    walk.hold_mirrors(
+    for dim, matrix in zip(VECTOR_DIMS, _restrictions(fine, ratios, boundary), strict=True):
+        fine = along(matrix, fine, dim)
+    hold_mirrors(
         coarse.copy_(fine), [PERIODIC if kind == PERIODIC else MIRROR for kind in boundary], cases
     )
 
 
 def nested_prolong(coarse: Tensor, fine: Tensor, ratios: Ints, boundary: Ints) -> None:
     """``fine += P coarse``."""
-    for dim, matrix in zip(walk.VECTOR_DIMS, _restrictions(fine, ratios, boundary), strict=True):
-        coarse = walk.along(matrix.T, coarse, dim)
+    for dim, matrix in zip(VECTOR_DIMS, _restrictions(fine, ratios, boundary), strict=True):
+        coarse = along(matrix.T, coarse, dim)
     fine += coarse

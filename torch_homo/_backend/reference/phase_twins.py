@@ -1,11 +1,12 @@
 """Plain torch twins of the ops for several phases and for conduction.
 
-Each ``phase_`` op is its namesake in ``twins.py`` for voxels whose constants are the sum of fields
-times the rows of ``table``; ``brick.moduli`` says what a row means. ``scale``, and the ``out`` of
-``phase_sensitivity``, are ``[cell, field, x, y, z]``, and no ``scale`` may be negative.
+Each ``phase_`` op is its namesake in ``twins.py``, with ``law, table, edges`` in place of
+``element``. A voxel's constants are the sum of its fields times the rows of ``table``. So
+``scale``, and the ``out`` of ``phase_sensitivity``, are ``[cell, field, x, y, z]``. No ``scale``
+may be negative.
 
-In conduction each component of a vector field is a case of its own, so ``sums`` and the energies
-have three cases for each slot.
+In conduction each component of a vector field is a system of its own, so ``sums`` and the energies
+have three entries for each load case.
 """
 
 from __future__ import annotations
@@ -15,47 +16,35 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import brick, stencil
+from ..laws import LAWS
+from ..stencil import by_system
 from . import twins
 
 
-def _with_table(op: Callable[..., None], *arguments: Any) -> None:
-    *others, table, edges = arguments
-    op(*others, brick.Element(table.cpu().double().numpy(), edges))
+def _with_table(twin: Callable[..., None]) -> Callable[..., None]:
+    def op(*arguments: Any) -> None:
+        *others, law, table, edges = arguments
+        twin(*others, twins.Element(LAWS[law], table.cpu().double().numpy(), edges))
+
+    return op
 
 
-def phase_force(*arguments: Any) -> None:
-    _with_table(twins.force, *arguments)
-
-
-def phase_product(*arguments: Any) -> None:
-    _with_table(twins.product, *arguments)
-
-
-def phase_smooth(*arguments: Any) -> None:
-    _with_table(twins.smooth, *arguments)
-
-
-def phase_restrict_residual(*arguments: Any) -> None:
-    _with_table(twins.restrict_residual, *arguments)
-
-
-def phase_stiffness(*arguments: Any) -> None:
-    _with_table(twins.stiffness, *arguments)
-
-
-def phase_sensitivity(*arguments: Any) -> None:
-    _with_table(twins.sensitivity, *arguments)
+phase_force = _with_table(twins.force)
+phase_product = _with_table(twins.product)
+phase_smooth = _with_table(twins.smooth)
+phase_restrict_residual = _with_table(twins.restrict_residual)
+phase_stiffness = _with_table(twins.stiffness)
+phase_sensitivity = _with_table(twins.sensitivity)
 
 
 def advance_components(
     u: Tensor | None, r: Tensor, p: Tensor, q: Tensor, alpha: Tensor, sums: Tensor
 ) -> None:
-    """``advance`` on a cell's one vector field, with ``alpha`` and ``sums`` by component."""
-    r, p, q = (stencil.by_system(field, 3) for field in (r, p, q))
-    twins.advance(None if u is None else stencil.by_system(u, 3), r, p, q, alpha, sums)
+    """``advance`` on a cell's one vector field, with an ``alpha`` and a sum for each component."""
+    r, p, q = (by_system(field, 3) for field in (r, p, q))
+    twins.advance(None if u is None else by_system(u, 3), r, p, q, alpha, sums)
 
 
 def redirect_components(p: Tensor, z: Tensor, beta: Tensor) -> None:
-    """The same for ``redirect``."""
-    twins.redirect(stencil.by_system(p, 3), stencil.by_system(z, 3), beta)
+    """``redirect`` on a cell's one vector field, with a ``beta`` for each component."""
+    twins.redirect(by_system(p, 3), by_system(z, 3), beta)

@@ -4,30 +4,49 @@ They define what each op computes, the tests compare the kernels with them, and 
 for a device without kernels. Every op writes into its arguments and returns nothing.
 
 Shapes: scalar fields are ``[cell, x, y, z]``, nodal vector fields ``[cell, case, x, y, 3, z]``, and
-``sums`` is ``[cell, case]`` in float64. ``cases`` lists the load case of each slot, and ``element``
-is ``[lambda, mu, hx, hy, hz]``. Vector inputs must be zero wherever a mirror holds them.
+``sums`` is ``[cell, case]`` in float64. ``cases`` numbers the load cases (see ``load_cases.py``),
+and ``element`` is ``[lambda, mu, hx, hy, hz]``. Vector inputs must be zero in the components that a
+mirror plane fixes.
 """
 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..._core.arrays import Array
 from ..._core.boundaries import element_counts, mirror_planes, node_counts
 from .. import brick, stencil
-from ..load_cases import strain_parity
+from ..laws import LAME, Law
+from . import gather
 
 Ints = Sequence[int]
 Floats = Sequence[float]
-Material = Floats | brick.Element
+
+
+class Element:
+    """A brick with these edges, for each material of a table."""
+
+    def __init__(self, law: Law, table: Array, edges: Floats) -> None:
+        self.law, self._corners = law, np.array(brick.CORNERS) * np.array(edges)
+        inverse_edges = [1 / h for h in edges]
+        self.matrices = math.prod(edges) * brick.element_matrices(law, table, inverse_edges)
+
+    def unit_displacements(self, cases: Ints) -> Array:
+        """``[case, 24]``: the corner displacements that give each load case's mean strain."""
+        return np.stack([(self._corners @ self.law.unit_gradient(c).T).ravel() for c in cases])
+
+
+Material = Floats | Element
 
 
 def _total(values: Tensor, out: Tensor | None) -> None:
-    """Sum over the dimensions that ``out`` lacks; rows first, as MPS has no float64."""
+    """Sum over the dimensions that ``out`` lacks. Rows are summed first, as MPS has no float64."""
     if out is not None:
         rows = values.sum(-1).to(out.device).double()
         out.copy_(rows.reshape(*out.shape, -1).sum(-1))
@@ -37,41 +56,41 @@ def _per_system(values: Tensor, like: Tensor) -> Tensor:
     return values.to(like.dtype).to(like.device)[:, :, None, None, None, None]
 
 
-def _element(element: Material) -> brick.Element:
-    if isinstance(element, brick.Element):
+def _element(element: Material) -> Element:
+    if isinstance(element, Element):
         return element
-    return brick.Element(np.array([element[:2]]), element[2:])
+    return Element(LAME, np.array([element[:2]]), element[2:])
 
 
 def _fields(scale: Tensor) -> Tensor:
     return scale if scale.ndim == 5 else scale[:, None]
 
 
-def _dot(a: Tensor, b: Tensor, out: Tensor | None, element: brick.Element) -> None:
-    _total(stencil.by_system(a * b, element.parts), out)
+def _dot(a: Tensor, b: Tensor, out: Tensor | None, element: Element) -> None:
+    _total(stencil.by_system(a * b, element.law.systems_per_case), out)
 
 
 def _deformations(
-    u: Tensor, boundary: Ints, cases: Ints, element: brick.Element, strained: bool
+    u: Tensor, boundary: Ints, cases: Ints, element: Element, strained: bool
 ) -> Tensor:
     """``[cell, case, x, y, z, 24]``, relative to corner 0 so that translations vanish exactly."""
-    corners = stencil.gather_corners(u, boundary, cases)
+    corners = gather.gather_corners(u, boundary, cases)
     values = (corners - corners[..., :1, :]).flatten(-2)
     if strained:
-        values += u.new_tensor(element.units[list(cases)])[:, None, None, None]
+        values += u.new_tensor(element.unit_displacements(cases))[:, None, None, None]
     return values
 
 
-def _strains(u: Tensor, boundary: Ints, cases: Ints, element: brick.Element) -> Tensor:
-    """The strained deformations, with a case for each system."""
+def _strains(u: Tensor, boundary: Ints, cases: Ints, element: Element) -> Tensor:
+    """The deformations with the mean strain added, as ``[cell, system, x, y, z, 24]``."""
     values = _deformations(u, boundary, cases, element, strained=True)
-    if element.parts == 1:
+    if element.law.systems_per_case == 1:
         return values
-    temperatures = values.unflatten(-1, (8, 3)).transpose(1, -1)  # each as component 0 of a case
+    temperatures = values.unflatten(-1, (8, 3)).transpose(1, -1)  # each becomes a case's u_x
     return torch.nn.functional.pad(temperatures, (0, 2)).flatten(-2)
 
 
-def _element_forces(deformations: Tensor, scale: Tensor, element: brick.Element) -> Tensor:
+def _element_forces(deformations: Tensor, scale: Tensor, element: Element) -> Tensor:
     forces = torch.zeros_like(deformations)
     for field, matrix in zip(_fields(scale).unbind(1), element.matrices, strict=True):
         forces.addcmul_(deformations @ scale.new_tensor(matrix), field[:, None, ..., None])
@@ -79,11 +98,11 @@ def _element_forces(deformations: Tensor, scale: Tensor, element: brick.Element)
 
 
 def _apply(
-    scale: Tensor, x: Tensor, boundary: Ints, cases: Ints, element: brick.Element,
+    scale: Tensor, x: Tensor, boundary: Ints, cases: Ints, element: Element,
     strained: bool = False,
 ) -> Tensor:  # fmt: skip
     forces = _element_forces(_deformations(x, boundary, cases, element, strained), scale, element)
-    return stencil.scatter_corners(forces.unflatten(-1, (8, 3)), boundary, cases)
+    return gather.scatter_corners(forces.unflatten(-1, (8, 3)), boundary, cases)
 
 
 def force(
@@ -92,7 +111,7 @@ def force(
 ) -> None:  # fmt: skip
     """``out = f - K u`` under each unit strain, with ``u = 0`` if absent.
 
-    ``sums`` is ``[cell, case, 2]``: ``out . out``, and the energy between the mirrors.
+    ``sums`` is ``[cell, case, 2]``: ``out . out``, and the strain energy of the stored elements.
     """
     u, element = torch.zeros_like(out) if u is None else u, _element(element)
     out.copy_(-_apply(scale, u, boundary, cases, element, strained=True))
@@ -127,7 +146,7 @@ def smooth(
     inverse = inverse_diagonal[:, None, :, :, None, :]
     value = steps.pop(0) * inverse * b if from_zero else x
     if coarse is not None:
-        value = value + stencil.interpolate(coarse, coarse_boundary, scale.shape[-3:], boundary)
+        value = value + gather.interpolate(coarse, coarse_boundary, scale.shape[-3:], boundary)
     for step, out in zip(steps, itertools.cycle((spare, x))):
         value = out.copy_(
             value + step * inverse * (b - _apply(scale, value, boundary, cases, element))
@@ -145,7 +164,7 @@ def restrict_residual(
     """
     residual = b if x is None else b - _apply(scale, x, boundary, cases, _element(element))
     coarse.copy_(
-        stencil.restrict(residual, scale.shape[-3:], boundary, coarse.shape, coarse_boundary)
+        gather.restrict(residual, scale.shape[-3:], boundary, coarse.shape, coarse_boundary)
     )
     stencil.hold_mirrors(coarse, coarse_boundary, cases)
 
@@ -153,7 +172,7 @@ def restrict_residual(
 def prolong(coarse: Tensor, out: Tensor, coarse_boundary: Ints, boundary: Ints) -> None:
     """``out`` is ``coarse``, interpolated trilinearly."""
     shape = element_counts([out.shape[dim] for dim in stencil.VECTOR_DIMS], boundary)
-    out.copy_(stencil.interpolate(coarse, coarse_boundary, shape, boundary))
+    out.copy_(gather.interpolate(coarse, coarse_boundary, shape, boundary))
 
 
 def diagonal(
@@ -161,15 +180,17 @@ def diagonal(
 ) -> None:
     """The inverse of the smoother's diagonal on each node, and 0 on a node in the void.
 
-    It has the jumps of ``moved``, or else those of ``scale``.
+    The diagonal is the sum of the eight scales around a node, plus ``jump`` times the differences
+    between them along each axis; ``_solver/multigrid/smoother.py`` says why. With several fields,
+    the differences are those of ``moved``.
     """
     nodes = node_counts(scale.shape[1:], boundary)
-    padded = stencil.unfold(scale, (1, 1, 1), boundary)
-    jumping = padded if moved is None else stencil.unfold(moved, (1, 1, 1), boundary)
-    around = {corner: stencil.window(jumping, corner, nodes) for corner in brick.CORNERS}
+    padded = gather.unfold(scale, (1, 1, 1), boundary)
+    jumping = padded if moved is None else gather.unfold(moved, (1, 1, 1), boundary)
+    around = {corner: gather.window(jumping, corner, nodes) for corner in brick.CORNERS}
     total = torch.zeros_like(out)
     for corner, values in around.items():
-        total += stencil.window(padded, corner, nodes)
+        total += gather.window(padded, corner, nodes)
         for axis in range(3):
             if corner[axis]:
                 below = tuple(0 if a == axis else side for a, side in enumerate(corner))
@@ -214,9 +235,7 @@ def stiffness(
     strains = _strains(u, boundary, cases, element)
     forces = _element_forces(strains, scale * stencil.element_shares(scale, boundary), element)
     mirrors = [axis for axis in range(3) if mirror_planes(boundary[axis])]
-    parities = [[strain_parity(case, a) for a in mirrors] for case in cases]
-    if element.parts > 1:
-        parities = [[-1 if part == a else 1 for a in mirrors] for part in range(3)]
+    parities = element.law.parities(cases)[:, mirrors].tolist()
     out.zero_()
     for i, j in itertools.combinations_with_replacement(range(len(parities)), 2):
         if parities[i] == parities[j]:
@@ -242,16 +261,20 @@ def sensitivity(
 
 def correlate(field: Tensor, taps: Tensor, out: Tensor, boundary: Ints) -> None:
     """What ``conv3d`` gives on the unfolded cell with circular padding."""
-    padded = stencil.unfold(field, [n // 2 for n in taps.shape], boundary)
+    padded = gather.unfold(field, [n // 2 for n in taps.shape], boundary)
     out.zero_()
     for offset in taps.nonzero().tolist():
-        out.addcmul_(stencil.window(padded, offset, field.shape[1:]), taps[tuple(offset)])
+        out.addcmul_(gather.window(padded, offset, field.shape[1:]), taps[tuple(offset)])
 
 
 def trial_volumes(
     gain: Tensor, low: Tensor, high: Tensor, multipliers: Tensor, out: Tensor
 ) -> None:
-    """``out[cell, t]`` sums ``multipliers[cell, t] * gain``, clamped, over ``[cell, voxel]``."""
+    """The volumes that OC would reach with several trial multipliers.
+
+    ``out[cell, t]`` is the sum over the voxels of ``multipliers[cell, t] * gain``, clamped between
+    ``low`` and ``high``. The fields are ``[cell, voxel]``.
+    """
     factors = multipliers.to(gain.dtype).to(gain.device)
     for trial in range(out.shape[1]):
         _total(torch.clamp(factors[:, trial, None] * gain, low, high), out[:, trial])

@@ -10,7 +10,7 @@ both parts node by node gives, for displacement component c,
     K <= factor[c] * (sum of the 8 scales around the node + sum over a of jump[a] * jumps along a)
 
 for every field, and it is tight for a uniform one. Several fields are bounded one by one, with the
-mean of C12, C13 and C23 for lambda: the scale is then one sum of them, and what jumps another.
+mean of C12, C13 and C23 in place of lambda.
 """
 
 from __future__ import annotations
@@ -27,36 +27,38 @@ from ..medium import Medium
 
 
 class Bound(NamedTuple):
+    """The constants of the bound above."""
+
     factor: tuple[float, ...]
     jump: tuple[float, ...]
-    #: With several fields: what each adds to the scale, and to what jumps.
+    #: With several fields, the bound is that of two weighted sums of them: one takes the place of
+    #: the scale, and the other is the field whose jumps count. These are their weights.
     scale: tuple[float, ...] = ()
-    moved: tuple[float, ...] = ()
+    jumping: tuple[float, ...] = ()
 
 
 @functools.lru_cache(maxsize=256)
 def bound(medium: Medium, grid: Grid) -> Bound:
-    """The constants of the bound above."""
     table = np.array(medium.table)
     inverse = np.array([grid.varies_along(a) / h for a, h in enumerate(grid.edges)])
     if not inverse.any():
         ones = (1.0,) * len(table) if len(table) > 1 else ()
         return Bound((1.0, 1.0, 1.0), (0.0, 0.0, 0.0), ones, ones)
-    moved = medium.matrices[:, [0, 0, 1], [1, 2, 2]].mean(1).clip(0) * (not medium.conducts)
+    lam = medium.law.lame_lambda(medium.matrices).clip(0)
     mean = brick.shape_gradients(inverse.tolist()).mean(axis=0)
     minors = np.einsum("ia,jb->aibj", mean, mean) - np.einsum("ja,ib->aibj", mean, mean)
-    matrices = brick.element_matrices(table, inverse.tolist())
-    matrices -= moved[:, None, None] * minors.reshape(24, 24)
-    shapes = (np.einsum("fcaca->fca", brick.moduli(table)) * inverse**2).max(2)
+    matrices = brick.element_matrices(medium.law, table, inverse.tolist())
+    matrices -= lam[:, None, None] * minors.reshape(24, 24)
+    shapes = (np.einsum("fcaca->fca", medium.law.moduli(table)) * inverse**2).max(2)
     shape = (shapes / shapes.max(1, keepdims=True)).mean(0)
     scaling = np.tile(shape, 8) ** -0.5
     scale = np.linalg.eigvalsh(matrices * np.outer(scaling, scaling))[:, -1]
-    # A face normal to a couples component a with each other one, b, by moved / (4 h_a h_b) a node.
+    # A face normal to a couples component a with each other one, b, by lam / (4 h_a h_b) a node.
     reach = inverse**2 / shape
     factor, jump = shape * math.prod(grid.edges), np.sqrt(reach * (reach.sum() - reach)) / 4
     if len(table) == 1:
-        return Bound(tuple((factor * scale).tolist()), tuple((jump * moved / scale).tolist()))
-    return Bound(*(tuple(part.tolist()) for part in (factor, jump, scale, moved)))
+        return Bound(tuple((factor * scale).tolist()), tuple((jump * lam / scale).tolist()))
+    return Bound(*(tuple(part.tolist()) for part in (factor, jump, scale, lam)))
 
 
 def chebyshev_weights(degree: int) -> list[float]:

@@ -1,8 +1,8 @@
 """Transfers along x between a level that is cut into slabs and the next coarser one.
 
-A slab of whole pairs of planes is a grid that the kernels can coarsen. Otherwise, as on an odd
-axis, whose coarse planes drift against the fine ones, they transfer along y and z only, and a few
-sums of planes do the rest.
+If every slab has an even number of planes, the kernels can coarsen it like any grid. Otherwise, as
+on an odd axis, the coarse planes do not line up with the fine ones. The kernels then transfer only
+along y and z, and weighted sums of planes do the transfer along x.
 """
 
 from __future__ import annotations
@@ -15,10 +15,11 @@ from ..._core import memory
 from ..._core.boundaries import MIRROR
 from ..._distributed.ranks import ALONE
 from ..._distributed.slabs import Route
-from .subdomain import SCALAR, VECTOR, Part
+from ..domain import SCALAR, VECTOR
+from .layout import SlabLayout
 
-#: Maps a fine plane, and the elements along the fine and the coarse axis, to coarse planes and
-#: their weights.
+#: ``rule(plane, n, m)`` gives the coarse planes that a fine plane contributes to, and its weights,
+#: when an axis of n elements is coarsened to m.
 Rule = Callable[[int, int, int], Iterator[tuple[int, float]]]
 
 
@@ -43,7 +44,7 @@ class _Band:
     """
 
     def __init__(
-        self, fine: Part, coarse: Part, rule: Rule, planes: list[range], like: Tensor
+        self, fine: SlabLayout, coarse: SlabLayout, rule: Rule, planes: list[range], like: Tensor
     ) -> None:
         n, m = fine.grid.shape[0], coarse.grid.shape[0]
         count = coarse.grid.nodes[0] if rule is _hats else m
@@ -82,26 +83,27 @@ class _Band:
             target.addcmul_(source, factors)
 
 
-def _halves_itself(fine: Part, coarse: Part) -> bool:
+def _halves_itself(fine: SlabLayout, coarse: SlabLayout) -> bool:
     return fine.paired and coarse.grid.shape[0] < fine.grid.shape[0]
 
 
-def crossing_nodes(fine: Part, coarse: Part) -> int:
-    """About how many nodes the buffers of a :class:`Crossing` have."""
+def buffer_nodes(fine: SlabLayout, coarse: SlabLayout) -> int:
+    """About how many nodes the buffers of a :class:`SlabTransfer` have."""
     planes, (_, y, z) = fine.stored.nodes[0], coarse.grid.nodes
     window = planes * coarse.grid.shape[0] // fine.grid.shape[0] + 1
     return (window + planes * (not _halves_itself(fine, coarse))) * y * z
 
 
-class Crossing:
-    """From the slabs of ``fine`` to those of ``coarse``, or to all of it on each rank, and back.
+class SlabTransfer:
+    """Restriction and interpolation between the slabs of ``fine`` and the layout ``coarse``.
 
     Attributes:
-        between: the vector field that the kernels take for the coarse one.
+        between: the vector field that the kernels treat as the coarse one. It is coarse along y and
+            z, and along x too if the slabs can be halved.
         boundary: that of ``between``.
     """
 
-    def __init__(self, fine: Part, coarse: Part, like: Tensor) -> None:
+    def __init__(self, fine: SlabLayout, coarse: SlabLayout, like: Tensor) -> None:
         """``like`` is a vector field of the coarse level."""
         self.fine, self.coarse, ranks = fine, coarse, fine.ranks
         self._halved, everyone = _halves_itself(fine, coarse), range(ranks.size)
@@ -112,7 +114,7 @@ class Crossing:
         self._up = _Band(fine, coarse, _hats, stored, like)
         self._mean = _Band(fine, coarse, _overlaps, fine.slabs.spans, like)
         nodes, elements = (
-            [coarse.places(rank * coarse.cut, on_nodes) for rank in everyone]
+            [coarse.places(rank * coarse.slabs.cut, on_nodes) for rank in everyone]
             for on_nodes in (True, False)
         )
         restricted: Sequence[Sequence[int | None]] = self._down.windows
@@ -126,7 +128,7 @@ class Crossing:
         self._mean_route = Route(ranks, self._mean.windows, elements)
         self._up_route = (
             Route(ranks, nodes, self._up.windows)
-            if coarse.cut
+            if coarse.slabs.cut
             else Route(ALONE, nodes[:1], [self._up.windows[ranks.rank]])
         )
         kind = MIRROR if self._halved else fine.stored.boundary[0]
@@ -135,7 +137,7 @@ class Crossing:
         self.between = self._window if self._halved else _planes(fine.stored.nodes[0], like)
 
     def restrict(self, b: Tensor) -> None:
-        """Set the coarse ``b``, but for its ghosts, from ``between``."""
+        """Set the coarse ``b``, except on its ghosts, from ``between``."""
         if self._halved:
             self._down_route.copy(self.between, b, VECTOR)
             return
@@ -144,7 +146,7 @@ class Crossing:
         self._down_route.add(window, b.zero_(), VECTOR)
 
     def interpolate(self, x: Tensor) -> Tensor:
-        """Set ``between``, under the fine ghosts too, from the coarse ``x``."""
+        """Set ``between`` from the coarse ``x``, also where the fine level has ghosts."""
         self._up_route.copy(x, self._window, VECTOR)
         if not self._halved:
             self._up.spread(self._window, self.between, VECTOR)

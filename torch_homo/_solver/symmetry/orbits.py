@@ -1,15 +1,13 @@
 """The symmetries of a cell, as operations on fields ``[..., x, y, z]``.
 
 Mirrors and rotations are about the cell's centre. An *octant* is the low corner of a field with
-three mirrors; along an odd axis it includes the middle voxel.
-
-Given ``slabs``, a function takes this rank's slab of a field that is dealt so, and communicates. A
-result with another number of planes is dealt by :meth:`Slabs.deal`.
+three mirrors; along an odd axis it includes the middle voxel. An *orbit* is a voxel together with
+its images under the symmetry.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -18,12 +16,13 @@ from torch import Tensor
 from ..._core import memory
 from ..._core.arrays import Array
 from ..._core.boundaries import MIRROR, MIRROR_ODD, PERIODIC
-from ..._distributed.ranks import ALONE
-from ..._distributed.slabs import Slabs
 
 SYMMETRIES = (None, "reflect3", "reflect6", "rotate3")
 
 _DIMS = (-3, -2, -1)
+
+#: For each operation that generates a symmetry: its name, a part of a field, and that part's image.
+Images = Iterator[tuple[str, Tensor, Tensor]]
 
 
 def has_mirrors(symmetry: str | None) -> bool:
@@ -59,34 +58,14 @@ def reduced_boundary(symmetry: str | None, shape: Sequence[int]) -> tuple[int, .
     )
 
 
-def reduce(field: Tensor, symmetry: str | None, slabs: Slabs | None = None) -> Tensor:
-    """The part of a symmetric field that the solver works on: a view, unless it is cut."""
+def reduce(field: Tensor, symmetry: str | None) -> Tensor:
+    """A view of the part of a symmetric field that the solver works on: the *reduced cell*."""
     x, y, z = reduced_shape(symmetry, field.shape[-3:])
-    if slabs and slabs.cut and has_mirrors(symmetry):
-        return slabs.take(field[..., :y, :z], _half(slabs).spans)
     return field[..., :x, :y, :z]
 
 
-def _half(slabs: Slabs) -> Slabs:
-    return Slabs.deal((slabs.planes + 1) // 2, slabs.ranks)
-
-
-def unfold(
-    octant: Tensor,
-    shape: Sequence[int],
-    signs: Sequence[int] = (1, 1, 1),
-    slabs: Slabs | None = None,
-) -> Tensor:
+def unfold(octant: Tensor, shape: Sequence[int], signs: Sequence[int] = (1, 1, 1)) -> Tensor:
     """The whole field from its octant; ``signs`` is -1 for each mirror that negates it."""
-    if slabs and slabs.cut:
-        if slabs.planes < (n := shape[0]):
-            target = Slabs.deal(n, slabs.ranks)
-            octant = slabs.take(
-                octant, [[min(i, n - 1 - i) for i in span] for span in target.spans]
-            )
-            if signs[0] < 0:
-                octant[..., max(0, slabs.planes - target.first) :, :, :].neg_()
-        shape = (octant.shape[-3], *shape[1:])
     if tuple(octant.shape[-3:]) == tuple(shape):
         return octant
     whole = memory.empty_beside(octant, (*octant.shape[:-3], *shape))
@@ -102,18 +81,16 @@ def unfold(
     return whole
 
 
-def exchanged(field: Tensor, other: int, slabs: Slabs | None = None) -> Tensor:
-    """The field with x and the dimension ``other`` exchanged."""
-    return slabs.transposed(field, other) if slabs else field.transpose(-3, other)
-
-
-def cycled(field: Tensor, slabs: Slabs | None = None) -> Tensor:
-    """The field with x turned to y, y to z and z to x."""
-    return exchanged(field, -1, slabs).transpose(-2, -1)
+def cycled(field: Tensor) -> Tensor:
+    """A view of the field with x turned to y, y to z and z to x."""
+    return field.movedim(-1, -3)
 
 
 def _mean_of_cycles(a: Tensor) -> Tensor:
-    """Sorting the three terms makes their sum the same, bit for bit, wherever the cycle starts."""
+    """The mean of a field and its two cycles.
+
+    The three terms are sorted first, so that every voxel of an orbit gets the same bits.
+    """
     b = cycled(a).contiguous()
     c = cycled(b).contiguous()
     low, high = torch.minimum(a, b), torch.maximum(a, b)
@@ -138,63 +115,54 @@ def fold(field: Tensor, symmetry: str | None) -> Tensor:
 
 
 def images(
-    field: Tensor, symmetry: str | None, slabs: Slabs | None = None
-) -> Iterator[tuple[str, Tensor, Tensor]]:
-    """For each generator of the symmetry: its name, a part of the field and that part's image.
+    field: Tensor,
+    symmetry: str | None,
+    mirrors: str = "xyz",
+    exchange_x: Callable[[Tensor, int], Tensor] = lambda field, other: field.transpose(-3, other),
+) -> Images:
+    """The pairs that must be equal if the field has the symmetry.
 
-    Each pair is compared only where the earlier ones have not already settled it.
+    Each covers only what the earlier pairs have not settled. A caller whose field is cut along x
+    handles that mirror itself, and says how to exchange x with another dimension.
     """
-    if has_mirrors(symmetry):
-        for dim, axis in zip(_DIMS, "xyz", strict=True):
-            if dim == -3 and slabs and slabs.cut:
-                whole, slabs = slabs, _half(slabs)
-                image = whole.take(field, [[whole.planes - 1 - i for i in s] for s in slabs.spans])
-                field = whole.take(field, slabs.spans)
-                yield "the mirror normal to x", field, image
-                continue
-            if (n := field.shape[dim]) > 1:
-                image = field.narrow(dim, n - n // 2, n // 2).flip(dim)
-                yield f"the mirror normal to {axis}", field.narrow(dim, 0, n // 2), image
-            field = field.narrow(dim, 0, (n + 1) // 2)
+    for axis in mirrors * has_mirrors(symmetry):
+        if (n := field.shape[dim := "xyz".index(axis) - 3]) > 1:
+            image = field.narrow(dim, n - n // 2, n // 2).flip(dim)
+            yield f"the mirror normal to {axis}", field.narrow(dim, 0, n // 2), image
+        field = field.narrow(dim, 0, (n + 1) // 2)
     if symmetry == "reflect6":
-        yield "the exchange of x and y", field, exchanged(field, -2, slabs)
+        yield "the exchange of x and y", field, exchange_x(field, -2)
         yield "the exchange of y and z", field, field.transpose(-2, -1)
     if symmetry == "rotate3":
-        yield "a quarter turn about z", field, exchanged(field.flip(-2), -2, slabs)
+        yield "a quarter turn about z", field, exchange_x(field.flip(-2), -2)
         yield "a quarter turn about x", field, field.rot90(1, (-2, -1))
 
 
-def check_promise(
-    field: Tensor, symmetry: str | None, peak: Array, name: str, slabs: Slabs | None = None
-) -> Array:
-    """Raise unless each cell of ``[cell, x, y, z]`` is symmetric up to rounding.
+def check_promise(field: Tensor, symmetry: str | None, peak: Array, name: str) -> None:
+    """Raise unless each cell of ``[cell, x, y, z]`` has the symmetry, up to rounding.
 
-    ``peak`` is each cell's largest magnitude. Returns each cell's largest mismatch.
+    ``peak`` is each cell's largest magnitude, and ``name`` is what the message calls the field.
     """
-    gaps = {
-        what: (part - image).abs_().amax(_DIMS)
-        for what, part, image in images(field, symmetry, slabs)
-    }
+    check_images(images(field, symmetry), symmetry, peak, name, lambda gaps: gaps[None])
+
+
+def check_images(
+    pairs: Images, symmetry: str | None, peak: Array, name: str, stack: Callable[[Tensor], Tensor]
+) -> Array:
+    """:func:`check_promise` from a field's images. Returns each cell's largest mismatch.
+
+    ``stack`` is :meth:`Domain.stack`.
+    """
+    gaps = {what: (part - image).abs_().amax(_DIMS) for what, part, image in pairs}
     if not gaps:
         return np.zeros_like(peak)
     stacked = torch.stack(list(gaps.values()))
-    found = (slabs.ranks.max(stacked) if slabs else stacked).cpu().double().numpy()
+    found = stack(stacked).cpu().double().numpy().max(0)
     for what, worst in zip(gaps, (found / np.where(peak > 0, peak, 1)).max(1), strict=True):
-        if worst > (1e-10 if field.dtype == torch.float64 else 1e-5):
+        if worst > (1e-10 if stacked.dtype == torch.float64 else 1e-5):
             raise ValueError(
                 f"{name} does not have the promised symmetry {symmetry!r}: {what} changes it by "
                 f"{worst:.2g} of its largest value; pass symmetry=None, or apply "
                 f"symmetrize(field, {symmetry!r}) first"
             )
     return np.asarray(found.max(0))
-
-
-def holds_voxelwise(
-    field: Tensor, symmetry: str | None, tolerance: float, slabs: Slabs | None = None
-) -> bool:
-    """Whether every voxel equals its images to ``tolerance`` of its own value, however small."""
-    ranks = slabs.ranks if slabs else ALONE
-    return not any(
-        ranks.any(not ((part - image).abs_() <= tolerance * part).all())
-        for _, part, image in images(field, symmetry, slabs)
-    )

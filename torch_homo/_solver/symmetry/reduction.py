@@ -1,16 +1,16 @@
-"""Solving less for a symmetric cell, and getting the whole of C and of its gradient back.
+"""The reduced problem of a symmetric cell, and the way back to the whole cell.
 
-Three mirrors leave an octant. A cubic symmetry leaves two load cases, xx and xy: turning the cell
+Three mirrors leave an octant. A cubic symmetry leaves two load cases, xx and xy: rotating the cell
 x -> y -> z turns their solutions into the other four. The 6 x 6 algebra is done on the host.
 
-Conduction has one vector field, whose components are its three cases; only mirrors reduce it.
+Conduction has one load case, whose components are its three gradients. Only mirrors reduce it.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,266 +18,201 @@ import torch
 from torch import Tensor
 
 from ..._backend import stencil
-from ..._backend.brick import ISOTROPIC
-from ..._backend.load_cases import HEATING
+from ..._backend.laws import LAME, Law
+from ..._backend.load_cases import APPLIED, UNIT_STRAINS
 from ..._core import memory
 from ..._core.arrays import Array
 from ..._core.boundaries import PERIODIC, vector_shape
-from ..._core.voigt import CASE_NAMES
-from ..._distributed.ranks import ALONE, Ranks
-from ..._distributed.slabs import Slabs
-from ..energy import Displacements, phase_sums
+from ...materials import Isotropic
+from ..domain import Domain
 from ..grid import Grid
 from ..medium import Medium
-from ..report import GRADIENT_NAMES
-from ..slabs.subdomain import VECTOR, Part
 from . import orbits
-from .patterns import CLASSES, CUBIC_PATTERN, parity_masks, symmetric_part
 
-ALL_CASES = (0, 1, 2, 3, 4, 5)
-#: Under cubic symmetry: xx and xy, which are solved, and yy, which C12 needs.
-CUBIC_CASES = (0, 5, 1)
-
-
-def _turn(u: Tensor, out: Tensor, part: Part) -> None:
-    """Turn displacements ``[cell, x, y, 3, z]`` by x -> y -> z -> x, but for their ghosts."""
-    for component in range(3):
-        turned = orbits.cycled(u[:, part.nodes, :, component], part.node_slabs)
-        out[:, part.nodes, :, (component + 1) % 3] = turned
+_XX, _YY, _ZZ, _YZ, _XZ, _XY = UNIT_STRAINS
+_UNIT_SOLID = Medium(LAME, (Isotropic().lame,))
 
 
 @dataclass(frozen=True)
 class Reduction:
-    """The reduced problem of a cell of ``shape`` voxels with the given edges and symmetry.
+    """What is solved for a cell of ``shape`` voxels, whose edges are ``edges``.
 
-    ``material`` is a medium, or one material's Lame constants. ``whole`` says whether the field and
-    its gradient cover the whole cell, or the reduced one. ``loads`` are the rows of the result.
-    With several ``ranks``, every field is this rank's slab, and every matrix that of the cell.
+    ``loads`` are the load cases that were asked for. ``whole`` says whether the caller's field, and
+    so its gradient, covers the whole cell or only the reduced one.
     """
 
     symmetry: str | None
     shape: tuple[int, ...]
-    edges: tuple[float, ...]
-    material: Medium | tuple[float, float]
+    edges: tuple[float, ...] = (1.0, 1.0, 1.0)
+    medium: Medium = _UNIT_SOLID
+    loads: tuple[int, ...] = UNIT_STRAINS
     whole: bool = True
-    loads: tuple[int, ...] = ALL_CASES
-    ranks: Ranks = ALONE
 
-    @functools.cached_property
-    def medium(self) -> Medium:
-        return self.material if isinstance(self.material, Medium) else Medium((self.material,))
+    @property
+    def law(self) -> Law:
+        return self.medium.law
 
     @functools.cached_property
     def grid(self) -> Grid:
-        return Grid(
-            orbits.reduced_shape(self.symmetry, self.shape),
-            orbits.reduced_boundary(self.symmetry, self.shape),
-            self.edges,
-        )
+        """The reduced cell."""
+        shape = orbits.reduced_shape(self.symmetry, self.shape)
+        return Grid(shape, orbits.reduced_boundary(self.symmetry, self.shape), self.edges)
 
     @functools.cached_property
-    def part(self) -> Part:
-        return Part(self.grid, self.ranks)
+    def domain(self) -> Domain:
+        return Domain(self.grid)
+
+    def differs_in_constants(self, other: Reduction) -> bool:
+        """Whether ``other`` is this problem with other material constants, in as many fields."""
+        own, its = self.medium, other.medium
+        alike = own != its and own.law is its.law and len(own.table) == len(its.table)
+        return alike and dataclasses.replace(other, medium=own) == self
+
+    # The load cases.
 
     @property
-    def whole_slabs(self) -> Slabs:
-        """How the planes of the whole cell are dealt."""
-        return Slabs.deal(self.shape[0], self.ranks)
-
-    def unfold(self, field: Tensor, signs: Sequence[int] = (1, 1, 1)) -> Tensor:
-        return orbits.unfold(field, self.shape, signs, self.part.slabs)
-
-    def require(self, needed: float, device: torch.device, what: str, remedy: str) -> None:
-        """Raise MemoryError on all ranks, unless each has room for ``needed`` more bytes."""
-        with self.ranks.together():
-            memory.require(needed * self.ranks.sharing(device), device, what, remedy)
-
-    @property
-    def heated(self) -> bool:
-        return HEATING in self.loads
-
-    @property
-    def turnable(self) -> bool:
-        # Stretched voxels break the symmetry of the cell, though not of its array.
+    def has_cubic_cell(self) -> bool:
+        """Stretched voxels break the cubic symmetry of the cell, though not that of its array."""
         return orbits.is_cubic(self.symmetry) and len(set(self.edges)) == 1
 
     @functools.cached_property
     def cubic(self) -> bool:
-        """Whether turning the cell stands in for load cases."""
-        return self.turnable and self.loads[:6] == ALL_CASES
+        """Whether rotated solutions stand in for some of the load cases."""
+        return self.has_cubic_cell and self.loads[:6] == UNIT_STRAINS
 
-    @property
-    def cases(self) -> tuple[int, ...]:
-        """The load cases that are stored; those that are solved come first."""
-        return (*self.solved, CUBIC_CASES[2]) if self.cubic else self.loads
+    @functools.cached_property
+    def applied(self) -> tuple[int, ...]:
+        """The load cases that have forces and no mean strain."""
+        return tuple(case for case in self.loads if case >= APPLIED)
 
     @property
     def solved(self) -> tuple[int, ...]:
-        return CUBIC_CASES[:2] + self.loads[6:] if self.cubic else self.loads
+        """The load cases that CG solves."""
+        return (_XX, _XY, *self.applied) if self.cubic else self.loads
 
     @property
+    def cases(self) -> tuple[int, ...]:
+        """The load cases that are stored: those that are solved, and yy if C12 needs it."""
+        return (*self.solved, _YY) if self.cubic else self.loads
+
+    @functools.cached_property
+    def components(self) -> list[int]:
+        """For each solved system, the component of its unit strain; -1 for an applied case."""
+        return self.law.components_of(self.solved)
+
+    @functools.cached_property
     def sources(self) -> list[int]:
-        """For each row of the result, the solved system that it comes from."""
+        """For each unit strain that was asked for, the solved system that gives its solution."""
         if self.cubic:
-            return [case // 3 for case in self.loads]
-        return list(range(len(self.loads) * self.medium.parts))
+            return [0, 0, 0, 1, 1, 1]
+        return [system for system, component in enumerate(self.components) if component >= 0]
 
-    def names(self, cases: Sequence[int]) -> tuple[str, ...]:
-        if self.medium.conducts:
-            return GRADIENT_NAMES
-        return tuple("heating" if case == HEATING else CASE_NAMES[case] for case in cases)
+    def displacement_shape(self, cells: int) -> tuple[int, ...]:
+        stored = self.domain.stored
+        return (cells, len(self.cases), *vector_shape(stored.shape, stored.boundary))
 
-    def differs_in_constants(self, other: Reduction) -> bool:
-        """Whether ``other`` is this problem with other constants, in as many fields."""
-        own, its = self.medium, other.medium
-        alike = own != its and np.shape(own.table) == np.shape(its.table)
-        return alike and dataclasses.replace(other, material=self.material) == self
+    @property
+    def scratch_fields(self) -> int:
+        """The fields on the reduced cell that a solve forms in passing, for the memory plan."""
+        for_the_diagonal = 3 * (len(self.medium.table) > 1)
+        return for_the_diagonal + (6 + 3 * len(self.applied)) * bool(self.applied)
 
-    def displacement_shape(self, cells: int, ghosts: bool = True) -> tuple[int, ...]:
-        x, *plane = vector_shape(self.part.stored.shape, self.part.stored.boundary)
-        return (cells, len(self.cases), x if ghosts else len(range(x)[self.part.nodes]), *plane)
+    # Between the whole cell and the reduced one.
 
-    def complete(self, u: Tensor) -> None:
-        """Fill in the stored load case that was not solved, and the ghosts of all."""
-        part = self.part
-        if self.cubic and self.symmetry == "reflect6":  # exchanging x and y leaves rows whole
-            for component, source in enumerate((1, 0, 2)):
-                image = orbits.exchanged(u[:, 0, part.nodes, :, source], -2, part.node_slabs)
-                u[:, -1, part.nodes, :, component] = image
-        elif self.cubic:
-            _turn(u[:, 0], u[:, -1], part)
-        part.refresh(u)
+    def reduce(self, field: Tensor) -> Tensor:
+        """The reduced cell of a symmetric field ``[..., x, y, z]``."""
+        return orbits.reduce(field, self.symmetry)
 
-    def stiffness(self, scale: Tensor, u: Tensor, slab: int | None) -> Array:
-        """The mean mutual energies of the loads: C, ``[cell, 6, 6]``, for the unit strains."""
-        stored = Displacements(u, self.part, self.cases, self.medium, slab).energies(scale)
-        if not self.cubic:
-            return stored / self.grid.volume
-        energies = np.zeros((len(u), len(self.loads), len(self.loads)))
-        entries = [np.zeros(len(u)), stored[:, 0, 0], stored[:, 0, -1], stored[:, 1, 1]]
-        energies[:, :6, :6] = np.stack(entries, 1)[:, CUBIC_PATTERN]
-        if self.heated:
-            energies[:, :3, HEATING] = energies[:, HEATING, :3] = stored[:, 0, 2, None]
-            energies[:, HEATING, HEATING] = stored[:, 2, 2]
-        return energies / self.grid.volume
+    def unfold(self, field: Tensor, signs: Sequence[int] = (1, 1, 1)) -> Tensor:
+        """The whole cell from the reduced one. ``signs`` is -1 for each mirror that negates it."""
+        return orbits.unfold(field, self.shape, signs)
 
-    def gradient(
-        self, inverse_diagonal: Tensor, u: Tensor, weights: Array, slab: int | None
-    ) -> Tensor:
-        """The gradient of ``sum(weights * C)`` by the medium's fields.
+    def images(self, field: Tensor) -> orbits.Images:
+        """The parts of a field that the symmetry makes equal."""
+        return orbits.images(field, self.symmetry)
 
-        On the reduced cell it is that of a voxel of the whole one, averaged over the voxel's orbit.
-        """
-        weights = (weights + weights.swapaxes(1, 2)) / (
-            2 * Grid(self.shape, edges=self.edges).volume
-        )
-        if self.turnable and not self.heated:
-            cubic = symmetric_part(weights, self.symmetry)
-            if self.cubic and (not self.whole or np.array_equal(weights, cubic)):
-                part = self._cubic_gradient(inverse_diagonal, u, cubic, slab)
-                return self.unfold(part) if self.whole else part
-            weights = weights if self.whole else cubic
-        displacements = Displacements(self._all_cases(u), self.part, self.loads, self.medium, slab)
-        classes = self._classes(weights)
-        even = displacements.sensitivity(inverse_diagonal, next(classes)[1])
-        if not self.whole:
-            return even
-        total = self.unfold(even)
-        for index, odd in classes:
-            part = displacements.sensitivity(inverse_diagonal, odd)
-            total += self.unfold(part, CLASSES[index].tolist())
-        return total
+    def cycled(self, field: Tensor, on_nodes: bool = False) -> Tensor:
+        """A reduced field with x turned to y, y to z and z to x."""
+        return self.domain.exchanged(field, -1, on_nodes).transpose(-2, -1)
 
-    def constant_gradient(
-        self, inverse_diagonal: Tensor, u: Tensor, weights: Array, slab: int | None, phases: Tensor
-    ) -> Array:
-        """``[cell, phase, constant]``: the same by the constants of the reduced ``phases``."""
-        medium, device = self.medium.by_constant(), inverse_diagonal.device
-        count, size = len(medium.table), self.medium.matrices.shape[1]
-        what = "the gradient by the materials' constants"
-        self.require(count * inverse_diagonal.nbytes, device, what, "use a coarser grid")
-        displacements = Displacements(self._all_cases(u), self.part, self.loads, medium, slab)
-        shares = stencil.element_shares(phases, self.part.own.boundary)
-        total = np.zeros((*phases.shape[:2], count))
-        weights = (weights + weights.swapaxes(1, 2)) / (2 * self.grid.volume)
-        for index, part in self._classes(weights):
-            sums = phase_sums(
-                phases, displacements.sensitivity(inverse_diagonal, part).mul_(shares), self.ranks
-            )
-            if count == ISOTROPIC or not orbits.has_mirrors(self.symmetry):
-                return sums
-            # Over the whole cell, a slope sums to zero unless its constant has the same parity.
-            total += sums * parity_masks(size)[index][np.triu_indices(size)]
-        return total
+    def fold_nodes(self, forces: Tensor, case: int) -> Tensor:
+        """The part of a whole cell's forces that has a load case's parity, on the reduced cell."""
+        boundary = self.grid.boundary
+        for axis, dim in enumerate(stencil.VECTOR_DIMS):
+            if boundary[axis] != PERIODIC:
+                image = forces.flip(dim).roll(1, dim) * stencil.parities(forces, [case], axis)
+                forces = ((forces + image) / 2).narrow(dim, 0, self.grid.nodes[axis])
+        shares = stencil.node_shares(forces[..., 0, :], boundary)
+        return stencil.hold_mirrors(forces * shares[:, :, None], boundary, [case])
 
-    def fluctuation(self, u: Tensor, strain: Array, device: torch.device) -> Tensor:
-        """``[cell, 3, x, y, z]``: the periodic displacements of the whole cell's nodes.
-
-        ``strain`` is ``[cell, 6]``, and zero in the load cases that were not asked for. A slab
-        has one more plane than its elements.
-        """
-        u = self._all_cases(u)
-        cut, slabs = self.part.cut, self.whole_slabs
-        shape = (slabs.count + cut, *self.shape[1:])
-        total = torch.zeros((len(u), 3, *shape), dtype=u.dtype, device=device)
-        for slot, case in enumerate(self.loads[:6]):
-            factor = torch.from_numpy(strain[:, case]).to(u.dtype).to(device)
-            part = u[:, slot, None].to(device)
-            for axis, (dim, n) in enumerate(zip(stencil.VECTOR_DIMS, self.shape, strict=True)):
-                if cut and axis == 0:
-                    part = self._corners_of_slab(part, case)
-                elif self.grid.boundary[axis] != PERIODIC:
-                    image = part.narrow(dim, 1, (n - 1) // 2).flip(dim)
-                    part = torch.cat([part, image * stencil.parities(part, [case], axis)], dim)
-            total.addcmul_(part[:, 0].movedim(3, 1), factor.view(-1, 1, 1, 1, 1))
-        return total
-
-    def _corners_of_slab(self, u: Tensor, case: int) -> Tensor:
-        """One load case on the planes of nodes around this rank's slab of the whole cell."""
-        n, stored, slabs = self.shape[0], self.grid.nodes[0], self.whole_slabs
-        wanted = [
-            [i if i < stored else n - i for i in (*span, span.stop % n)] for span in slabs.spans
-        ]
-        u = self.part.node_slabs.take(u[:, :, self.part.nodes], wanted, VECTOR)
-        images = slice(max(0, stored - slabs.first), n - slabs.first)
-        u[:, :, images] *= stencil.parities(u, [case], 0)
+    def unfold_nodes(self, u: Tensor, case: int, axes: Sequence[int] = (0, 1, 2)) -> Tensor:
+        """A load case's displacements ``[cell, 1, x, y, 3, z]`` on the nodes of the whole cell."""
+        for axis in axes:
+            if self.grid.boundary[axis] != PERIODIC:
+                dim = stencil.VECTOR_DIMS[axis]
+                image = u.narrow(dim, 1, (self.shape[axis] - 1) // 2).flip(dim)
+                u = torch.cat([u, image * stencil.parities(u, [case], axis)], dim)
         return u
 
-    def _classes(self, weights: Array) -> Iterator[tuple[int, Array]]:
-        """The product of two strains is even or odd under each mirror, and so is its gradient."""
-        if not orbits.has_mirrors(self.symmetry):
-            yield 0, weights
-            return
-        for index, mask in enumerate(parity_masks(weights.shape[1])):
-            if index == 0 or (weights * mask).any():
-                yield index, weights * mask
+    # From the solved load cases to all of them.
 
-    def _cubic_gradient(
-        self, inverse_diagonal: Tensor, u: Tensor, weights: Array, slab: int | None
-    ) -> Tensor:
-        """One of the three turns of each kind of entry; the turned fields are the other two."""
-        stored = np.zeros((len(weights), 3, 3))
-        stored[:, 0, 0], stored[:, 1, 1] = weights[:, 0, 0], weights[:, 5, 5]
-        stored[:, 0, 2] = 2 * weights[:, 0, 1]
-        displacements = Displacements(u, self.part, CUBIC_CASES, self.medium, slab)
-        part = displacements.sensitivity(inverse_diagonal, stored)
-        turned = orbits.cycled(part, self.part.slabs)
-        return (part + turned).add_(orbits.cycled(turned, self.part.slabs))
+    def complete(self, u: Tensor) -> None:
+        """Fill in the stored load case that was not solved."""
+        nodes = self.domain.nodes
+        if self.cubic and self.symmetry == "reflect6":  # exchanging x and y keeps rows contiguous
+            for component, source in enumerate((1, 0, 2)):
+                image = self.domain.exchanged(u[:, 0, nodes, :, source], -2, on_nodes=True)
+                u[:, -1, nodes, :, component] = image
+        elif self.cubic:
+            self._rotate(u[:, 0], u[:, -1])
+        self.domain.refresh(u)
 
-    def _all_cases(self, u: Tensor) -> Tensor:
+    def effective(self, energies: Array) -> Array:
+        """The mutual energies per volume of all the loads, from the sums of the stored cases."""
+        if not self.cubic:
+            return energies / self.grid.volume
+        matrix = np.zeros((len(energies), len(self.loads), len(self.loads)))
+        c11, c12, c44 = energies[:, 0, 0], energies[:, 0, -1], energies[:, 1, 1]
+        matrix[:, :6, :6] = np.stack([np.zeros_like(c11), c11, c12, c44], 1)[:, LAME.cubic_pattern]
+        if self.applied:  # it is cubic too, and so couples with the normal strains alone
+            matrix[:, :3, 6] = matrix[:, 6, :3] = energies[:, 0, 2, None]
+            matrix[:, 6, 6] = energies[:, 2, 2]
+        return matrix / self.grid.volume
+
+    def all_loads(self, u: Tensor) -> Tensor:
+        """The displacements of every load case that was asked for, from those that are stored."""
         if not self.cubic:
             return u
         what = "the gradient of an objective without cubic symmetry"
-        self.require(
-            2 * u.nbytes,
-            u.device,
-            what,
-            "use a coarser grid, or an objective that treats the axes alike",
-        )
+        remedy = "use a coarser grid, or an objective that treats the axes alike"
+        self.domain.require(2 * u.nbytes, u.device, what, remedy)
         full = memory.empty((len(u), len(self.loads), *u.shape[2:]), u.dtype, u.device)
         for slot, case in enumerate(self.cases):
             full[:, case] = u[:, slot]
-        for source, target in ((1, 2), (5, 3), (3, 4)):
-            _turn(full[:, source], full[:, target], self.part)
-        self.part.refresh(full)
+        for source, target in ((_YY, _ZZ), (_XY, _YZ), (_YZ, _XZ)):
+            self._rotate(full[:, source], full[:, target])
+        self.domain.refresh(full)
         return full
+
+    def fluctuation(self, u: Tensor, factors: Array, device: torch.device) -> Tensor:
+        """``[cell, 3, x, y, z]``: the periodic displacements of the whole cell's nodes.
+
+        They are the sum of the first load cases, times ``factors``, which is ``[cell, load]``.
+        """
+        u, total = self.all_loads(u), None
+        for slot, column in enumerate(factors.T):
+            factor = torch.from_numpy(column).to(u.dtype).to(device).view(-1, 1, 1, 1, 1)
+            whole = self.unfold_nodes(u[:, slot, None].to(device), self.loads[slot])
+            whole = whole[:, 0].movedim(3, 1)
+            total = (whole.new_zeros(whole.shape) if total is None else total).addcmul_(
+                whole, factor
+            )
+        assert total is not None
+        return total
+
+    def _rotate(self, u: Tensor, out: Tensor) -> None:
+        """Rotate displacements ``[cell, x, y, 3, z]`` by x -> y -> z -> x."""
+        nodes = self.domain.nodes
+        for component in range(3):
+            rotated = self.cycled(u[:, nodes, :, component], on_nodes=True)
+            out[:, nodes, :, (component + 1) % 3] = rotated

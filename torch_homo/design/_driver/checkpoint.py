@@ -49,7 +49,7 @@ class Checkpoint:
         for name in ("waiting", "done"):
             state[name] = [_stored(run, writer, canvas.cell) for run in state[name]]
         state["last_versions"] = [writer.add(each) for each in state["last_versions"]]
-        warm = [None if search.finished else solver.warm_start for solver in canvas.solvers]
+        warm = [None if search.finished else solver.solver.warm_start for solver in canvas.solvers]
         contents = {"settings": self.settings, "stages": _outline(search), "search": state}
         contents["warm_starts"] = [
             None if u is None else writer.add(u, canvas.ranks, _X) for u in warm
@@ -100,12 +100,12 @@ class Checkpoint:
                 ]
                 search.state = State(**state)
                 warm = [
-                    u and tensor_of(arrays, u, solver.node_slabs.spans[canvas.ranks.rank])
+                    u and tensor_of(arrays, u, solver.node_planes)
                     for solver, u in zip(canvas.solvers, contents["warm_starts"], strict=True)
                 ]
             self._check_functions(search)
         for solver, u in zip(canvas.solvers, warm, strict=True):
-            solver.warm_start = u
+            solver.solver.warm_start = u
         return True
 
     @contextlib.contextmanager

@@ -13,9 +13,10 @@ from ..._core import arguments, memory
 from ..._distributed.ranks import ALONE
 from ..._solver.symmetry import orbits
 from ...geometry._slabs.orbits import orbits_on
-from ...physics._reduced import Reduced
-from ...physics.conduction import ReducedConductivityHomogenizer
-from ...physics.elasticity import ReducedHomogenizer
+from ...physics._problem import Settings
+from ...physics._reduced import ReducedCell
+from ...physics.conduction import Conduction
+from ...physics.elasticity import Elasticity
 from .. import filters
 from ..interpolation import project
 from ..optimizers.oc import MIN_DENSITY
@@ -69,15 +70,14 @@ class Canvas:
         self.held = self._held()
         self.free_volume = self._free_volume()
 
-    def solver_for(self, size: int) -> Reduced:
+    def solver_for(self, size: int) -> ReducedCell:
         """A new solver of C (size 6) or of k (3)."""
         problem = self.problem
-        options: dict[str, Any] = {"symmetry": problem.symmetry, "solver": problem.solver}
-        options["cell_size"] = None if self.shape == problem.shape else problem.shape
-        options |= {"tol": problem.tol, "ranks": self.ranks}
-        if size == 6:
-            return ReducedHomogenizer(self.shape, problem.material, **options)
-        return ReducedConductivityHomogenizer(self.shape, problem.conductivity, **options)
+        cell_size = None if self.shape == problem.shape else problem.shape
+        settings = Settings(problem.symmetry, cell_size, problem.tol, problem.solver)
+        physics = Elasticity if size == 6 else Conduction
+        constants = physics.constants(problem.material if size == 6 else problem.conductivity)
+        return ReducedCell(physics, self.shape, constants, settings, self.ranks)
 
     def reserve(self) -> None:
         """Plan the solves so that they leave room for the rest of a step."""
@@ -94,7 +94,7 @@ class Canvas:
     def release(self) -> None:
         """Free the solvers' memory, warm starts included."""
         for solver in self.solvers:
-            solver.reset()
+            solver.solver.reset()
 
     def start(self, start: Start) -> Tensor:
         """The design variables of a start."""

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...physics._reduced import Reduced
+from ...physics._reduced import ReducedCell
 
 #: Each physics, and the sizes of its matrices: C is 6 x 6, and the conductivity k 3 x 3.
 PHYSICS = {"elasticity": (6,), "conduction": (3,), "both": (6, 3)}
@@ -28,27 +28,30 @@ def solved(response: Tensor) -> list[Tensor]:
 class Model:
     """The solvers of one design, which keep their warm starts from step to step."""
 
-    def __init__(self, solvers: Sequence[Reduced]) -> None:
+    def __init__(self, solvers: Sequence[ReducedCell]) -> None:
         self.solvers = list(solvers)
 
     def __call__(self, scale: Tensor, tol: float | None) -> Tensor:
         """The response of a reduced cell."""
         for solver in self.solvers:
-            solver.tol = tol
+            solver.settings = solver.settings._replace(tol=tol)
         blocks = [solver(scale) for solver in self.solvers]
         return blocks[0] if len(blocks) == 1 else torch.block_diag(*blocks)  # type: ignore[no-any-return]
 
     @property
     def cg_steps(self) -> int:
-        return sum(solver.report.iterations for solver in self.solvers if solver.report)
+        return sum(
+            solver.solver.report.iterations for solver in self.solvers if solver.solver.report
+        )
 
 
-def solve_tightly(solver: Reduced, scale: Tensor) -> tuple[Tensor, tuple[str, ...]]:
+def solve_tightly(solver: ReducedCell, scale: Tensor) -> tuple[Tensor, tuple[str, ...]]:
     """A cell's matrix and the notes on it. The solver's memory is free afterwards."""
     accuracy = 1e-5 if scale.dtype == torch.float32 else 1e-8
-    solver.tol, solver.solver = None, dataclasses.replace(solver.solver, accuracy=accuracy)
+    options = dataclasses.replace(solver.settings.options, accuracy=accuracy)
+    solver.settings = solver.settings._replace(tol=None, solver=options)
     matrix = solver(scale)
-    assert solver.report is not None
-    notes = solver.report.notes
-    solver.reset()
+    assert solver.solver.report is not None
+    notes = solver.solver.report.notes
+    solver.solver.reset()
     return matrix, notes

@@ -1,0 +1,115 @@
+"""What a cell is loaded with: mean strains, forces on its nodes, or both."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from .._backend.load_cases import APPLIED, strain_parity
+from .._backend.stencil import by_system
+from .._core.arrays import Array, upload, wide_device
+from .stiffness import Stiffness
+from .symmetry import orbits
+from .symmetry.reduction import Reduction
+
+
+class Load:
+    """The unit strains of some load cases. A subclass may add *applied* cases, which have forces.
+
+    An applied case that is solved beside the unit strains must have the symmetry of the cell.
+    """
+
+    #: What a report calls the applied cases.
+    name = "applied"
+
+    def __init__(self, cases: tuple[int, ...]) -> None:
+        self._cases = cases
+
+    def cases(self, symmetry: str | None) -> tuple[int, ...]:
+        """The load cases to solve under this symmetry, with the applied ones last."""
+        return self._cases
+
+    def forces(self, reduction: Reduction, group: slice, weights: Tensor) -> AppliedForces:
+        """The applied cases' forces on a group of cells, in the dtype of their ``weights``.
+
+        Those are ``[cell, phase, x, y, z]`` on the reduced cell, scaled as the solver scales them.
+        """
+        raise NotImplementedError
+
+
+class NodalForces(Load):
+    """Any forces ``[cell, 3, x, y, z]`` on the nodes of the whole cell, at zero mean strain.
+
+    They must be in equilibrium on each piece of the solid, and need not have the cell's symmetry.
+    Under three mirrors they are split into their eight parities, each solved on the octant. In
+    conduction the three components are three independent sets of heat sources.
+    """
+
+    def __init__(self, forces: Tensor) -> None:
+        peak = forces.detach().abs().amax((1, 2, 3, 4), keepdim=True)
+        self._forces = (forces.detach() / peak.where(peak > 0, 1)).movedim(1, 3)[:, None]
+        #: ``[cell, 1]``: the solver gets the forces divided by this, so that no square overflows.
+        self.unit: Array = peak.cpu().double().numpy().reshape(-1, 1)
+
+    def cases(self, symmetry: str | None) -> tuple[int, ...]:
+        return tuple(range(APPLIED, APPLIED + (8 if orbits.has_mirrors(symmetry) else 1)))
+
+    def forces(self, reduction: Reduction, group: slice, weights: Tensor) -> AppliedForces:
+        whole = self._forces[group].to(weights)
+        parts = {case: reduction.fold_nodes(whole, case) for case in reduction.applied}
+        squares = whole.square().sum((2, 3, 4, 5)).cpu().double().numpy()
+        return AppliedForces(
+            reduction, parts, np.zeros_like(squares), squares, np.zeros((len(whole), 6))
+        )
+
+
+@dataclass(frozen=True)
+class AppliedForces:
+    """The forces of the applied load cases, on a group of reduced cells.
+
+    Attributes:
+        by_case: ``[cell, 1, x, y, 3, z]`` for each case; zero on ghosts and where a mirror fixes u.
+        energy: ``[cell, 1]``: the energy at u = 0, if the forces come from a prestress. Else 0.
+        magnitude: ``[cell, 1]``: the squared norm that the forces would have if no terms cancelled.
+        stress: ``[cell, 6]``: if they come from a prestress, its work on each unit strain. Else 0.
+    """
+
+    reduction: Reduction
+    by_case: dict[int, Tensor]
+    energy: Array
+    magnitude: Array
+    stress: Array
+
+    def residual(self, stiffness: Stiffness, u: Tensor | None, out: Tensor, sums: Tensor) -> None:
+        """With ``stiffness`` bound, the :data:`cg.RightHandSide` of the strains and the forces."""
+        stiffness.residual(u, out, sums)
+        for slot, case in enumerate(stiffness.cases):
+            if (f := self.by_case.get(case)) is not None:
+                r = out[:, slot, None].add_(f)
+                squares, energy = sums.view(len(sums), len(stiffness.cases), -1, 2)[:, slot].unbind(
+                    2
+                )
+                squares.copy_(self._dot(r, r))
+                energy += upload(self.energy, r.device)
+                if u is not None:
+                    energy -= 2 * self._dot(f, u[:, slot, None])
+
+    def work(self, u: Tensor) -> Array:
+        """``[cell, i, j]``: the work of stored load case i on case j, plus that of j on i."""
+        cases, work = self.reduction.cases, np.zeros((len(u), u.shape[1], u.shape[1]))
+        mirrors = range(3 * orbits.has_mirrors(self.reduction.symmetry))
+        for case, f in self.by_case.items():
+            f = f.to(u.device)
+            for slot, other in enumerate(cases):
+                # Over the whole cell, forces do no work on displacements of another parity.
+                if all(strain_parity(case, a) == strain_parity(other, a) for a in mirrors):
+                    on_u = self._dot(f, u[:, slot, None])[:, 0].cpu().numpy()
+                    on_strain = self.stress[:, other] if other < APPLIED else 0
+                    work[:, cases.index(case), slot] = on_u + on_strain
+        return work + work.swapaxes(1, 2)
+
+    def _dot(self, a: Tensor, b: Tensor) -> Tensor:
+        rows = by_system(a * b, self.reduction.law.systems_per_case).sum(-1)
+        return self.reduction.domain.add_up(rows.to(wide_device(a.device)).double().sum((2, 3, 4)))

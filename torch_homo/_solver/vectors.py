@@ -1,0 +1,117 @@
+"""CG's vectors and their updates. The solution and the direction may live in host memory."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._backend.stencil import by_system
+from .._core import memory
+from .._core.arrays import wide_device
+from .._core.boundaries import vector_shape
+from .domain import Domain
+from .medium import Medium
+
+
+class Vectors:
+    """The work vectors for ``systems = (cells, cases)``, with the dtype and device of ``like``.
+
+    Attributes:
+        u: the solution, between :meth:`open` and :meth:`close`.
+        r, z, spare: the residual, the preconditioned residual, and a free vector.
+        direction: the last search direction.
+        sums: r . z, p . K p and r . r of each system, which the host fetches together.
+    """
+
+    #: How many of the vectors take memory on the device, and how many on the host.
+    on_device, on_host = 4, 0
+
+    def __init__(
+        self, domain: Domain, medium: Medium, systems: tuple[int, int], like: Tensor
+    ) -> None:
+        self._domain, self._ops = domain, medium.ops(like.device)
+        self._systems_per_case = medium.law.systems_per_case
+        shape = (*systems, *vector_shape(domain.stored.shape, domain.stored.boundary))
+        self.r, self.z, self.spare, *self._others = (
+            memory.empty(shape, like.dtype, like.device) for _ in range(self.on_device)
+        )
+        self.direction = self._new_direction()
+        sums = (3, systems[0], systems[1] * self._systems_per_case)
+        self.sums = torch.zeros(sums, dtype=torch.float64, device=wide_device(like.device))
+
+    def _new_direction(self) -> Tensor:
+        return self._others.pop()
+
+    def open(self, u: Tensor, warm: bool) -> None:
+        """Begin a solve into ``u``, starting from its values if ``warm`` and else from zero."""
+        self.u = u if warm else u.zero_()
+
+    def close(self, u: Tensor) -> None:
+        """End the solve, and leave its result in ``u``."""
+        del self.u
+
+    def solution(self) -> Tensor:
+        """``u`` on the device. It is valid until the preconditioner next runs."""
+        return self.u
+
+    def zero_solution(self, cell: int, system: int) -> None:
+        by_system(self.u, self._systems_per_case)[cell, system].zero_()
+
+    def update_direction(self, beta: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The new direction ``p = z + beta p``, or ``z`` without a beta; and a vector for K p."""
+        if beta is None:
+            self.direction, self.z = self.z, self.direction
+        else:
+            self._ops.redirect(self.direction, self.z, beta)
+        return self.direction, self.spare
+
+    def advance(self, p: Tensor, q: Tensor, alpha: Tensor, rr: Tensor) -> None:
+        """``u += alpha p``, ``r -= alpha q`` and ``rr = r . r``."""
+        self._ops.advance(self.u, self.r, p, q, alpha, rr)
+        self._domain.add_up(rr)
+
+
+class StagedVectors(Vectors):
+    """The solutions are kept on the host, and those being solved for are copied to the device."""
+
+    on_device = 5
+
+    def open(self, u: Tensor, warm: bool) -> None:
+        (copy,) = self._others
+        self.u = copy.copy_(u) if warm else copy.zero_()
+
+    def close(self, u: Tensor) -> None:
+        u.copy_(self.u)
+        del self.u
+
+
+class HostVectors(Vectors):
+    """The solution and the direction stay on the host.
+
+    The direction is copied to the device for each product, when ``z`` or ``spare`` is free.
+    """
+
+    on_device, on_host = 3, 1
+
+    def _new_direction(self) -> Tensor:
+        r = self.r
+        return torch.empty(r.shape, dtype=r.dtype, device="cpu", pin_memory=r.is_cuda)
+
+    def solution(self) -> Tensor:
+        return self.z.copy_(self.u)
+
+    def update_direction(self, beta: Tensor | None) -> tuple[Tensor, Tensor]:
+        if beta is None:
+            return self.z, self.spare
+        self._ops.redirect(self.spare.copy_(self.direction), self.z, beta)
+        return self.spare, self.z
+
+    def advance(self, p: Tensor, q: Tensor, alpha: Tensor, rr: Tensor) -> None:
+        self._ops.advance(None, self.r, p, q, alpha, rr)
+        self._domain.add_up(rr)
+        u, p = (by_system(v, self._systems_per_case) for v in (self.u, self.direction.copy_(p)))
+        u.addcmul_(p, alpha.cpu().to(p.dtype)[..., None, None, None, None])
+
+
+#: The vectors for each value of ``Solver.offload``.
+BY_OFFLOAD = {"none": Vectors, "solutions": StagedVectors, "directions": HostVectors}

@@ -1,0 +1,47 @@
+"""What a physics tells the shared code about itself."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import ClassVar
+
+from torch import Tensor
+
+from ..materials import Constants
+from ._effective import Effective
+from ._phases import Phases
+from ._response import Response
+
+#: Every physics by name. A compiled graph can hold only the name.
+BY_NAME: dict[str, type[Physics]] = {}
+
+
+class Physics:
+    """A kind of homogenization problem. Subclasses are used as they are, without instances.
+
+    Attributes:
+        name: as ``optimize`` and the command line spell it.
+        properties: what the user gives for each phase. They are the attributes of its module.
+        constants: turns those properties into a law and a table of constants.
+        phases: holds those constants for one solve, checks them, and gives the load.
+        effective: turns a solution into the result, a matrix of ``result_shape``, and its gradient.
+        accuracies: the default accuracy in float32 and in float64.
+        zero_note: the report's note on the ``{directions}`` in which the result is zero.
+    """
+
+    name: ClassVar[str]
+    properties: ClassVar[tuple[str, ...]] = ("material",)
+    constants: ClassVar[Callable[..., Constants]]
+    phases: ClassVar[type[Phases]] = Phases
+    effective: ClassVar[type[Effective]] = Effective
+    result_shape: ClassVar[tuple[int, int]]
+    accuracies: ClassVar[tuple[float, float]] = (1e-4, 1e-8)
+    zero_note: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        BY_NAME[cls.name] = cls
+
+    @staticmethod
+    def response(result: Tensor) -> Response:
+        """The parts of a result, by name."""
+        raise NotImplementedError

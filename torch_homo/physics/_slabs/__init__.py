@@ -1,0 +1,1 @@
+"""A physics on a cell that is cut into slabs."""
