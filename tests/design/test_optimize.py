@@ -1,4 +1,4 @@
-"""The paper's design loop, and what both recipes share."""
+"""The paper's recipe, and what both recipes share. test_quality.py checks their designs."""
 
 import pytest
 import torch
@@ -14,7 +14,7 @@ def design(objective="bulk", **options):
     return th.optimize(objective, **{"progress": False, "recipe": "paper", **options})
 
 
-def test_the_papers_main_job(device):
+def test_the_papers_recipe_converges_and_reports_its_binary_design(device):
     result = design(device=device)
     assert result.converged
     assert 12 <= len(result.history) < 300
@@ -23,27 +23,12 @@ def test_the_papers_main_job(device):
     assert result.density.mean().item() == pytest.approx(0.3, abs=1e-5)
     assert result.density[result.solid].min() >= result.density[~result.solid].max()
     assert error(result.C, th.homogenize(result.solid.double(), symmetry="reflect6").cpu()) < 2e-5
-    assert 0.105 < th.bulk_modulus(result.C) < th.hashin_shtrikman_bulk(0.3)
 
 
-def test_a_setting_of_the_papers_loop_selects_it():
+def test_a_setting_of_the_papers_recipe_selects_that_recipe():
     options = {"resolution": 8, "max_iterations": 6}
     assert design(recipe=None, penalty=3, **options).history == design(**options).history
     assert design(recipe=None, **options).settings["recipe"] == "staged"
-
-
-def test_shear(device):
-    assert th.shear_modulus(design("shear", resolution=48, device=device).C) > 0.06
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("objective", ["poisson", "poisson-relaxed"])
-def test_both_poisson_objectives_give_auxetic_cells(objective, device):
-    # Not every start leads to one, and which do depends on rounding.
-    options = {"volume": 0.2, "max_iterations": 120, "device": device}
-    assert any(
-        th.poisson_ratio(design(objective, seed=seed, **options).C) < -0.2 for seed in range(4)
-    )
 
 
 @pytest.mark.parametrize("filtering", ["density", "sensitivity"])
@@ -85,7 +70,7 @@ def test_the_reduced_loop_equals_the_loop_on_the_whole_cell(filtering, symmetry,
     torch.testing.assert_close(result.density, density, rtol=0, atol=1e-5)
 
 
-def test_a_step_touches_nothing_of_full_size():
+def test_a_step_creates_no_tensor_of_the_whole_cells_size():
     sizes, steps = [], []
 
     class Watch(TorchDispatchMode):
@@ -102,6 +87,7 @@ def test_a_step_touches_nothing_of_full_size():
 
 @pytest.mark.parametrize("recipe", ["paper", "staged"])
 def test_a_binary_start_at_5_percent_runs(recipe, device):
+    """The start already carries load. The run must not lose that in so much true void."""
     start = th.binarize(cells.strut_grid(24, 0.09), 0.05)
     options = {"start": start, "max_iterations": 15, "device": device, "recipe": recipe}
     result = design("poisson", resolution=24, volume=0.05, **options)
@@ -126,11 +112,11 @@ def test_runs_repeat_whatever_the_unit_or_grad_mode(recipe):
     assert [value / 2.1e11 for value in steel.history] == pytest.approx(first.history, rel=1e-3)
 
 
-def test_a_design_that_spans_nothing_says_so():
+def test_a_design_that_does_not_span_the_cell_gets_a_note():
     assert "zero stiffness" in design(resolution=8, volume=0.01, max_iterations=5).notes[0]
 
 
-def test_a_volume_that_is_not_reached_says_so():
+def test_a_volume_that_is_not_reached_warns():
     with pytest.warns(th.DesignWarning, match="volume is unmet.*0.9"):
         result = design(resolution=6, start=torch.ones(6, 6, 6), max_iterations=3)
     assert not result.feasible

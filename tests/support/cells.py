@@ -3,6 +3,11 @@
 import numpy as np
 import torch
 
+import torch_homo as th
+
+#: The kinds of `initial_density` that are flat walls.
+PLATES = ("plates100", "plates110", "plates111", "plates100-111")
+
 
 def centres(shape):
     """The voxel centres of the unit cell, as three arrays that broadcast."""
@@ -11,6 +16,7 @@ def centres(shape):
 
 
 def gyroid(shape, planes=slice(None)):
+    """A gyroid sheet that fills about 30% of the cell. ``planes`` selects a slab along x."""
     x, y, z = (2 * np.pi * t for t in centres(shape))
     x = x[planes]
     level = np.sin(x) * np.cos(y) + np.sin(y) * np.cos(z) + np.sin(z) * np.cos(x)
@@ -18,7 +24,7 @@ def gyroid(shape, planes=slice(None)):
 
 
 def strut_grid(n, radius=0.1):
-    """Round struts along the cell's 12 edges. It bends in shear."""
+    """Round struts along the cell's 12 edges. The struts bend under shear."""
     x, y, z = (np.minimum(t, 1 - t) ** 2 for t in centres(n))
     return torch.from_numpy(np.minimum(np.minimum(x + y, y + z), z + x) < radius**2)
 
@@ -33,9 +39,29 @@ def bent_struts(n, radius=0.03):
     return torch.from_numpy(solid)
 
 
+def spinodal(n):
+    """The highest 20% of periodic noise, smoothed by a Gaussian of three voxels.
+
+    Its thin, winding members lie close together without touching, which makes multigrid slow.
+    """
+    from scipy import ndimage  # not at the top: it would add to the benchmarks' peak memory
+
+    noise = np.random.default_rng(5).normal(size=(n, n, n))
+    level = ndimage.gaussian_filter(noise, 3, mode="wrap")
+    return torch.from_numpy(level > np.quantile(level, 0.8))
+
+
 def random_voxels(n, fraction, seed=7):
+    """Each voxel is solid with the probability ``fraction``."""
     return torch.from_numpy(np.random.default_rng(seed).random((n, n, n)) < fraction)
 
 
 def ball(n, radius):
+    """A ball at the centre of the unit cell."""
     return torch.from_numpy(sum((t - 0.5) ** 2 for t in centres(n)) < radius**2)
+
+
+def binary_start(kind, shape, volume, symmetry="reflect6", seed=0, **options):
+    """A start of `optimize`, binarized at its volume: the design without any optimization."""
+    density = th.initial_density(shape, volume, kind, symmetry, seed, **options)
+    return th.binarize(density, volume, symmetry)
