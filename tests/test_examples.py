@@ -1,4 +1,4 @@
-"""Every example runs, small, and the gallery shows it."""
+"""Every example runs on a small grid, and the gallery lists it with its picture."""
 
 import runpy
 import sys
@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if path.stem != "flags")
 
 
-@pytest.mark.filterwarnings("ignore::torch_homo.DesignWarning")  # two steps meet no goal
+@pytest.mark.filterwarnings("ignore::torch_homo.DesignWarning")  # two steps are too few
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.stem)
 def test_an_example_runs_and_is_in_the_gallery(script, tmp_path, monkeypatch, capsys):
     flags = ["--resolution", "8", "--steps", "2", "--output", str(tmp_path)]

@@ -1,4 +1,4 @@
-"""The kernel cache, and the path without kernels."""
+"""The kernel cache, other instruction sets, and the fallback to plain torch."""
 
 import os
 import subprocess
@@ -16,8 +16,8 @@ from support.references import REFERENCES, error
 
 ROOT = Path(__file__).parents[2]
 
-# Builds a small library through the real cache and torch.utils.cpp_extension. With "hang" it leaves
-# what a killed compiler would, says so, and waits.
+# Builds a small library through the real cache and torch.utils.cpp_extension. With the argument
+# "hang" it writes the files that a killed compiler would leave, prints "started", and sleeps.
 BUILDER = """
 import sys, time
 from pathlib import Path
@@ -58,7 +58,7 @@ def test_the_cache_survives_a_killed_build_and_concurrent_ones(tmp_path):
     assert not any(path.is_dir() for path in (tmp_path / "a cache/torch_homo").iterdir())
 
 
-def test_the_key_follows_the_sources_torch_and_the_instruction_set(tmp_path, monkeypatch):
+def test_the_cache_key_depends_on_the_sources_torch_and_the_instruction_set(tmp_path, monkeypatch):
     monkeypatch.setattr(build, "source_root", lambda: tmp_path)
     changes = [
         lambda: (tmp_path / "a.h").write_text("1"),
@@ -97,7 +97,7 @@ def test_without_a_compiler_the_twins_run_after_one_warning(tmp_path, monkeypatc
         th.homogenize(make())
 
 
-def test_importing_is_light():
+def test_importing_the_package_loads_no_heavy_dependency():
     heavy = [
         "scipy",
         "PIL",
@@ -114,9 +114,10 @@ def test_importing_is_light():
 @pytest.mark.slow
 @pytest.mark.parametrize("architecture", ["avx2", "generic"])
 def test_other_instruction_sets(architecture):
+    """Builds all three CPU libraries for the instruction set, and runs the numerical tests."""
     if architecture == "avx2" and not torch.backends.cpu.get_cpu_capability().startswith("AVX"):
         pytest.skip("needs AVX2")
-    tests = ["tests/test_ops.py", "tests/test_values.py", "-k", "not opcheck"]
-    run = python("-m", "pytest", "-q", *tests, TORCH_HOMO_ARCH=architecture)
+    tests = ["tests/backend/test_ops.py", "tests/physics/test_values.py", "-k", "not opcheck"]
+    run = python("-m", "pytest", "-q", "-pno:cacheprovider", *tests, TORCH_HOMO_ARCH=architecture)
     printed = run.communicate()[0]
     assert run.returncode == 0, printed
