@@ -3,5 +3,5 @@
 import sys
 from pathlib import Path
 
-# The cells and their reference values are those of the tests.
+# The benchmarks import their cells and reference values from tests/support.
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))

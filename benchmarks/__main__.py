@@ -46,7 +46,7 @@ def main() -> None:
     parser.add_argument("--device", type=torch.device, default="cpu", help="cpu or cuda")
     parser.add_argument("--quick", action="store_true", help="small sizes only")
     parser.add_argument("--scan", type=Path, help="a TIFF stack to add to the hard cells")
-    parser.add_argument("--plot", type=Path, help="where to save time and memory against size")
+    parser.add_argument("--plot", type=Path, help="a file for the plot of the design benchmark")
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"no benchmark is called {', '.join(sorted(unknown))}")

@@ -26,12 +26,30 @@ def _hard_cells(options: argparse.Namespace) -> Iterator[tuple[str, torch.Tensor
         import tifffile
 
         yield (
-            f"{options.scan.name} at 90 or more",
+            f"{options.scan.name} thresholded at 90",
             torch.from_numpy(tifffile.imread(options.scan).T >= 90),
         )
 
 
+def _spinodal_rows(options: argparse.Namespace) -> Iterator[list[object]]:
+    """Cold solves of an easy and a hard cell. C22 shows that each cell was built correctly."""
+    th.homogenize(cells.gyroid(16).to(options.device))  # warm-up
+    for n in (64,) if options.quick else (64, 128):
+        for make in (cells.gyroid, cells.spinodal):
+            cell = th.Homogenizer()
+            C = cell(make(n).to(options.device))
+            name = f"{make.__name__}, {n}³"
+            yield [name, _steps(cell.report), cell.report.seconds, f"{C[1, 1]:.4e}"]
+
+
+def _steps(report: th.Report) -> str:
+    return f"{report.iterations}{', with float64' * report.promoted}"
+
+
 def run_hard(options: argparse.Namespace) -> None:
+    header = ["cell", "CG steps", "seconds", "C22"]
+    table("A gyroid and a spinodal cell, float32", header, _spinodal_rows(options))
+
     def rows() -> Iterator[list[object]]:
         for name, field in _hard_cells(options):
             field, cell, loose = (
@@ -43,15 +61,22 @@ def run_hard(options: argparse.Namespace) -> None:
             tight = th.homogenize(field.double(), solver=th.Solver(accuracy=1e-6)).diagonal()
             errors = [((c.diagonal() - tight) / tight)[tight > 0].abs() for c in (C, rough)]
             shown = [f"{e.max():.0e}" if len(e) else "C = 0" for e in errors]
-            steps = f"{cell.report.iterations}{', with float64' * cell.report.promoted}"
+            steps = _steps(cell.report)
             yield [name, steps, cell.report.seconds, shown[0], loose.report.iterations, shown[1]]
 
-    header = ["cell", "CG steps", "seconds", "error of C", "steps to `tol=1e-2`", "error then"]
-    table("Hard cells, float32", header, rows())
+    header = [
+        "cell",
+        "CG steps",
+        "seconds",
+        "error of C",
+        "steps with `tol=1e-2`",
+        "its error of C",
+    ]
+    table("Other hard cells, float32", header, rows())
 
 
 def _random_cell(random: np.random.Generator) -> torch.Tensor:
-    """Thresholded or grey noise of any grain, volume and contrast."""
+    """Filtered noise, binary or grey, with a random feature size, volume and contrast."""
     noise = torch.from_numpy(random.normal(size=random.integers(6, 33, 3))).float()
     level = th.density_filter(noise, random.choice([1, 2, 3, 5]))
     level = (level - level.quantile(random.uniform(0.1, 0.8))) / level.std()
@@ -79,6 +104,6 @@ def run_accuracy(options: argparse.Namespace) -> None:
     ]
     table(
         "Error of the diagonal of C on random cells",
-        ["dtype", "cells", "median", "95%", "worst"],
+        ["dtype", "cells", "median", "95th percentile", "worst"],
         rows,
     )

@@ -26,7 +26,7 @@ from torch_homo._solver.symmetry.reduction import Reduction
 from .measure import peak_bytes, reset_peak, seconds, table
 from support import cells
 
-#: The sizes to estimate, and the ranks for each.
+#: The resolutions and numbers of ranks whose memory and traffic are estimated.
 _LARGE = ((1024, 8), (1024, 32), (2048, 32), (2048, 128))
 
 
@@ -44,7 +44,7 @@ def _on_this_rank(n: int, ranks: Ranks, device: torch.device) -> dict[str, Any]:
         ranks.barrier()
         return cell.report
 
-    solve(_gyroid(2 * ranks.size, ranks, device))  # loads everything
+    solve(_gyroid(2 * ranks.size, ranks, device))  # warm-up
     field, reports = _gyroid(n, ranks, device), []
     before = reset_peak()
     short, cpu = solve(field, tol=0.1), time.process_time()
@@ -61,7 +61,7 @@ def _on_this_rank(n: int, ranks: Ranks, device: torch.device) -> dict[str, Any]:
 
 
 def _launch(size: int, n: int, device: torch.device) -> dict[str, Any]:
-    """The worst of each figure over the ranks."""
+    """Solve on ``size`` ranks under torchrun, and return each figure's maximum over the ranks."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     launcher = f"torch.distributed.run --nproc-per-node {size} --master-addr 127.0.0.1"
@@ -75,7 +75,7 @@ def _launch(size: int, n: int, device: torch.device) -> dict[str, Any]:
 
 
 def _estimates(n: int, step: float) -> Iterator[list[object]]:
-    """A step sends a fixed number of planes, whatever the number of ranks."""
+    """Scale the bytes of a CG step at n³ by a plane's area, since it sends whole planes."""
     for size, count in _LARGE:
         ranks = Ranks()
         ranks.rank, ranks.size = 1, count
@@ -98,8 +98,8 @@ def run(options: argparse.Namespace) -> None:
     table(
         f"C and its gradient for a gyroid of {n}³ in float32, on {os.cpu_count()} cores",
         [
-            "ranks", "s", "speed-up", "CPU s a rank", "CG steps", "solver memory a rank, GB",
-            "of one process's", "MB sent by a rank a step", "in the whole solve",
+            "ranks", "s", "speed-up", "CPU s per rank", "CG steps", "solver GB per rank",
+            "share of one rank's", "MB sent per rank and step", "MB sent per rank in all",
         ],
         (
             [
@@ -113,7 +113,7 @@ def run(options: argparse.Namespace) -> None:
     if len(found) > 1:
         table(
             "Estimates, not measurements: no symmetry, float32",
-            ["cell", "ranks", "memory a rank with its field, GB", "MB sent by a rank a step"],
+            ["cell", "ranks", "GB per rank, with its field", "MB sent per rank and step"],
             _estimates(n, found[max(found)]["step"]),
         )
 

@@ -15,7 +15,7 @@ from .measure import table
 
 ARCHITECTURES = ("7.5", "8.0", "9.0", "12.0")
 
-#: A name, and a pattern for its mangled float32 symbol.
+#: Each kernel's name in the table, and a pattern that matches its mangled float32 symbol.
 KERNELS = {
     "force": "sweep_kernelIf.*ForceIf",
     "product": "sweep_kernelIf.*ProductIf",
@@ -80,7 +80,7 @@ def run(options: argparse.Namespace) -> None:
         for name, pattern in KERNELS.items()
     )
     table(
-        f"Registers a thread, nvcc {toolkit.version[0]}.{toolkit.version[1]}",
+        f"Registers per thread, nvcc {toolkit.version[0]}.{toolkit.version[1]}",
         ["kernel", *(f"sm_{m}" for m in machines)],
         rows,
     )

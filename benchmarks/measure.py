@@ -15,7 +15,7 @@ import torch
 
 
 def seconds(run: Callable[[], object]) -> float:
-    """The wall time of one call, with any GPU drained before and after."""
+    """The wall time of one call, including the GPU work that it queues."""
     drain = torch.cuda.synchronize if torch.cuda.is_initialized() else lambda: None
     drain()
     start = time.perf_counter()
@@ -25,7 +25,7 @@ def seconds(run: Callable[[], object]) -> float:
 
 
 def in_turn(runs: Sequence[Callable[[], object]], rounds: int, warm_up: bool = True) -> list[float]:
-    """Each run's median time. They take turns, so that a busy neighbour slows them alike."""
+    """Each run's median time. The runs alternate, so other load on the machine slows all alike."""
     for run in runs if warm_up else ():
         run()
     times = [[seconds(run) for run in runs] for _ in range(rounds)]
@@ -43,22 +43,22 @@ def threads(count: int) -> Iterator[None]:
 
 
 def in_new_process(function: Callable[..., dict[str, Any]], *arguments: object) -> dict[str, Any]:
-    """What ``function`` returns in a fresh Python, with that process's ``"peak"`` bytes added."""
+    """Call ``function`` in a new process, and add its ``"peak"`` memory to the returned dict."""
     command = [sys.executable, "-m", __name__, function.__module__, function.__name__]
     done = subprocess.run([*command, json.dumps(arguments)], stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout)
 
 
 def peak_bytes() -> int:
-    """Of the GPU if one was used, else the resident size of this whole process."""
+    """The peak memory of the GPU if one was used, and else this process's peak resident size."""
     if torch.cuda.is_initialized():
         return torch.cuda.max_memory_allocated()
-    with open("/proc/self/status") as status:  # unlike getrusage, this does not inherit a peak
+    with open("/proc/self/status") as status:  # getrusage would inherit the parent's peak
         return next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
 
 
 def reset_peak() -> int:
-    """Start :func:`peak_bytes` again from what is in use now, and return that."""
+    """Reset :func:`peak_bytes` to the memory that is in use now, and return that amount."""
     if torch.cuda.is_initialized():
         torch.cuda.reset_peak_memory_stats()
     else:
@@ -68,7 +68,7 @@ def reset_peak() -> int:
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a Markdown table, a row as soon as it is measured."""
+    """Print a Markdown table. Each row appears as soon as it has been measured."""
     print(f"\n## {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
         cells = (f"{value:.3g}" if isinstance(value, float) else str(value) for value in row)

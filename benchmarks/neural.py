@@ -41,7 +41,7 @@ def _rows(n: int, seed: int, device: torch.device) -> Iterator[list[object]]:
     for name in ("Adam", "L-BFGS"):
         network = copy.deepcopy(fitted)
         time = seconds(functools.partial(train, network, n, _SOLVES, name == "L-BFGS"))
-        # A design that owed its stiffness to the voxels would lose it on the finer grid.
+        # Stiffness that is only an artefact of the coarse grid would vanish on the finer one.
         bulk, finer = (_bulk(solid_of(network, size)) for size in (n, 2 * n))
         share = f"{bulk / reference:.1%}"
         yield [seed, name, f"{bulk:.4f}", share, f"{finer:.4f}", f"{misfit:.3f}", time]

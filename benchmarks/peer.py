@@ -1,4 +1,7 @@
-"""Against muGrid, the fastest peer on PyPI: a cold gyroid to C within 1e-3, one thread each."""
+"""torch_homo against muGrid, the fastest comparable solver on PyPI.
+
+Both compute C of a gyroid to within 1e-3, from a cold start and on one thread.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ from .measure import in_turn, seconds, table, threads
 from support import cells
 from support.references import REFERENCES
 
-#: Each solver runs at the loosest of these that reaches the accuracy on the 64^3 cell.
+#: Each solver uses the loosest of these tolerances that gives C within 1e-3 on the 64³ cell.
 TOLERANCES = (0.3, 0.2, 0.15, 0.1, 0.08, 0.06, 0.05, 0.04, 0.03, 0.02, 0.01)
 
 

@@ -1,7 +1,7 @@
-"""What phases and conduction cost beside one material, and how the step count grows.
+"""The cost of several phases, expansion and conduction, relative to one elastic material.
 
-Costs are CPU seconds on one thread, and the runs take turns, so a busy machine hardly moves their
-ratios. ``python -m benchmarks.physics`` runs this alone.
+Costs are CPU seconds on one thread, and the runs alternate, so a busy machine hardly changes their
+ratios. Two more tables count CG steps against Poisson's ratio and against the phases' contrast.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The paper's scheme beside the default, at each precision, on one design run."""
+"""The paper's multigrid scheme against the default one, at each precision, on one design run."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ SCHEMES = (
 
 
 def _least_residual(scale: torch.Tensor, solver: th.Solver) -> float:
-    """The least power of ten that the solve reaches, without help from float64."""
+    """The smallest residual, as a power of ten, that a solve reaches without moving to float64."""
     solver = dataclasses.replace(solver, promote=False, max_iterations=200)
     cell = th.Homogenizer(symmetry="reflect6", solver=solver)
     for exponent in range(3, 18):
@@ -66,7 +66,7 @@ def _scheme_rows(n: int, device: torch.device) -> Iterator[list[object]]:
 
 
 def _half_copy_rows(sizes: tuple[int, ...]) -> Iterator[list[object]]:
-    """What C and the sensitivities lose if they are computed from float16 displacements."""
+    """The errors of C and of the sensitivities when computed from float16 displacements."""
     for n in sizes:
         for name, solid in (
             ("P sheet", th.binarize(th.initial_density(n, 0.3, "P", "reflect6"), 0.3)),
@@ -96,10 +96,10 @@ def run(options: argparse.Namespace) -> None:
     header = [
         "scheme",
         "precision",
-        "least residual",
+        "smallest residual",
         "solver MB",
-        "cycles a step",
-        "s a step",
+        "cycles per step",
+        "s per step",
         "whole run, s",
         "bulk modulus",
     ]

@@ -1,127 +1,160 @@
-"""How good the designs are: the default recipe beside the paper's, and the targets."""
+"""The quality of designs: the staged recipe beside the paper's recipe and its published results."""
 
 from __future__ import annotations
 
 import argparse
+import functools
 import time
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 
 import torch_homo as th
 
 from .measure import table
+from support import cells
 
-MEASURES = {"bulk": th.bulk_modulus, "shear": th.shear_modulus, "poisson": th.poisson_ratio}
-#: Objective, resolution and volume: the target, which is the paper's best result or better.
-TARGETS = {
-    ("bulk", 64, 0.3): 0.1135,
-    ("bulk", 128, 0.1): 0.0320,
-    ("bulk", 128, 0.2): 0.0700,
-    ("bulk", 128, 0.3): 0.1145,
-    ("bulk", 256, 0.3): 0.1150,
+MODULI = {"bulk": th.bulk_modulus, "shear": th.shear_modulus}
+#: The best result in the paper's table of statistics, by objective, resolution and volume.
+PUBLISHED = {
+    ("bulk", 64, 0.3): 0.1111,
+    ("bulk", 128, 0.1): 0.0312,
+    ("bulk", 128, 0.2): 0.0650,
+    ("bulk", 128, 0.3): 0.1124,
+    ("bulk", 256, 0.3): 0.1127,
     ("shear", 64, 0.3): 0.0653,
     ("shear", 128, 0.1): 0.0190,
     ("shear", 128, 0.2): 0.0407,
     ("shear", 128, 0.3): 0.0804,
     ("shear", 256, 0.3): 0.0741,
-    ("poisson", 64, 0.2): -0.50,
+    ("poisson", 64, 0.2): -0.357,
     ("poisson", 128, 0.1): -0.630,
     ("poisson", 128, 0.2): -0.813,
     ("poisson", 128, 0.3): -0.547,
     ("poisson", 256, 0.2): -0.602,
 }
+RECIPES, SEEDS = ("staged", "paper"), range(5)
+
+Row = list[object]
 
 
 class Result:
-    """One design, measured."""
+    """One run of `optimize`, timed. It prints as the quantity that was optimized."""
 
-    def __init__(self, objective: str, n: int, volume: float, **options: Any) -> None:
+    def __init__(
+        self, objective: str, n: int, volume: float, recipe: str, seed: int, device: torch.device
+    ) -> None:
+        options = {"volume": volume, "recipe": recipe, "seed": seed, "device": device}
         start = time.perf_counter()
         with warnings.catch_warnings(category=th.DesignWarning, action="ignore"):
-            self.design = th.optimize(
-                objective, resolution=n, volume=volume, progress=False, **options
-            )
+            self.design = th.optimize(objective, resolution=n, progress=False, **options)
         self.seconds = time.perf_counter() - start
         self.objective, self.volume = objective, volume
-        self.value = MEASURES[objective](self.design.C.double()).item()
-        self.sound = self.design.volume <= volume and th.connectivity(self.design.solid).connected
-
-    def meets(self, target: float) -> bool:
-        return self.sound and (self.value - target) * target >= 0
+        self.valid = self.design.volume <= volume and th.connectivity(self.design.solid).connected
 
     def __str__(self) -> str:
-        return _figure(self.objective, self.value) + ("" if self.sound else ", in pieces")
+        return self._describe(self.design.C) + ("" if self.valid else ", in pieces")
 
-    def beside(self) -> str:
-        """The share of the Hashin-Shtrikman bound, or Young's modulus."""
-        if self.objective == "poisson":
-            return f"E = {th.young_modulus(self.design.C, [1, 0, 0]).item():.4f}"
-        return (
-            f"{self.value / getattr(th.hashin_shtrikman_bounds(self.volume), self.objective):.1%}"
-        )
+    def modulus(self) -> float:
+        return MODULI[self.objective](self.design.C.double()).item()
+
+    def share_of_bound(self) -> str:
+        """The modulus as a share of its Hashin-Shtrikman bound."""
+        bound = getattr(th.hashin_shtrikman_bounds(self.volume), self.objective)
+        return f"{self.modulus() / bound:.1%}"
 
     def remeshed(self) -> str:
-        """The same solid with eight elements a voxel."""
+        """The result of the same solid with eight elements per voxel; nothing above 128³."""
         solid = self.design.solid
+        if len(solid) > 128:
+            return ""
         for dim in range(3):
             solid = solid.repeat_interleave(2, dim)
-        C = th.homogenize(solid, symmetry="reflect6")
-        return _figure(self.objective, MEASURES[self.objective](C.double()).item())
+        return self._describe(th.homogenize(solid, symmetry="reflect6"))
+
+    def _describe(self, C: torch.Tensor) -> str:
+        C = C.double()
+        if self.objective in MODULI:
+            return f"{MODULI[self.objective](C):.4f}"
+        return f"{th.poisson_ratio(C):.3f}, E = {th.young_modulus(C, [1, 0, 0]):.4f}"
 
 
-def _figure(objective: str, value: float) -> str:
-    return f"{value:.3f}" if objective == "poisson" else f"{value:.4f}"
+#: Several tables show the runs of seed 0 at 64³, so each run is made only once.
+_result = functools.cache(Result)
 
 
-def _target_rows(options: argparse.Namespace, seen: dict[str, Result]) -> Iterator[list[object]]:
-    for (objective, n, volume), target in TARGETS.items():
-        if options.quick and n > 64:
-            continue
-        ours = Result(objective, n, volume, device=options.device)
-        papers = Result(objective, n, volume, device=options.device, recipe="paper")
-        if n == 64:
-            seen[objective] = ours
+def _best_plates(objective: str, n: int, volume: float, device: torch.device) -> float:
+    """The highest modulus among the plate starts, binarized without any optimization."""
+    solids = (cells.binary_start(kind, n, volume, device=device) for kind in cells.PLATES)
+    stiffnesses = (th.homogenize(solid, symmetry="reflect6").double() for solid in solids)
+    return max(MODULI[objective](C).item() for C in stiffnesses)
+
+
+def _modulus_rows(problems: list[tuple[str, int, float]], device: torch.device) -> Iterator[Row]:
+    for objective, n, volume in problems:
+        staged, paper = (_result(objective, n, volume, recipe, 0, device) for recipe in RECIPES)
         yield [
             f"{objective}, {n}³, {volume}",
-            _figure(objective, target),
-            f"{ours}{'' if ours.meets(target) else ' (missed)'}",
-            ours.beside(),
-            f"{ours.seconds:.0f}",
-            ours.design.origin,
-            ours.remeshed() if n <= 128 else "",
-            str(papers),
-            papers.beside(),
-            f"{papers.seconds:.0f}",
+            f"{PUBLISHED[objective, n, volume]:.4f}",
+            f"{_best_plates(objective, n, volume, device):.4f}",
+            f"{staged} ({staged.share_of_bound()})",
+            f"{staged.seconds:.0f}",
+            staged.design.origin,
+            staged.remeshed(),
+            f"{paper} ({paper.share_of_bound()})",
+            f"{paper.seconds:.0f}",
         ]
 
 
-def _seed_rows(seen: dict[str, Result], device: torch.device) -> Iterator[list[object]]:
-    for objective, first in seen.items():
-        for recipe in ("staged", "paper"):
-            results = [
-                first
-                if (recipe, seed) == ("staged", 0)
-                else Result(objective, 64, first.volume, seed=seed, recipe=recipe, device=device)
-                for seed in range(5)
-            ]
-            values = [result.value for result in results]
-            yield [
-                objective,
-                recipe,
-                *(_figure(objective, pick(values)) for pick in (min, max)),
-                sum(result.meets(TARGETS[objective, 64, first.volume]) for result in results),
-                f"{max(result.seconds for result in results):.0f}",
-            ]
+def _poisson_rows(problems: list[tuple[str, int, float]], device: torch.device) -> Iterator[Row]:
+    for objective, n, volume in problems:
+        staged, paper = (_result(objective, n, volume, recipe, 0, device) for recipe in RECIPES)
+        yield [
+            f"{n}³, {volume}",
+            f"{PUBLISHED[objective, n, volume]:.3f}",
+            staged,
+            f"{staged.seconds:.0f}",
+            staged.design.origin,
+            staged.remeshed(),
+            paper,
+            f"{paper.seconds:.0f}",
+        ]
+
+
+def _modulus_seed_rows(device: torch.device) -> Iterator[Row]:
+    for objective in MODULI:
+        for recipe in RECIPES:
+            results = [_result(objective, 64, 0.3, recipe, seed, device) for seed in SEEDS]
+            lowest, highest = (pick(results, key=Result.modulus) for pick in (min, max))
+            yield [objective, recipe, lowest, highest, f"{max(r.seconds for r in results):.0f}"]
 
 
 def run(options: argparse.Namespace) -> None:
-    th.optimize(resolution=4, max_iterations=2, volume=1, device=options.device, progress=False)
-    seen: dict[str, Result] = {}
-    header = ["problem", "target", "default", "bound or E", "s", "start", "remeshed"]
-    header += ["paper's recipe", "bound or E", "s"]
-    table("Designs", header, _target_rows(options, seen))
-    header = ["objective", "recipe", "least", "most", "seeds that meet the target", "longest, s"]
-    table("Five seeds at 64³", header, _seed_rows(seen, options.device))
+    device = options.device
+    th.optimize(resolution=4, max_iterations=2, volume=1, device=device, progress=False)  # warm-up
+    problems = [problem for problem in PUBLISHED if problem[1] == 64 or not options.quick]
+    columns = ["staged recipe", "s", "winning start", "remeshed", "paper's recipe", "s"]
+    table(
+        "Bulk and shear modulus",
+        ["objective, size, volume", "published", "best plates", *columns],
+        _modulus_rows([problem for problem in problems if problem[0] in MODULI], device),
+    )
+    table(
+        "Bulk and shear modulus over five seeds, 64³, volume 0.3",
+        ["objective", "recipe", "lowest", "highest", "longest run, s"],
+        _modulus_seed_rows(device),
+    )
+    table(
+        "Poisson's ratio",
+        ["size, volume", "published", *columns],
+        _poisson_rows([problem for problem in problems if problem[0] == "poisson"], device),
+    )
+    table(
+        "Poisson's ratio by seed, 64³, volume 0.2",
+        ["seed", "staged recipe", "paper's recipe"],
+        (
+            [seed, *(_result("poisson", 64, 0.2, recipe, seed, device) for recipe in RECIPES)]
+            for seed in SEEDS
+        ),
+    )

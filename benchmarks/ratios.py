@@ -1,4 +1,4 @@
-"""The speed targets that compare the solver with itself, or with memory bandwidth."""
+"""Ratios of times: the solver against itself, and against the memory bandwidth."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ from support import cells
 Row = list[object]
 
 
-def _row(measure: str, times: list[float], target: str) -> Row:
-    return [measure, f"{times[0]:.3g} s / {times[1]:.3g} s", times[0] / times[1], target]
+def _row(measure: str, times: list[float]) -> Row:
+    return [measure, f"{times[0]:.3g} s / {times[1]:.3g} s", times[0] / times[1]]
 
 
 def _product(n: int, device: torch.device) -> Iterator[Row]:
@@ -35,7 +35,7 @@ def _product(n: int, device: torch.device) -> Iterator[Row]:
             ),
             lambda: y.add_(x, alpha=1e-3),
         ]
-        yield _row(f"operator product / `axpy`, {n}³, {name}", in_turn(runs, 15), "at most 1.5")
+        yield _row(f"operator product / `axpy`, {n}³, {name}", in_turn(runs, 15))
 
 
 def _solve(
@@ -49,7 +49,7 @@ def _solve(
 
 
 def _share_outside_the_solver(n: int, device: torch.device) -> Row:
-    """Times the solve (with C) and the sensitivities inside a real run, after its first steps."""
+    """The share of a design step outside the solve, C and the sensitivities, over steps 5 to 39."""
     inside: list[float] = []
 
     def timed(method: Callable) -> Callable:
@@ -64,7 +64,12 @@ def _share_outside_the_solver(n: int, device: torch.device) -> Row:
     CellSolver.solve, Reduction.gradient = map(timed, originals)
     try:
         design = th.optimize(
-            resolution=n, max_iterations=41, stop_threshold=0, device=device, progress=False
+            resolution=n,
+            recipe="paper",
+            max_iterations=41,
+            stop_threshold=0,
+            device=device,
+            progress=False,
         )
     finally:
         CellSolver.solve, Reduction.gradient = originals
@@ -72,7 +77,6 @@ def _share_outside_the_solver(n: int, device: torch.device) -> Row:
     return _row(
         f"rest of a design step / whole step, {n}³, `reflect6`",
         [total - sum(inside[10:80]) / 35, total],
-        "at most 0.33",
     )
 
 
@@ -84,21 +88,21 @@ def _rows(n: int, device: torch.device) -> Iterator[Row]:
     field = gyroid(n)
     if device.type == "cpu":
         times = in_turn([_solve(field, count=1), _solve(field, count=2)], 21)
-        yield _row(f"one thread / two, {n}³ gyroid", times, "1.7 or more")
+        yield _row(f"one thread / two threads, {n}³ gyroid", times)
     sheet = th.binarize(th.initial_density(n, 0.3, "P", "reflect6", device=device), 0.3).float()
     times = in_turn([_solve(sheet), _solve(sheet, "reflect6")], 9)
-    yield _row(f"no symmetry / `reflect6` with its check, {n}³ P sheet", times, "12 or more")
+    yield _row(f"no symmetry / `reflect6` with its check, {n}³ P sheet", times)
     sizes = [101 * n // 128, 2 * n, n]
     times = in_turn([_solve(gyroid(size)) for size in sizes], 3)
     for size, time in zip(sizes[:2], times, strict=False):
         pair = [time / size**3, times[2] / n**3]
-        yield _row(f"time a voxel, {size}³ / {n}³ gyroid", pair, "at most 2")
+        yield _row(f"time per voxel, {size}³ / {n}³ gyroid", pair)
     yield _share_outside_the_solver(n, device)
 
 
 def run(options: argparse.Namespace) -> None:
     table(
         "Ratios",
-        ["measure", "times", "ratio", "target"],
+        ["measure", "times", "ratio"],
         _rows(64 if options.quick else 128, options.device),
     )

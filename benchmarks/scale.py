@@ -15,16 +15,20 @@ import torch_homo as th
 from .measure import in_new_process, in_turn, seconds, table
 from support import cells
 
-#: Seconds a step and GB of device memory in the paper's Table 2 (bulk, GTX 1080 Ti, no reduction).
+#: Seconds per step and GB of device memory, by resolution, from the paper's Table 2. They are for
+#: bulk designs on a GTX 1080 Ti, which always solves the whole cell.
 PAPER = {64: (0.15, 0.197), 128: (0.67, 0.481), 256: (4.51, 2.393), 512: (38.03, 8.153)}
 
 
-class _Enough(Exception):
-    pass
+class _StepLimitReached(Exception):
+    """Raised by the objective to end a run early."""
 
 
 def design(n: int, symmetry: str | None, limit: int | None, device: str) -> dict[str, Any]:
-    """A bulk design from a start with cubic symmetry, to its end or for ``limit`` warm steps."""
+    """Time a bulk design by the paper's recipe, from a start with cubic symmetry.
+
+    It runs to its end, or for ``limit`` steps after the first, whose cold solve is not timed.
+    """
     options = {"resolution": n, "symmetry": symmetry, "device": device, "progress": False}
     options["recipe"] = "paper"
     if symmetry is None:
@@ -34,17 +38,17 @@ def design(n: int, symmetry: str | None, limit: int | None, device: str) -> dict
     def objective(C: torch.Tensor, step: int) -> torch.Tensor:
         marks.append(time.perf_counter())
         if step == limit:
-            raise _Enough
+            raise _StepLimitReached
         return -th.bulk_modulus(C)
 
-    th.optimize(**{**options, "resolution": 4, "max_iterations": 2, "start": None})  # loads all
+    th.optimize(**{**options, "resolution": 4, "max_iterations": 2, "start": None})  # warm-up
     start, whole = time.perf_counter(), {}
     try:
         result = th.optimize(objective, **options)
         whole = {"total": time.perf_counter() - start, "bulk": th.bulk_modulus(result.C).item()}
     except MemoryError:
         return {}
-    except _Enough:
+    except _StepLimitReached:
         pass
     return {"steps": len(marks), "step": (marks[-1] - marks[0]) / (len(marks) - 1), **whole}
 
@@ -68,7 +72,7 @@ def _design_rows(options: argparse.Namespace, curves: dict[str, list]) -> Iterat
             curves.setdefault(symmetry or "no symmetry", []).append((n, step, peak))
             row += [step, PAPER[n][0], peak]
             if limit:
-                yield [*row, f"first {limit} warm", "", ""]
+                yield [*row, f"stopped after {limit}", "", ""]
             else:
                 yield [*row, result["steps"], f"{result['total']:.1f}", f"{result['bulk']:.4f}"]
 
@@ -83,7 +87,7 @@ def _plot(curves: dict[str, list], device: torch.device, path: Path) -> None:
         (n, *values) for n, values in PAPER.items()
     ]
     for column, (axes, label) in enumerate(
-        zip(figure.subplots(1, 2), ("seconds a design step", "peak memory, GB"), strict=True)
+        zip(figure.subplots(1, 2), ("seconds per design step", "peak memory, GB"), strict=True)
     ):
         for (name, points), style in zip(lines.items(), ("o-", "s-", "k^--"), strict=True):
             axes.loglog([p[0] for p in points], [p[column + 1] for p in points], style, label=name)
@@ -102,8 +106,8 @@ def run_design(options: argparse.Namespace) -> None:
     header = [
         "size",
         "symmetry",
-        "s a step",
-        "the paper's",
+        "s per step",
+        "published s per step",
         "peak GB",
         "steps",
         "whole run, s",
@@ -122,7 +126,7 @@ def run_gradient(options: argparse.Namespace) -> None:
 
     table(
         "Gyroid, no symmetry, forward and backward",
-        ["size", "seconds", "peak GB", "bytes a voxel"],
+        ["size", "seconds", "peak GB", "bytes per voxel"],
         rows(),
     )
 
@@ -148,6 +152,6 @@ def run_batches(options: argparse.Namespace) -> None:
 
     table(
         "Batches of grey cells, forward and backward",
-        ["batch", "ms a cell", "ms a cell, one at a time"],
+        ["batch", "ms per cell, batched", "ms per cell, one at a time"],
         rows(),
     )
