@@ -1,4 +1,4 @@
-"""A cell with a negative Poisson's ratio, and what holds it together."""
+"""Design a cell with a negative Poisson's ratio, and check that it is one connected piece."""
 
 import flags
 

@@ -24,7 +24,7 @@ print("stiffness, GPa", C, sep="\n")
 print("expansion, 1e-6 / K", 1e6 * expansion, sep="\n")
 print("conductivity, W / (m K)", th.conductivity(weights, [129, 80.4]), sep="\n")
 
-strain = torch.linalg.solve(C, torch.tensor([0.1, 0, 0, 0, 0, 0]))  # a pull of 100 MPa along x
+strain = torch.linalg.solve(C, torch.tensor([0.1, 0, 0, 0, 0, 0]))  # 100 MPa tension along x
 fields = th.local_fields(weights, strain, materials)
 fields.save(options.output / "composite.vti")
 

@@ -1,4 +1,4 @@
-"""A constraint on C: the most stiffness in shear, at a given Young's modulus along the axes."""
+"""A constraint on C: maximize the shear modulus, with a lower limit on Young's modulus."""
 
 import flags
 
@@ -7,11 +7,11 @@ import torch_homo as th
 options = flags.parse(__doc__, resolution=64, steps=300)
 design = th.optimize(
     "shear",
-    constraints=[lambda C: 0.15 - th.young_modulus(C, [1, 0, 0])],  # each is to be at most 0
+    constraints=[lambda C: 0.15 - th.young_modulus(C, [1, 0, 0])],  # met when <= 0
     starts=3,
     resolution=options.resolution,
     max_iterations=options.steps,
 )
 young, shear = th.young_modulus(design.C, [1, 0, 0]), th.shear_modulus(design.C)
-print(f"E = {young:.4f}, G = {shear:.4f}, met: {design.feasible}")
+print(f"E = {young:.4f}, G = {shear:.4f}, feasible: {design.feasible}")
 th.save_picture(options.output / "constraints.png", design.solid)

@@ -1,4 +1,4 @@
-"""Any torch expression in C is an objective: here, a cell that is twice as stiff along z."""
+"""Any torch expression in C can be the objective. This one makes a cell twice as stiff along z."""
 
 import flags
 import torch

@@ -1,4 +1,4 @@
-"""Train one network, which gives a stiff cell for any volume, with DistributedDataParallel.
+"""Use DistributedDataParallel to train one network that gives a stiff cell for any volume.
 
     torchrun --nproc-per-node 2 examples/ddp.py
     python examples/ddp.py
@@ -18,11 +18,11 @@ import torch_homo as th
 from torch_homo.plot import render
 
 SYMMETRY = "reflect6"
-VOLUMES = torch.linspace(0.2, 0.5, 8)  # the batch of all ranks together
+VOLUMES = torch.linspace(0.2, 0.5, 8)  # the whole batch, which the ranks divide
 
 
 class Designer(torch.nn.Module):
-    """From volumes to a loss for each: the cell's softness, and a little of its roughness."""
+    """Maps each volume to its cell's loss: minus the log bulk modulus, plus a roughness penalty."""
 
     def __init__(self, resolution: int, tol: float | None = 1e-2) -> None:
         super().__init__()
@@ -52,14 +52,15 @@ def train(designer: Designer, volumes: torch.Tensor, steps: int) -> None:
     for step in range(steps):
         optimizer.param_groups[0]["lr"] = 0.01 * (1 - step / steps)
         optimizer.zero_grad()
-        # DDP averages over ranks. This weight makes that the mean over cells, even or not.
+        # DDP averages over ranks. This factor turns that into the mean over cells, even when the
+        # ranks have different numbers of cells.
         (model(mine, step / steps).sum() * ranks / len(volumes)).backward()
         optimizer.step()
 
 
 @torch.no_grad()
 def show(designer: Designer, volumes: torch.Tensor, picture: Path) -> None:
-    """Binary cells for volumes between those of the training."""
+    """Solve and draw the binary cells for volumes that the training did not use."""
     figure = Figure(figsize=(10, 2.7), layout="constrained")
     densities = th.exact_volume(designer.logits(volumes), volumes, spread=1)
     for axes, volume, density in zip(

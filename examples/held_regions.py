@@ -1,4 +1,4 @@
-"""Held regions: a stiff cell around three pipes, with their bores void and their walls solid."""
+"""Passive regions: a stiff cell around three pipes, whose bores stay void and walls solid."""
 
 import flags
 import torch

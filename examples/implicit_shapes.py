@@ -1,4 +1,4 @@
-"""Learn the few parameters of shapes: an isotropic strut lattice, and a stiffer TPMS wall."""
+"""Optimize shape parameters: make a strut lattice isotropic, and a TPMS wall stiffer."""
 
 import flags
 import torch
@@ -44,6 +44,6 @@ for (before, after), (name, shape, rate, loss) in zip(figure.subplots(2, 2), run
         schedule.step()
     show(after, f"{name}, trained", shape)
 
-print("radii, before their common shift to the volume:", lattice.radii.tolist())
+print("radii, before the common offset that sets the volume:", lattice.radii.tolist())
 print("weights of P and IWP:", wall.weights.tolist())
 figure.savefig(options.output / "implicit_shapes.png")

@@ -1,4 +1,4 @@
-"""The isotropic cell that is stiffest in shear."""
+"""Maximize the shear modulus of a cell that is constrained to be isotropic."""
 
 import flags
 

@@ -13,5 +13,5 @@ design = th.optimize(
     resolution=options.resolution,
     max_iterations=options.steps,
 )
-print(f"shear modulus: {th.shear_modulus(design.C):.4f}, met: {design.feasible}")
+print(f"shear modulus: {th.shear_modulus(design.C):.4f}, feasible: {design.feasible}")
 th.save_picture(options.output / "min_feature.png", design.solid)

@@ -1,4 +1,4 @@
-"""A loop of your own with MMA, RAMP and a projection: the lightest cell with two given moduli."""
+"""Your own loop with MMA, RAMP and a projection: minimize the volume for given K and G."""
 
 import flags
 

@@ -1,4 +1,4 @@
-"""Design a cell that shrinks when it is heated, from two solids that both expand, and void."""
+"""Design a cell that shrinks when heated. It is made of void and two solids that both expand."""
 
 import flags
 import torch
@@ -15,16 +15,17 @@ points = torch.cartesian_prod(line, line, line).sort(descending=True).values.vie
 
 
 def strut(start: list[float], end: list[float]) -> torch.Tensor:
-    """A blurred strut and its images, in coordinates about the cell's centre."""
+    """A blurred strut and its copies under cubic symmetry. The origin is the cell's centre."""
     offset, axis = points - torch.tensor(start), torch.tensor(end) - torch.tensor(start)
     nearest = (offset @ axis / axis.square().sum()).clamp(0, 1)[..., None] * axis
     return torch.exp(-(offset - nearest).square().sum(-1) / 0.08**2)
 
 
-# From a random start the search ends at the first solid alone. So it starts from a mechanism: a
-# frame of the second solid, whose growth flattens the pyramids that join it to its neighbours.
+# From a random start, the optimizer ends with a cell of the first solid only. So the start is a
+# mechanism: a frame of the second solid, whose expansion flattens the pyramids of struts that join
+# it to the neighbouring cells.
 frame, pyramids = strut([0.3, 0.3, 0], [0.3] * 3), strut([0.5, 0, 0], [0.3] * 3)
-# How much solid each voxel has, and which share of that is the second.
+# Two design variables per voxel: its density, and the share of the second solid in it.
 design = torch.stack([frame.maximum(pyramids), (1 + frame - pyramids) / 2]).requires_grad_()
 cell = th.ThermoelasticHomogenizer(materials, expansion, symmetry=symmetry)
 optimizer = th.MMA([design], symmetry=symmetry, move=0.05)

@@ -8,7 +8,7 @@ import torch_homo as th
 from torch_homo.plot import render
 
 VOLUME, SYMMETRY, BATCH = 0.3, "reflect6", 4
-LEAST, MOST = 0.6, 1.4
+LEAST, MOST = 0.6, 1.4  # the range of Zener ratios
 options = flags.parse(__doc__, resolution=32, steps=300)
 
 network = th.CoordinateNetwork(SYMMETRY, conditions=1, waves=48)
@@ -19,25 +19,25 @@ random = torch.Generator().manual_seed(0)
 
 
 def logits_for(targets: torch.Tensor, resolution: int) -> torch.Tensor:
-    """A cell for each target. The network sees the range as -1 to 1."""
+    """The logits of a cell for each Zener ratio. The network's input runs from -1 to 1."""
     return network(resolution, (2 * (targets - LEAST) / (MOST - LEAST) - 1)[:, None])
 
 
 for step in range(options.steps):
-    # Each place in the batch keeps to its own part of the range, so its warm start stays useful.
+    # Each cell of the batch draws from its own part of the range, so its warm start stays useful.
     places = (torch.arange(BATCH) + torch.rand(BATCH, generator=random)) / BATCH
     targets, progress = LEAST + (MOST - LEAST) * places, step / options.steps
     optimizer.zero_grad()
     logits = logits_for(targets, options.resolution)
     density = th.exact_volume(logits, VOLUME, spread=2 * 6**progress)
     C = cell(th.simp(density, penalty=2 + progress))  # [BATCH, 6, 6]
-    miss = (th.zener_ratio(C) / targets).log().square()
+    mismatch = (th.zener_ratio(C) / targets).log().square()
     smoothing = 0.015 * 0.1**progress * th.roughness(logits)
-    (10 * progress * miss + smoothing - th.bulk_modulus(C).log()).mean().backward()
+    (10 * progress * mismatch + smoothing - th.bulk_modulus(C).log()).mean().backward()
     optimizer.step()
     schedule.step()
 
-# Binary cells for new targets, on a grid twice as fine, with no further optimization.
+# Binary cells for new Zener ratios, on a grid twice as fine, with no further optimization.
 targets = torch.linspace(LEAST, MOST, 5)
 with torch.no_grad():
     density = th.exact_volume(logits_for(targets, 2 * options.resolution), VOLUME, spread=1)

@@ -7,7 +7,8 @@ import torch
 import torch_homo as th
 
 VOLUME, SYMMETRY = 0.3, "reflect6"
-#: The logits' spread, SIMP's penalty and the weight of roughness: from soft and smooth to sharp.
+#: Each stage's spread of the logits, SIMP penalty and weight of the roughness penalty. They take
+#: the design from grey and smooth to nearly binary.
 STAGES = [(2, 2, 0.015), (4, 3, 0.004), (10, 3, 0.0008)]
 
 
@@ -26,7 +27,7 @@ def train(network: th.CoordinateNetwork, resolution: int, steps: int, lbfgs: boo
     adam = torch.optim.Adam(network.parameters(), lr=0.02, betas=(0.9, 0.99))
     each = max(1, steps // len(STAGES))
     for stage in STAGES:
-        if lbfgs:  # a new one for each stage: its memory is of one loss
+        if lbfgs:  # a new optimizer, since its curvature history belongs to the last stage's loss
             torch.optim.LBFGS(
                 network.parameters(), max_iter=each, max_eval=each, line_search_fn="strong_wolfe"
             ).step(functools.partial(closure, *stage))
@@ -37,7 +38,7 @@ def train(network: th.CoordinateNetwork, resolution: int, steps: int, lbfgs: boo
 
 @torch.no_grad()
 def solid_of(network: th.CoordinateNetwork, resolution: int) -> torch.Tensor:
-    """The voxels with the largest logits, at no more than the volume."""
+    """The binary design: the voxels with the largest logits, up to the volume."""
     return th.binarize(th.exact_volume(network(resolution), VOLUME, spread=1), VOLUME, SYMMETRY)
 
 

@@ -16,5 +16,7 @@ design = th.optimize(
     resolution=options.resolution,
     max_iterations=options.steps,
 )
-print(f"missed by {th.target_error(design.C, target).sqrt():.1%}, at volume {design.volume:.3f}")
+print(
+    f"relative error {th.target_error(design.C, target).sqrt():.1%}, at volume {design.volume:.3f}"
+)
 th.save_picture(options.output / "target.png", design.solid)

@@ -1,4 +1,4 @@
-"""Design a porous cell whose conductivity is a given tensor, with its best direction askew."""
+"""Design a porous cell with a given conductivity tensor, which conducts best along x = y."""
 
 import flags
 import torch
@@ -14,12 +14,12 @@ optimizer = th.MMA([rho], move=0.05)
 for step in range(options.steps):
     sharpness = 2 ** (1 + 6 * step / options.steps)
     density = th.project(th.density_filter(rho, radius=2.5), sharpness)
-    miss = (cell(th.simp(density, floor=1e-4)) - target).square().sum()
+    mismatch = (cell(th.simp(density, floor=1e-4)) - target).square().sum()
     optimizer.zero_grad()
-    (miss + 0.002 * density.mean()).backward()  # with a price on material
+    (mismatch + 0.002 * density.mean()).backward()  # the second term penalizes volume
     optimizer.step()
 
-# Some voxels are still grey: cut them at the level that comes closest.
+# Some voxels are still grey. Try nine thresholds, and keep the one that matches the tensor best.
 cuts = density > torch.linspace(0.1, 0.9, 9).view(-1, 1, 1, 1)
 found = th.conductivity(cuts)
 best = (found - target).square().sum((1, 2)).argmin()

@@ -1,4 +1,4 @@
-"""A solve among torch's transforms: a compiled network under autocast, and per-sample gradients."""
+"""Homogenization under torch.compile and autocast, and per-sample gradients with torch.func."""
 
 import copy
 
@@ -13,7 +13,7 @@ torch.manual_seed(0)
 
 
 class Decoder(torch.nn.Module):
-    """From a code to the bulk modulus of the cell that it stands for."""
+    """Decodes a latent code into a cell, and returns the cell's bulk modulus."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -40,5 +40,5 @@ print("targets:", targets, "\nreached:", moduli.detach())
 print(model.cell.report)
 
 exact = copy.deepcopy(model).double()
-slopes = torch.func.vmap(torch.func.grad(exact))(codes.double())  # one solve of four cells
-print("the gradient of each modulus by its code:", slopes.detach(), sep="\n")
+gradients = torch.func.vmap(torch.func.grad(exact))(codes.double())  # one batched solve
+print("the gradient of each modulus with respect to its code:", gradients.detach(), sep="\n")
