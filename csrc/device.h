@@ -1,7 +1,10 @@
 // What a device must provide. cpu/ and cuda/ each declare a `Device` with these methods, and
-// instantiate them for float and double. `sums` is [cell, case], or null if it is not wanted;
-// for a strained pass it is [cell, case, 2], with the energy second. A law with parts has that many
-// cases in each slot.
+// instantiate them for float and double.
+//
+// A system is one load case of one cell. `sums` receives a dot product for each system, as [cell,
+// case], and is null if that is not needed. A pass that applies the unit strains (kStrained) writes
+// [cell, case, 2], with the energy second. In conduction a vector field holds three systems
+// (Law::kParts), so `sums` has three cases for each slot of the field.
 #pragma once
 
 #include "kernels/coarsen.h"
@@ -11,8 +14,8 @@
 #include "kernels/smooth.h"
 #include "kernels/vectors.h"
 
-// The files that walk elements are compiled twice: for one material, and with TH_PHASES for the
-// other laws, as a library that is built when it is first used.
+// The files that loop over elements are compiled twice: once for one isotropic material, and once
+// with TH_PHASES for the other material laws. The second library is built when first used.
 #ifdef TH_PHASES
 #include "kernels/anisotropic.h"
 #include "kernels/conductor.h"
@@ -25,7 +28,7 @@
 #define TH_FOR_LAWS(X) TH_FOR_LAWS_OF(X, float) TH_FOR_LAWS_OF(X, double)
 
 #define TH_DEVICE_METHODS                                                                      \
-  /* Runs a pass on its input plus the interpolated correction, if there is one. */            \
+  /* Runs a pass. A coarse-grid correction, if given, is first added to its input. */          \
   template <class T, class Law, class Pass>                                                    \
   void sweep(const Operator<T, Law>&, const Pass&, const Coarse<const T>& correction,          \
              double* sums) const;                                                              \
@@ -46,7 +49,7 @@
   /* Applies a pointwise update to the `length` values of each system. */                      \
   template <class T, class Update>                                                             \
   void update(const Systems&, int64_t length, const Update&, double* sums) const;              \
-  /* The same where each component of a cell's one vector field is a system. */                \
+  /* As `update`, for conduction: each component of a cell's vector field is a system. */      \
   template <class T, class Update>                                                             \
   void update_components(int64_t cells, const Grid&, const Update&, double* sums) const;       \
   template <class T>                                                                           \

@@ -1,4 +1,4 @@
-// The ops that walk elements, for any device and any law.
+// The ops that loop over the elements of one multigrid level, for any device and material law.
 #pragma once
 
 #include <torch/csrc/stable/library.h>
@@ -18,10 +18,11 @@ Coarse<T> coarse_of(const Arguments& args, const MaybeTensor& field, const Ints&
   return {grid, args.field<T>(field, "coarse", systems, grid)};
 }
 
-// `Materials::visit` turns an op's last arguments, `Element`, into a medium.
+// `Element...` are the types of an op's last arguments, which describe the materials and the
+// voxel's edges. `Materials::visit` builds a Medium from them.
 template <auto open, class Materials, class... Element>
 struct LevelOps {
-  // Calls body(T{}, args, op).
+  // Checks the arguments that define K, and calls body(T{}, args, op) with T the scalar type.
   template <class Body>
   static void with_operator(const Tensor& scale, const Ints& boundary, const Ints& cases,
                             const Element&... element, Body body) {
@@ -37,7 +38,7 @@ struct LevelOps {
     });
   }
 
-  // Calls body(T{}, args, solution).
+  // Checks the arguments that define a solution, and calls body(T{}, args, solution).
   template <class Body>
   static void with_solution(const Tensor& u, const Ints& boundary, const Ints& cases,
                             const Element&... element, Body body) {
@@ -79,7 +80,8 @@ struct LevelOps {
         });
   }
 
-  // All the steps in one call: on a small grid a call from Python costs more than a step.
+  // Makes all Jacobi steps in one call, since on a small grid a call from Python costs more than a
+  // step.
   static void smooth(Tensor scale, Tensor inverse_diagonal, Tensor b, Tensor x, Tensor spare,
                      MaybeTensor coarse, MaybeTensor sums, Floats weights, bool from_zero,
                      Ints coarse_boundary, Ints boundary, Ints cases, Element... element) {

@@ -1,5 +1,6 @@
-// The ops, for any device: each checks its arguments and hands a job to `open(tensor)`, the device.
-// torch_homo/backend/twins.py says what each computes.
+// The ops of the main library, for any device. Each checks its arguments, and passes a description
+// of the work to the Device that `open(tensor)` returns. Their plain torch versions in
+// torch_homo/_backend/reference/ define what they compute.
 #pragma once
 
 #include "level_ops.h"

@@ -1,5 +1,5 @@
-// The ops of the paper's scheme, for any device. torch_homo/backend/paper_twins.py says what each
-// does.
+// The ops of the paper's multigrid scheme, for any device. Their plain torch versions in
+// torch_homo/_backend/reference/ define what they compute.
 #pragma once
 
 #include <torch/csrc/stable/library.h>

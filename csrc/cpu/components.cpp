@@ -1,4 +1,4 @@
-// Pointwise updates on the CPU, where each component of a vector field is a system of its own.
+// CG's vector updates for conduction on the CPU. Each component of a vector field is a system.
 #include "device.h"
 #include "threads.h"
 

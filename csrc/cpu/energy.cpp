@@ -1,4 +1,4 @@
-// C^H and its sensitivities on the CPU.
+// The homogenized C and its sensitivities on the CPU.
 #include "device.h"
 #include "medium.h"
 #include "rows.h"
@@ -17,7 +17,7 @@ class Surroundings {
     rows_ = scratch.zeros<T>(size_t(solution.systems.cases) * 12 * pitch_);
   }
 
-  // Moves to the row (i, j); the rows of a plane come in order.
+  // Moves to the row (i, j). The rows of a plane must be visited in order, from j = 0.
   void move_to(int64_t cell, int i, int j) {
     if (j == 0) stage(cell, i, 0);
     stage(cell, i, j + 1);
@@ -62,7 +62,7 @@ class Surroundings {
   T* rows_;
 };
 
-// Bit kMaxCases * q + p says whether the pair p <= q is wanted.
+// A bit set of pairs of cases p <= q. Bit kMaxCases * q + p is wanted(p, q).
 template <class Wanted>
 uint64_t pairs_where(int cases, Wanted wanted) {
   uint64_t pairs = 0;
@@ -72,7 +72,8 @@ uint64_t pairs_where(int cases, Wanted wanted) {
   return pairs;
 }
 
-// held[k] is the least inverse diagonal among the four nodes at z = k around the row (i, j).
+// Sets held[k] to the smallest inverse diagonal of the four nodes at z = k around the row of
+// elements (i, j). It is 0 if any of them lies in the void.
 template <class T>
 void least_around(const Grid& grid, const T* inverse_diagonal, int i, int j, T* held) {
   const T* rows[4];
@@ -87,7 +88,7 @@ void least_around(const Grid& grid, const T* inverse_diagonal, int i, int j, T* 
   held[grid.z.elements] = held[grid.z.node(grid.z.elements)];
 }
 
-// Adds the mutual energies of the vector of elements at k.
+// Adds the mutual energies of one SIMD vector of elements, which starts at z = k.
 template <class T, class Law>
 TH_INLINE void add_energies(const Medium<T, Law>& medium, const Surroundings<T, Law>& around, int k,
                             const Vec<T> (&constants)[Law::kConstants], uint64_t pairs,
@@ -102,7 +103,7 @@ TH_INLINE void add_energies(const Medium<T, Law>& medium, const Surroundings<T, 
   }
 }
 
-// Adds the derivatives of the weighted energies by each constant.
+// Adds the derivative of the weighted sum of the energies with respect to each material constant.
 template <class T, class Law>
 TH_INLINE void add_slopes(const Medium<T, Law>& medium, const Surroundings<T, Law>& around, int k,
                           const T (&weights)[kMaxCases][kMaxCases], uint64_t pairs,

@@ -11,14 +11,14 @@ TH_INLINE void read_face(const T* low_x, const T* high_x, Vec<T> (&face)[4]) {
   face_modes(load(low_x), load(high_x), load(low_x + 1), load(high_x + 1), face);
 }
 
-// Spreads the forces on a row of faces over their corners, a vector at a time along z.
+// Turns the forces on a row of faces into nodal forces, one SIMD vector at a time along z.
 template <class T>
 struct Outlet {
   using V = Vec<T>;
-  V* carry;  // [3]: the forces that the plane before this one puts on these nodes
+  V* carry;  // [3]: the forces that the previous plane of elements puts on these nodes
   T* force;
   int64_t pitch;
-  V spill[3][2] = {};  // those that the vector before this one puts on its high-z nodes
+  V spill[3][2] = {};  // the forces that the previous SIMD vector puts on its nodes at high z
 
   TH_INLINE void scatter(const V (&faces)[3][4]) {
     V edge[3][2];
@@ -32,7 +32,7 @@ struct Outlet {
     complete(edge);
   }
 
-  // The same for faces without forces.
+  // As `scatter`, for void faces: only the forces of the previous vector and plane are written.
   TH_INLINE void pass_on() {
     V edge[3][2];
     TH_UNROLL

@@ -1,9 +1,10 @@
 // The product K x over a tile: plane by plane along x, in blocks of a few rows along y.
 //
-// Each element is computed once, and shares the Hadamard transform with its neighbours: a row hands
-// its upper faces to the next row, a vector its last lane to the next vector along z, and a plane
-// its forces to the next plane. A tile repeats one row and one plane of elements at its low sides,
-// so that tiles write disjoint nodes. A block is staged, multiplied and written while it is in L1.
+// Each element is computed once, and shares parts of the Hadamard transform with its neighbours. A
+// row passes its upper faces to the next row, a SIMD vector passes its last lane to the next vector
+// along z, and a plane passes its forces to the next plane. A tile recomputes one row and one plane
+// of elements at its low sides, so that no two tiles write the same node. A block is copied to
+// scratch memory ("staged"), multiplied and written while it is in the L1 cache.
 #pragma once
 
 #include "medium.h"
@@ -14,8 +15,8 @@ namespace homo::cpu {
 
 constexpr int kMaxBlockRows = 16;
 
-// The parts of the fields that the next block will touch. They are fetched during the arithmetic of
-// this one; otherwise memory would idle now, and the core would idle while they stream in.
+// The parts of the fields that the next block will access. They are prefetched during the
+// arithmetic of the current block, so that memory traffic and arithmetic overlap.
 template <class T>
 struct Upcoming {
   const T* vectors[3];
@@ -38,11 +39,11 @@ struct Upcoming {
   }
 };
 
-// What one vector's width of a row of elements hands to the next row.
+// What one SIMD vector of elements passes on to the vector in the next row along y.
 template <class T>
 struct Column {
   Vec<T> faces[3][4], forces[3][4];  // the modes of its upper faces, and the forces on them
-  bool live;                         // whether those are set, which they are not after void
+  bool live;                         // whether both are set; false if the last row was void here
 };
 
 template <class T>
@@ -51,8 +52,8 @@ struct Block {
   const T* scales[kMaxBlockRows];  // each row's first field, or `void_row`
   const T* void_row;
   int64_t field_stride;
-  T shares[kMaxBlockRows];  // how much of each row's energy counts,
-  const T* z_shares;        // and of each element's along it
+  T shares[kMaxBlockRows];  // the weight of each row's energy
+  const T* z_shares;        // the weight of each element's energy within a row
   const T* nodes[2];        // at low and high x: [rows + 1, 3, pitch]
   Column<T>* columns;       // [vector]
   Vec<T>* carries;          // [rows, vector, 3]
@@ -60,11 +61,13 @@ struct Block {
   Upcoming<T> upcoming;
 };
 
-// Adds the block's energy, if kStrained, to that of each part. `medium` is a Medium<T, Law>.
+// Computes K x for a block. If kStrained, it also adds the block's energy to energy[part], for each
+// of the law's parts. `medium` points to a Medium<T, Law>.
 template <class T, class Law, bool kStrained>
 void element_block(const void* medium, const Block<T>& block, Sum<T>* energy);
 
-// An operator whose law is behind a pointer, so that one walk serves them all.
+// An Operator whose material law is hidden behind a function pointer, so that `march` is compiled
+// only once for all laws.
 template <class T>
 struct AnyOperator {
   Grid grid;
@@ -86,11 +89,12 @@ struct AnyOperator {
   }
 };
 
-// Marches `walker` over a tile, whose positions may start below zero and then wrap around.
-//   stage(i, j, row)          copies x at a stored row of nodes to [3, pitch]
-//   emit(i, j, x, kx, masks)  takes a row of the result, which it must multiply by the masks
-//   aim(next, here, upcoming) names the rows that will be staged and emitted next
-//   end_plane(i, energy)      follows the rows of each plane, with the energy of each part
+// Computes K x over a tile. Positions in the tile may be negative, and then wrap around. `walker`
+// does the reading and writing, in these methods:
+//   stage(i, j, row)           copies x at a stored row of nodes to row[3, pitch]
+//   emit(i, j, x, kx, masks)   receives a row of K x, which it must multiply by the masks
+//   aim(next, here, upcoming)  sets the addresses to prefetch for the next block
+//   end_plane(i, energy)       is called after each plane, with the energy of each part
 template <class T, bool kStrained, class Walker>
 TH_INLINE void march(const AnyOperator<T>& op, const Tile& tile, Scratch& scratch, Walker& walker) {
   const Grid grid = op.grid;

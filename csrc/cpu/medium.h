@@ -1,4 +1,4 @@
-// Reading a medium's fields, a vector at a time.
+// Reading a medium's fields, one SIMD vector at a time.
 #pragma once
 
 #include "../kernels/medium.h"
@@ -6,8 +6,9 @@
 
 namespace homo::cpu {
 
-// The constants of the elements from `at` on, of which the row has `left`, from the first `fields`
-// fields. Returns whether any of them is solid.
+// Computes the constants of one SIMD vector of elements from the first `fields` fields. `at` points
+// to the first element, and `left` is the number of elements left in the row. Returns whether any
+// of the elements is solid.
 template <class T, class Law>
 TH_INLINE bool read_constants(const Medium<T, Law>& medium, int fields, const T* at,
                               int64_t field_stride, int left,
@@ -18,7 +19,8 @@ TH_INLINE bool read_constants(const Medium<T, Law>& medium, int fields, const T*
   medium.set(total, constants);
   for (int f = 1; f < fields; ++f) {
     const Vec<T> value = read(at + f * field_stride);
-    // Among many phases most are absent from a vector, and a long row of the table is worth a test.
+    // With many phases, most are absent from any one vector. Testing for that pays off when a phase
+    // has many constants.
     if (Law::kConstants > 6 && !any<T>(value)) continue;
     medium.add(f, value, constants);
     total += value;

@@ -1,5 +1,5 @@
-// The paper's scheme on the CPU, node by node: threaded, but not vectorized. It is a library of its
-// own, built when it is first used.
+// The paper's multigrid scheme on the CPU. It works node by node, and is threaded but not
+// vectorized. It is a separate library, built when first used.
 #include "../paper_ops.h"
 #include "device.h"
 #include "threads.h"
@@ -8,7 +8,7 @@ namespace homo::cpu {
 
 template <class Body>
 void Device::for_points(const Box& box, const Body& body) const {
-  // A point costs as much as some dozens of voxels of a vectorized pass.
+  // The work is counted in voxels of a vectorized pass, and a point costs about 32 of those.
   for_planes(box.groups, box.nx, 32 * box.groups * box.nx * box.plane(), [&](Scratch&) {
     return [&](int64_t group, int i) {
       for (int j = 0; j < box.ny; ++j) {

@@ -8,7 +8,8 @@
 namespace homo::cpu {
 namespace {
 
-// `next` is a row that will be read as input, `here` one that will be written.
+// Each `aim` sets the addresses that a pass prefetches. `next` is the row that it will read next as
+// input, and `here` the row that it will write next.
 template <class T>
 TH_INLINE void aim(const Force<T>& pass, Node next, Node here, Upcoming<T>& rows) {
   if (pass.u.data) rows.vectors[0] = pass.u.data + next.vector;
@@ -35,7 +36,7 @@ TH_INLINE void aim(const Smooth<T>& pass, Node next, Node here, Upcoming<T>& row
   rows.scalars[1] = pass.inverse_diagonal + (pass.x.data ? here : next).scalar;
 }
 
-// The half of a walker (see march.h) that reads a pass's input.
+// The methods of a walker (see `march` in march.h) that read a pass's input.
 template <class T, class Pass>
 struct Reader {
   Grid grid;
@@ -63,7 +64,7 @@ struct Reader {
   }
 };
 
-// Writes a pass's output, and leaves its dot product and energy in `partials`, plane by plane.
+// A walker that writes a pass's output, and each plane's dot product and energy to `partials`.
 template <class T, class Pass>
 struct Writer : Reader<T, Pass> {
   double* partials;  // [plane, stride]
@@ -97,7 +98,7 @@ struct Writer : Reader<T, Pass> {
   }
 };
 
-// Restricts the residual as it appears, so that it never goes to memory.
+// A walker that restricts each row of the residual at once, so that the residual is never stored.
 template <class T>
 struct Restrictor : Reader<T, Residual<T>> {
   const Restriction<T>* restriction;

@@ -1,4 +1,4 @@
-// Adds the CPU kernels of several phases and of conduction to the schemas of ops.cpp.
+// Registers the CPU kernels of several phases and of conduction for the ops that ops.cpp declares.
 #include "../phase_ops.h"
 #include "device.h"
 

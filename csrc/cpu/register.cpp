@@ -1,4 +1,4 @@
-// Adds the CPU kernels to the schemas of ops.cpp.
+// Registers the main CPU kernels for the ops that ops.cpp declares.
 #include "../ops.h"
 #include "device.h"
 

@@ -1,4 +1,5 @@
-// Rows of nodes in scratch memory: [3, pitch], with the node past the last element filled in.
+// Rows of nodes along z in scratch memory, as [3, pitch]. Such a row also holds the node at the far
+// end of the last element, which on a periodic axis is a copy of node 0.
 #pragma once
 
 #include "../kernels/grid.h"
@@ -6,10 +7,11 @@
 
 namespace homo::cpu {
 
-// What a position along x or y means for one load case.
+// The stored node and element at a position along x or y, and its mirror conditions in one load
+// case.
 struct Position {
   int node, element;   // stored indices, or -1 beyond a mirror
-  int fixed, negated;  // components, as bits
+  int fixed, negated;  // the components that are held at zero or change sign, as bits
 
   TH_INLINE Position(const Axis& axis, int index, int i, int load_case)
       : node(axis.node(i)),
@@ -26,7 +28,7 @@ TH_INLINE void copy_to_scratch(const T* from, int n, int pitch, T* row) {
   });
 }
 
-// Turns a row of stored nodes into the row that elements see.
+// Completes a copied row of stored nodes, so that it has the values at all corners of its elements.
 template <class T>
 class RowEnds {
  public:
@@ -36,7 +38,8 @@ class RowEnds {
     for (int c = 0; c < 3; ++c) sign_[c] = negated >> c & 1 ? -1 : 1;
   }
 
-  // Appends the wrapped or reflected node, and negates the components that x and y mirrors do.
+  // Appends the periodic or mirror image that ends the row. Then changes the sign of the components
+  // in `negated`, which come from the mirrors normal to x and y.
   TH_INLINE void finish(T* row, int negated) const {
     if (source_ != n_) {
       TH_UNROLL
@@ -52,7 +55,7 @@ class RowEnds {
   T sign_[3];
 };
 
-// Adds what a periodic row [3, pitch] has at position n to position 0.
+// Adds the values at position n of a periodic row [3, pitch] to position 0, which is the same node.
 template <class T>
 TH_INLINE void wrap_ends(T* row, int pitch, int n) {
   TH_UNROLL
@@ -68,7 +71,8 @@ struct Masks {
   const T* row[3];
 };
 
-// The masks of a row, indexed by the components that its x and y positions fix.
+// Eight sets of masks for a row, indexed by the bits of the components that are fixed by the mirror
+// planes normal to x and y.
 template <class T>
 const Masks<T>* free_masks(const Axis& z, int load_case, Scratch& scratch) {
   const int pitch = pitch_for<T>(z.elements), ends = fixed_components(z, 2, 0, load_case);

@@ -143,7 +143,7 @@ TH_INLINE Vec<T> shuffle(Vec<T> a, Vec<T> b, Pick pick) {
   return shuffle<T>(a, b, pick, std::make_integer_sequence<int, kWidth<T>>());
 }
 
-// The values one place earlier in the row than those of `current`.
+// `current` shifted up by one lane, with the last lane of `previous` in its first.
 template <class T>
 TH_INLINE Vec<T> one_before(Vec<T> previous, Vec<T> current) {
   return shuffle<T>(previous, current, [](int l) { return l + kWidth<T> - 1; });
@@ -155,17 +155,18 @@ TH_INLINE Vec<T> alternate(Vec<T> a, Vec<T> b) {
   return shuffle<T>(a, b, [](int l) { return 2 * l + kFirst; });
 }
 
-// Half kHalf of the values even[0], odd[0], even[1], ...
+// The first (kHalf = 0) or second half of the sequence even[0], odd[0], even[1], ...
 template <class T, int kHalf>
 TH_INLINE Vec<T> interleave(Vec<T> even, Vec<T> odd) {
   return shuffle<T>(even, odd,
                     [](int l) { return (l + kHalf * kWidth<T>) / 2 + l % 2 * kWidth<T>; });
 }
 
-// Keeps the compiler from carrying memory in registers across this point, only to spill it again.
+// A compiler barrier. Without it, the compiler keeps loaded values in registers across this point,
+// and then has to spill them.
 TH_INLINE void fence() { asm volatile("" ::: "memory"); }
 
-// A long sum, in float64 lanes. Kernels add short runs in T and pass them here.
+// A long sum, accumulated in float64 lanes. Kernels sum short runs in T, and add the results here.
 template <class T>
 class Sum {
  public:

@@ -77,7 +77,8 @@ void Device::coarsen(const Coarsening<T>& job) const {
   });
 }
 
-// For each shift along z, whole rows are combined first; only that sum needs its ends unfolded.
+// For each offset along z, the filter first sums whole rows over the offsets along x and y. Only
+// that sum then needs its ends extended by periodic or mirror images.
 template <class T>
 void Device::correlate(const Correlation<T>& job) const {
   const Grid& grid = job.grid;

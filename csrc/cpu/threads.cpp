@@ -5,8 +5,8 @@
 namespace homo::cpu {
 namespace {
 
-// Displacements decay to denormals in a soft phase, and x86 takes a hundred times longer over
-// those.
+// Flushes denormal numbers to zero while it exists. Displacements decay to denormals in a soft
+// phase, and arithmetic on those is about a hundred times slower on x86.
 struct FlushDenormals {
 #ifdef __SSE2__
   const unsigned saved = _mm_getcsr();
@@ -19,7 +19,8 @@ struct alignas(64) CacheLine {
   char bytes[64];
 };
 
-// Blocks that overflowed the main one are kept until the task ends; then it grows to fit them all.
+// A thread's scratch memory. Requests that do not fit `main` get blocks in `overflow`. When the
+// task ends, those are freed, and `main` grows to the total size.
 struct Arena {
   std::vector<CacheLine> main;
   std::vector<std::vector<CacheLine>> overflow;

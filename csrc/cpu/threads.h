@@ -1,4 +1,4 @@
-// Sharing work among torch's threads, and the scratch memory of each.
+// Dividing work among torch's threads, and each thread's scratch memory.
 #pragma once
 
 #include <atomic>
@@ -14,8 +14,9 @@ namespace homo::cpu {
 
 int thread_count();
 
-// Runs task(0), ..., task(count - 1), each thread taking the next as it comes free, with denormals
-// flushed to zero. `work` is the job's size in voxels: a small job stays on the calling thread.
+// Runs task(0), ..., task(count - 1), with denormals flushed to zero. Each thread takes the next
+// task when it is free. `work` is the total size in voxels; below kSerialWork, the calling thread
+// runs all tasks.
 void run_tasks(int64_t count, int64_t work, const std::function<void(int64_t)>& task);
 
 constexpr int64_t kSerialWork = 3000;
@@ -36,13 +37,15 @@ class Scratch {
   size_t used_ = 0;
 };
 
-// The length of a scratch row for n values and a ghost, with a spare vector to read or write into.
+// The length of a scratch row for n values and one ghost value. It includes a spare SIMD vector, so
+// that whole vectors can be read and written past the end.
 template <class T>
 constexpr int pitch_for(int n) {
   return (n / kWidth<T> + 2) * kWidth<T>;
 }
 
-// Calls body(cell, i) for each x-plane i of each cell; `make_body(scratch)` sets it up once a task.
+// Calls body(cell, i) for each x-plane i of each cell. Each task creates its body once, by calling
+// make_body(scratch).
 template <class MakeBody>
 void for_planes(int64_t cells, int planes, int64_t work, MakeBody make_body) {
   const int64_t total = cells * planes;
@@ -65,7 +68,7 @@ class Partials {
 
   double* at(int64_t group, int64_t part) { return &values_[(group * parts_ + part) * width_]; }
 
-  // out is [group, width], or null if nobody asked.
+  // Adds up the parts into out[group, width]. Does nothing if out is null.
   void total(double* out) {
     for (int64_t g = 0; out && g < groups_; ++g) {
       for (int w = 0; w < width_; ++w) {

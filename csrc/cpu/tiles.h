@@ -1,4 +1,4 @@
-// How the nodes of a pass are shared out among tasks.
+// How the nodes of a pass are divided among tasks.
 #pragma once
 
 #include "../kernels/grid.h"
@@ -11,10 +11,11 @@ struct Tile {
   int64_t cell;
   int slot;
   int x0, x1, y0, y1;
-  int band;  // which of the tiles along y
+  int band;  // the tile's index along y
 };
 
-// Cuts the systems into tiles that start on even nodes. The cut along y depends on the shape alone.
+// Cuts the systems into tiles that start on even nodes. The cuts along y depend only on the grid's
+// shape, so that sums do not depend on the number of threads.
 class Tiling {
  public:
   Tiling(const Grid& grid, const Systems& systems, int value_bytes)
@@ -26,7 +27,8 @@ class Tiling {
     bands_ = ceil_div(ny_, larger(16, kPlaneBytes / row_bytes));
     const int64_t columns = systems.count() * bands_, threads = thread_count();
     const bool shared = threads > 1 && work_ >= kSerialWork;
-    // Several tasks a thread even out void and a busy core, while they stay long enough to pay.
+    // Several tasks per thread balance the load when regions are void or a core is busy. Each tile
+    // recomputes one plane, so tiles must not be too short.
     const int64_t wanted = larger(ceil_div(threads, columns),
                                   smaller<int64_t>(ceil_div(8 * threads, columns), nx_ / 32));
     slabs_ = shared ? int(larger<int64_t>(1, smaller<int64_t>(wanted, nx_ / 4))) : 1;
@@ -56,7 +58,7 @@ class Tiling {
             band};
   }
 
-  static constexpr int kPlaneBytes = 384 << 10;  // what a tile carries between planes stays in L2
+  static constexpr int kPlaneBytes = 384 << 10;  // so that a tile's data for one plane fits in L2
 
   static int cut(int n, int part, int parts) {
     return part == parts ? n : int(int64_t(n) * part / parts) & ~1;

@@ -1,4 +1,4 @@
-// Interpolation and restriction a row at a time, so that they run inside a pass.
+// Interpolation and restriction of one row at a time, so that they can be fused into a pass.
 #pragma once
 
 #include "../kernels/transfer.h"
@@ -7,7 +7,8 @@
 
 namespace homo::cpu {
 
-// The links between two grids, with the weights along z laid out for even and for odd fine nodes.
+// The interpolation between two grids along each axis. The weights along z are tabulated separately
+// for the even and the odd fine nodes.
 template <class T>
 struct RowLinks {
   Link x, y, z;
@@ -72,7 +73,7 @@ TH_INLINE void add_interpolated(const RowLinks<T>& links, const T* field, int i,
   }
 }
 
-// Gathers fine rows into the coarse nodes under a tile.
+// Restricts fine rows, one at a time, to the coarse nodes that belong to a tile.
 template <class T>
 class Restriction {
  public:
@@ -115,14 +116,16 @@ class Restriction {
   }
 
  private:
-  // The coarse nodes of this tile that one fine position adds to; `fresh` marks the first to do so.
+  // The coarse nodes of this tile to which one fine position contributes. `fresh` marks a node's
+  // first contribution, which overwrites the node instead of adding to it.
   struct Targets {
     int count, node[2], fixed[2];
     bool fresh[2];
     T weight[2];
   };
 
-  // Widens [begin, end) to all the fine positions that reach the coarse nodes under it.
+  // Lists the Targets of each fine position along one axis. It first lowers `begin`, so that
+  // [begin, end) holds every fine position that contributes to the tile's coarse nodes.
   static const Targets* plan(const Link& link, int index, int load_case, int& begin, int end,
                              Scratch& scratch) {
     const int first = link.below(begin);
@@ -134,7 +137,8 @@ class Restriction {
       bool fresh = true;
       for (int i = larger(begin, link.first(node)); i < smaller(end, link.first(node) + 4); ++i) {
         const T weight = link.share<T>(i, node);
-        // The last node of a coarse mirror may be out of every fine node's reach, yet must be set.
+        // On a mirrored axis, the last coarse node may get no contribution, but must still be
+        // written.
         if (weight == 0 && !(fresh && i == end - 1)) continue;
         Targets& t = targets[i - begin];
         t.node[t.count] = node;

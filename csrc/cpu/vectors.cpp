@@ -5,8 +5,8 @@
 namespace homo::cpu {
 namespace {
 
-constexpr int64_t kBlock = 16384;  // values a task
-constexpr int kRun = 512;          // values that are summed in T before they go to float64
+constexpr int64_t kBlock = 16384;  // values per task
+constexpr int kRun = 512;          // values that are summed in T before being added in float64
 
 // Calls run(first, count) for the runs of one block of a vector.
 template <class Run>

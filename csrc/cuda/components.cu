@@ -1,4 +1,4 @@
-// Pointwise updates on a GPU, where each component of a vector field is a system of its own. A
+// CG's vector updates for conduction on a GPU. Each component of a vector field is a system. A
 // block takes a run of consecutive nodes of one component in one x-plane.
 #include "threads.cuh"
 

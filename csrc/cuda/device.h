@@ -18,7 +18,7 @@ class Device {
  public:
   TH_DEVICE_METHODS
 
-  // Grids are one-dimensional, since only x may exceed 65535 blocks.
+  // Launch grids are one-dimensional, since only their x dimension may exceed 65535 blocks.
   template <class... Params, class... Args>
   void launch(void (*kernel)(Params...), int64_t blocks, dim3 threads, size_t shared_bytes,
               const Args&... args) const {
@@ -33,8 +33,8 @@ class Device {
     if (status != cudaSuccess) fail(cudaGetErrorString(status));
   }
 
-  // Calls run(partials), which launches a kernel that fills [group, part, width], and adds up the
-  // parts into out[group, width] in a fixed order. If out is null, so is partials.
+  // Calls run(partials), which must launch a kernel that fills partials[group, part, width]. Then
+  // adds up the parts into out[group, width], in a fixed order. If out is null, so is partials.
   template <class Run>
   void reduce(int64_t groups, int64_t parts, int width, double* out, Run run) const {
     if (!out) return run(nullptr);

@@ -1,14 +1,14 @@
-// C^H and its sensitivities on a GPU. A block takes 32 elements at a time and gives each load case
-// a warp. The warps exchange their strains through shared memory; all six would not fit
-// registers.
+// The homogenized C and its sensitivities on a GPU. A block takes 32 elements at a time, and gives
+// each load case a warp. The strains of all six cases would not fit in one thread's registers, so
+// the warps exchange them through shared memory.
 #include "threads.cuh"
 
 namespace homo::cuda {
 namespace {
 
-constexpr int kRounds = 32;  // runs of kWarp elements a block
+constexpr int kRounds = 32;  // a block handles this many runs of kWarp elements
 
-// The blocks that share a multiprocessor, which limits the registers of a thread.
+// How many blocks should fit on one multiprocessor. This limits the registers per thread.
 template <class T, class Law>
 constexpr int kResident = sizeof(T) == 4 && Law::kConstants == 1 ? 3 : 1;
 
@@ -39,7 +39,8 @@ struct Share {
   }
 };
 
-// The strain of this warp's case, which the others can read once this returns.
+// Computes the strain in this warp's load case. It also writes the strain to shared memory, where
+// the other warps can read it once this returns.
 template <class T, class Law>
 __device__ __forceinline__ Strain<T, Law> share_strain(const Solution<T, Law>& solution,
                                                        int64_t cell, int i, int j, int k) {

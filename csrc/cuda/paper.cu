@@ -1,4 +1,5 @@
-// The paper's scheme on a GPU, a node a thread. It is a library of its own, built when first used.
+// The paper's multigrid scheme on a GPU, with one thread per node. It is a separate library, built
+// when first used.
 #include "../paper_ops.h"
 #include "threads.cuh"
 #include "torch_device.h"

@@ -1,16 +1,17 @@
 // The passes of the solver on a GPU: force, product, smoothing and restriction.
 //
-// A block holds a tile of the yz-plane, a warp a row along z, and marches along x. Each thread
-// reads its own node, computes the element that has that node as its low corner, and collects the
-// forces on the node: from the row below through shared memory, from the lane before by a shuffle,
-// and from the plane before in registers. The tile's outermost threads only serve the others, so no
-// two blocks write one node and nothing is atomic.
+// A block holds a tile of the yz-plane, with one warp per row along z, and marches along x. Each
+// thread reads its own node, and computes the element that has this node as its low corner. It then
+// collects the forces on the node: from the row below through shared memory, from the previous lane
+// by a shuffle, and from the previous plane in registers. The tile's outermost threads compute but
+// do not write, so no two blocks write the same node, and no atomics are needed.
 #include "transfer.cuh"
 
 namespace homo::cuda {
 namespace {
 
-// Fewer rows leave each thread more registers.
+// The rows of threads in a block. Float64 and laws with more constants need more registers per
+// thread, and so get fewer rows.
 template <class T, class Law>
 constexpr int kRows = sizeof(T) == 8 || Law::kConstants > 6 ? 8
                       : Law::kConstants > 1                 ? 12
@@ -23,7 +24,8 @@ struct SweepShared {
   BlockSums<2 * Law::kParts> sums;
 };
 
-// The tiles of one system. They depend on its shape alone, so sums repeat on any GPU.
+// The tiles of one system. They depend only on the grid's shape, so the order of summation is the
+// same on every GPU.
 struct Tiles {
   int rows, along_x, along_y, along_z, planes;
 
@@ -31,7 +33,8 @@ struct Tiles {
     along_y = ceil_div(grid.y.nodes(), most_rows - 2);
     rows = ceil_div(grid.y.nodes(), along_y) + 2;
     along_z = ceil_div(grid.z.nodes(), kWarp - 2);
-    // About a thousand blocks fill a large GPU; each repeats one plane, so they are not too short.
+    // About a thousand blocks fill a large GPU. Each block recomputes one plane, so it gets at
+    // least 8.
     planes = larger(8, ceil_div(grid.x.nodes(), ceil_div(1024, along_y * along_z)));
     along_x = ceil_div(grid.x.nodes(), planes);
   }
@@ -39,7 +42,8 @@ struct Tiles {
   TH_INLINE int64_t count() const { return int64_t(along_x) * along_y * along_z; }
 };
 
-// The forces on the faces at low y of a thread's element; those at high y go to shared memory.
+// Computes the forces on a thread's element. Those on its face at low y go to `faces`, and those at
+// high y to shared memory.
 template <bool kStrained, class T, class Law>
 __device__ __forceinline__ void element_forces(const Medium<T, Law>& medium,
                                                const T (&low_x)[3][2][2],
@@ -66,7 +70,8 @@ __device__ __forceinline__ void element_forces(const Medium<T, Law>& medium,
   }
 }
 
-// K x at a thread's node for component c, from its element's lower face and its neighbours'.
+// Component c of K x at a thread's node. It adds the forces on the lower face of the thread's
+// element to those from the neighbouring elements.
 template <class Law, class T>
 __device__ __forceinline__ T collect(int c, const T (&face)[4], T& carry) {
   const auto& upper = shared<SweepShared<T, Law>>().upper[c];
@@ -119,7 +124,8 @@ __global__ void __launch_bounds__(kWarp*(kRows<T, Law>))
   const Interpolator<T> interpolator(grid, kCorrected ? correction.grid : grid, larger(node_j, 0),
                                      larger(node_k, 0));
 
-  // x at node i of this thread's line, and the constants of the element that ends there.
+  // `fetch(i)` loads x at this thread's node in plane i, and the constants of the element between
+  // planes i - 1 and i.
   T ahead[3], constants_ahead[Law::kConstants];
   const auto fetch = [&](int i) {
     const int node_i = grid.x.node(i), element_i = grid.x.element(i - 1);
@@ -149,7 +155,7 @@ __global__ void __launch_bounds__(kWarp*(kRows<T, Law>))
     const int flips = negated ^ negated_components(grid.x, 0, i + 1, load_case);
     TH_UNROLL
     for (int c = 0; c < 3; ++c) tile.x[c][row][lane] = flips >> c & 1 ? -ahead[c] : ahead[c];
-    if (i + 1 < x1) fetch(i + 2);  // in flight during the arithmetic below
+    if (i + 1 < x1) fetch(i + 2);  // these loads overlap with the arithmetic below
     __syncthreads();
     T high_x[3][2][2], faces[3][4], energy[kParts];
     TH_UNROLL

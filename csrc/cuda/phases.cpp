@@ -1,4 +1,4 @@
-// Adds the CUDA kernels of several phases and of conduction to the schemas of ops.cpp.
+// Registers the CUDA kernels of several phases and of conduction for the ops that ops.cpp declares.
 #include "../phase_ops.h"
 #include "torch_device.h"
 

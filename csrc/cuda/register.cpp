@@ -1,5 +1,6 @@
-// Adds the CUDA kernels to the schemas of ops.cpp, whose library must be loaded first. The kernels'
-// own files do not see torch, which keeps nvcc quick.
+// Registers the main CUDA kernels for the ops that ops.cpp declares. The CPU library, which holds
+// ops.cpp, must be loaded first. The .cu files of this library include no torch headers, which
+// keeps nvcc fast.
 #include "../ops.h"
 #include "torch_device.h"
 

@@ -1,4 +1,5 @@
-// Stencils over scalar fields on a GPU, a point a thread: the diagonal, coarsening and the filter.
+// Stencils over scalar fields on a GPU, with one thread per point: the diagonal, coarsening and the
+// design filter.
 #include "threads.cuh"
 
 namespace homo::cuda {

@@ -1,10 +1,10 @@
-// The second half of every sum on a GPU.
+// The second stage of every sum on a GPU: adding up the blocks' partial sums.
 #include "threads.cuh"
 
 namespace homo::cuda {
 namespace {
 
-// A block for each sum.
+// Each block computes one entry of `out`.
 __global__ void __launch_bounds__(kBlock)
     add_parts_kernel(const double* partials, const int64_t parts, const int width, double* out) {
   const double* const first = partials + blockIdx.x / width * parts * width + blockIdx.x % width;

@@ -1,4 +1,5 @@
-// What the kernels share: one thread's access to memory, reductions, and a thread for each point.
+// What the CUDA kernels share: a thread's access to memory, reductions, and a kernel with one
+// thread per point.
 #pragma once
 
 #include "device.h"
@@ -60,7 +61,7 @@ struct BlockSums {
   }
 };
 
-constexpr int kPerThread = 16;  // values that a thread sums in T before they go to float64
+constexpr int kPerThread = 16;  // values that a thread sums in T before adding in float64
 constexpr int kRun = kBlock * kPerThread;
 const dim3 kThreads(kWarp, kBlock / kWarp);
 

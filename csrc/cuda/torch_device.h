@@ -1,4 +1,4 @@
-// A tensor's device, made current until the end of the op, with torch's stream and allocator.
+// Makes a tensor's GPU the current device until the op ends, and uses torch's stream and allocator.
 #pragma once
 
 #include <torch/csrc/stable/accelerator.h>
@@ -22,7 +22,8 @@ class TorchDevice : public Device {
   }
 
  private:
-  // The allocator orders reuse on the current stream, so this may be freed before the kernels run.
+  // Torch's allocator reuses memory only in stream order, so this tensor can safely be freed before
+  // the queued kernels have run.
   double* scratch(int64_t count) const override {
     scratch_ = torch::stable::new_empty(like_, {count}, ScalarType::Double);
     return static_cast<double*>(scratch_->data_ptr());

@@ -1,5 +1,5 @@
-// Interpolation and restriction, a node a thread. Neighbouring threads share their reads through
-// L1.
+// Interpolation and restriction with one thread per node. Neighbouring threads read the same
+// values, which the L1 cache serves.
 #pragma once
 
 #include "threads.cuh"

@@ -1,8 +1,9 @@
-// The law of any elastic phases, whose constants are the upper triangle of a voxel's 6 x 6
-// stiffness.
+// The material law of anisotropic elastic phases. Its 21 constants are the upper triangle of a
+// voxel's 6 x 6 stiffness.
 //
-// Within an element the strain is a sum of 7 orthogonal terms: the mean, one that is linear along
-// each axis a, and one that is bilinear across it. The energy is the sum of theirs.
+// Within an element the strain is a sum of 7 orthogonal terms: the mean (term 0), a term that is
+// linear along axis a (1 + a), and a term that is bilinear in the two other axes (4 + a). The
+// element's energy is the sum of the terms' energies.
 #pragma once
 
 #include <cmath>
@@ -16,7 +17,7 @@ struct Anisotropic : Solid<T> {
   static constexpr int kConstants = 21;
   static constexpr bool kLikesCubes = false;
 
-  T g[3][3];  // [degree, axis]: the gradient of a unit mode, times the norm of such a term
+  T g[3][3];  // [degree, axis]: a unit mode's gradient, times the L2 norm of a term of that degree
 
   explicit Anisotropic(const double* h) : Solid<T>(h) {
     for (int t = 0; t < 9; ++t) {
@@ -24,12 +25,13 @@ struct Anisotropic : Solid<T> {
     }
   }
 
-  // Whether a term has Voigt component i.
+  // Whether Voigt component i of a strain term can be non-zero.
   TH_INLINE static constexpr bool has(int term, int i) {
     return term < 4 ? i != term - 1 : i < 3 ? i == term - 4 : i - 3 != term - 4;
   }
 
-  // Calls link(component of a term, coefficient, member of d) for the non-zeros of the map between.
+  // Visits each non-zero of the linear map from the deformation d to the strain terms e, by calling
+  // link(component of e, coefficient, member of d).
   template <class Terms, class Members, class Link>
   TH_INLINE void for_links(Terms& e, Members& d, Link link) const {
     TH_UNROLL

@@ -1,22 +1,23 @@
-// The law of one isotropic material, whose constant is a voxel's scale.
+// The material law of one isotropic material. Its only constant is a voxel's scale.
 #pragma once
 
 #include "medium.h"
 
 namespace homo {
 
-// The element matrix is diagonal(stiffness) times a coupling with a unit diagonal, block by block.
-// A cube (kCube) has the same constants along each axis, which saves a sixth of the arithmetic.
+// In the basis of Deformation, the element matrix is block diagonal. Each block is stored as its
+// diagonal, `stiffness`, times a coupling matrix with a unit diagonal. A cubic voxel (kCube) has
+// the same coefficients along each axis, which saves a sixth of the arithmetic.
 template <class T>
 struct Brick : Solid<T> {
   static constexpr int kConstants = 1;
   static constexpr bool kLikesCubes = true;
 
   Deformation<T> stiffness;
-  T normal[3][2], bend[3][2], twist[3][2];  // couplings; [a] has those to b and to c
+  T normal[3][2], bend[3][2], twist[3][2];  // couplings of axis a to axes a + 1 and a + 2
   T cube_normal, cube_trace, cube_twist;
 
-  // With Lame constants (lambda, mu) and edges h.
+  // lambda and mu are the Lame constants, and h[3] are the voxel's edge lengths.
   Brick(double lambda, double mu, const double* h) : Solid<T>(h) {
     const double volume = h[0] * h[1] * h[2], axial = lambda + 2 * mu;
     const double g[3] = {0.25 / h[0], 0.25 / h[1], 0.25 / h[2]};  // gradient of a unit mode

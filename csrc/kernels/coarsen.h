@@ -5,14 +5,15 @@
 
 namespace homo {
 
-// The fine elements under one coarse element of an axis, and the part of it that each fills.
+// Along one axis: the fine elements that overlap coarse element I, and the fraction of it that each
+// one fills.
 template <class T>
 struct Cover {
   int element[3];
   T part[3];
 
   TH_INLINE Cover(const Link& link, int I) {
-    // In these units a fine element is m long and a coarse one n.
+    // Lengths are scaled to integers: a fine element has the length m, and a coarse one n.
     const int64_t n = link.fine.elements, m = link.coarse.elements;
     const int first = link.halved() ? 2 * I - 1 : I;
     TH_UNROLL
@@ -30,7 +31,7 @@ struct Coarsening {
   Grid fine, coarse;
   int64_t cells;
   const T* scale;  // [cell, x, y, z] on the fine grid
-  T* out;          // and on the coarse one
+  T* out;          // [cell, x, y, z] on the coarse grid
 };
 
 }  // namespace homo

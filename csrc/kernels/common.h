@@ -1,8 +1,8 @@
-// What lets one header compile for host and device.
+// Macros and small functions that let the headers in this folder compile for both CPU and GPU.
 //
-// Functions in this folder are written for a value type V, which is a SIMD vector of voxels along z
-// on the CPU and one scalar on a GPU. They reach memory through a `Lanes` object with `load` and
-// `store`, which each device supplies.
+// The functions in this folder are written for a value type V, which is a SIMD vector of voxels
+// along z on the CPU, and one scalar on a GPU. They access memory through a `Lanes` object with
+// `load` and `store`, which each device supplies.
 #pragma once
 
 #include <cstdint>
@@ -26,7 +26,7 @@
 #define TH_UNROLL _Pragma("GCC unroll 32")
 #endif
 
-// A long body is left as a loop: unrolled, it would take the compiler a minute.
+// For loops with a long body, which would take a minute to compile if they were unrolled.
 #if defined(__CUDA_ARCH__) || defined(__clang__)
 #define TH_NO_UNROLL _Pragma("unroll 1")
 #elif defined(__CUDACC__)

@@ -1,15 +1,17 @@
-// The law of conduction, whose constants are the upper triangle of a voxel's 3 x 3 conductivity.
+// The material law of conduction. Its 6 constants are the upper triangle of a voxel's 3 x 3
+// conductivity.
 //
-// Component c of a vector field is the temperature under a unit gradient along c, so the three
-// cases share one pass over the voxels, and all the code that walks vector fields. Under the
-// mirrors they behave like the displacements of load case 0.
+// Component c of a vector field is the temperature under a unit gradient along axis c. The three
+// load cases therefore share one pass over the voxels, and reuse all the code for displacement
+// fields. Under mirror symmetry, the three temperatures change sign as the displacement components
+// of load case 0 (xx) do.
 #pragma once
 
 #include "medium.h"
 
 namespace homo {
 
-// The modes 1 to 7 of one temperature, or the heat flows that do work on them.
+// The Hadamard modes 1 to 7 of one temperature (see modes.h), or the heat flows conjugate to them.
 template <class V>
 struct Differences {
   static constexpr int kSize = 7;
@@ -35,8 +37,8 @@ struct Conductor {
   template <class V>
   using Strain = Differences<V>;
 
-  T metric[6];  // the volume times the gradients of two unit modes
-  T span[3];    // the mode of a unit gradient along each axis
+  T metric[6];  // for axes (a, b): the volume times the gradients of their unit modes
+  T span[3];    // the value of the linear mode along each axis under a unit gradient
 
   explicit Conductor(const double* h) {
     for (int a = 0; a < 3; ++a) {

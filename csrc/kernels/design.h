@@ -1,11 +1,12 @@
-// The two operations of a design step that stock torch ops make slow on the CPU.
+// The filter and OC's search for its multiplier, which are slow on the CPU as plain torch ops.
 #pragma once
 
 #include "grid.h"
 
 namespace homo {
 
-// out[i] = sum over d of taps[d] field[i + d - reach], on the unfolded periodic cell.
+// The filter: out[i] = sum over d of taps[d] field[i + d - reach]. Beyond the grid, the field
+// continues as its periodic or mirror image.
 template <class T>
 struct Correlation {
   Grid grid;
@@ -23,7 +24,8 @@ struct Correlation {
 
 constexpr int kTrials = 16;
 
-// The volume that the OC update would give, for kTrials multipliers in one pass.
+// The volume after an OC update, for kTrials values of the multiplier in one pass: the sum over the
+// voxels of clamp(multiplier * gain, low, high).
 template <class T>
 struct TrialVolumes {
   int64_t cells, voxels;

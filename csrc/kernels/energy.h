@@ -1,12 +1,15 @@
-// Mutual energies of load cases, (strain_i + u_i) . K0 (strain_j + u_j), element by element.
-// Weighted by the scales and summed they are C^H; weighted by dJ/dC they are the sensitivities.
+// The mutual energies of load cases i and j in each element: (e_i + u_i) . K0 (e_j + u_j), where e
+// is the displacement of the unit strain and K0 the element matrix at unit scale. Their sum over
+// the elements, weighted by the scales, gives the homogenized C. Their sum over i and j, weighted
+// by dJ/dC for an objective J, gives the element's sensitivity.
 #pragma once
 
 #include "medium.h"
 
 namespace homo {
 
-// A case here is one system: a slot of u, or one component of a slot if the law has parts.
+// The solved fields of all load cases. A case p is one slot of u in elasticity, and one component
+// of a slot in conduction (Law::kParts is 3).
 template <class T, class Law>
 struct Solution {
   Grid grid;
@@ -27,7 +30,8 @@ struct Solution {
     return alike(grid.x, 0) && alike(grid.y, 1) && alike(grid.z, 2);
   }
 
-  // An element's strain in one case. `corner(c, dx, dy, dz)` reads that case's slot.
+  // An element's strain in case p. `corner(c, dx, dy, dz)` reads component c of that case's slot at
+  // one corner of the element.
   template <class Corner, class Strain>
   TH_INLINE void strain(int p, Corner corner, Strain& out) const {
     medium.law.strain(load_case(p), p % Law::kParts, corner, out);
@@ -41,8 +45,8 @@ struct Stiffness {
   double* out;     // [cell, case, case]
 };
 
-// A corner that touches no material has no displacement, so C has no derivative in a void voxel
-// with such a corner. Its sensitivity is 0, as for a voxel that hangs loose.
+// A node that touches no material has no defined displacement, so C has no derivative in a void
+// voxel with such a corner. Its sensitivity is set to 0, which is the value for a loose voxel.
 template <class T, class Law>
 struct Sensitivity {
   Solution<T, Law> solution;
@@ -50,7 +54,7 @@ struct Sensitivity {
   const double* weights;      // [cell, case, case]
   T* out;                     // [cell, field, x, y, z]
 
-  // The weight of the pair p <= q, with its transpose.
+  // The weight of the pair p <= q. Off the diagonal, it includes that of the pair (q, p).
   TH_INLINE T weight(int64_t cell, int p, int q) const {
     const int n = solution.cases();
     const double* w = weights + cell * n * n;

@@ -6,7 +6,8 @@
 
 namespace homo {
 
-// The integral of the scale times the two coarse shape functions' gradients, an axis at a time.
+// Computes the 3 x 3 block between two coarse nodes from the fine elements. It integrates the scale
+// times the gradients of the nodes' shape functions p and q, one axis at a time.
 template <class T>
 struct FromElements {
   const T* scale;  // [cell, x, y, z]
@@ -45,7 +46,8 @@ struct FromElements {
   }
 };
 
-// The fine blocks between the two coarse nodes' supports, weighted by their shape functions.
+// Computes the same block from a finer stencil. It sums the fine blocks that couple the supports of
+// the two coarse nodes, weighted by their shape functions p and q.
 template <class T>
 struct FromStencil {
   StoredRows<T> rows;
@@ -94,8 +96,9 @@ struct FromStencil {
   }
 };
 
-// One block of one coarse row. The first pass makes each row's own block and its factor; in the
-// second, a group is a cell and one of the 26 neighbours.
+// Computes and stores one block of one coarse node's row. The first pass computes the diagonal
+// block and the row's factor, and `group` is the cell. The second computes the other blocks, and
+// `group` numbers the pairs of a cell and one of the 26 neighbours.
 template <class T, class Source>
 struct Galerkin {
   Nesting nesting;

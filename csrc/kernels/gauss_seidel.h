@@ -1,12 +1,14 @@
-// Block Gauss-Seidel in eight colours: nodes of one colour share no element, and move together.
+// Block Gauss-Seidel in eight colours. Nodes of one colour share no element, so they can be updated
+// in parallel.
 #pragma once
 
 #include "stencil.h"
 
 namespace homo {
 
-// The nodes first, first + 2, ... of an axis. Its colours are the even nodes and the odd ones; on a
-// periodic axis of odd length the last node touches the first, and gets a third colour.
+// The nodes of one colour along an axis: first, first + 2, and so on. Colour 0 is the even nodes,
+// and colour 1 the odd ones. On a periodic axis of odd length the last node is a neighbour of the
+// first, so it gets colour 2.
 struct Colour {
   int first, count;
 
@@ -37,7 +39,8 @@ struct GaussSeidel {
     const T trace = product.diagonal[0][0] + product.diagonal[1][1] + product.diagonal[2][2];
     if (!(trace * row.factor() > kVoid<T>)) return;
 
-    // Scaled to a unit trace, with the identity in the rows and columns that a mirror holds.
+    // The node's 3 x 3 system is scaled to a unit trace. Components that a mirror plane fixes get
+    // the rows and columns of the identity.
     const Node at = grid.node_row(i, j).plus(k);
     const int fixed = fixed_components(grid, i, j, k, load_case);
     const T inverse = 1 / trace, inverse_factor = 1 / row.factor();
@@ -58,7 +61,7 @@ struct GaussSeidel {
     }
     const T determinant =
         m[0][0] * cofactor[0][0] + m[0][1] * cofactor[0][1] + m[0][2] * cofactor[0][2];
-    if (!(determinant > T(1e-6))) return;  // rounding has spoilt the block of a barely held node
+    if (!(determinant > T(1e-6))) return;  // rounding has made the block nearly singular
     TH_UNROLL
     for (int c = 0; c < 3; ++c) {
       u[at.component(c)] += (cofactor[0][c] * residual[0] + cofactor[1][c] * residual[1] +

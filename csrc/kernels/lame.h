@@ -1,4 +1,4 @@
-// The law of isotropic phases, whose constants are a voxel's lambda and mu.
+// The material law of several isotropic phases. Its constants are a voxel's lambda and mu.
 #pragma once
 
 #include "medium.h"

@@ -1,12 +1,15 @@
-// What the voxels are made of: a law, and fields that give each voxel the law's constants.
+// What the voxels are made of: a material law, and fields that give the law's constants in each
+// voxel.
 //
-// A law has
-//   kConstants, kParts  its constants, in which it is linear, and the systems in one vector field
-//   kLikesCubes         whether it has shorter arithmetic (kCube) for equal edges
-//   Strain, strain      what deforms an element in one case, and that from its corners
-//   is_odd              whether a mirror negates a case's unit strain
-//   resist              the forces against a strain, as factor * value
-// and `apply`, unless it is a Solid.
+// A law is a struct with these members:
+//   kConstants   the number of material constants, in which the element matrix is linear
+//   kParts       the systems in one vector field: 1 in elasticity, 3 in conduction
+//   kLikesCubes  whether it has a shorter form of the arithmetic (kCube) for cubic voxels
+//   Strain       the type of an element's deformation in one load case
+//   strain()     computes that deformation from the values at the element's corners
+//   is_odd()     whether a mirror changes the sign of a load case's unit strain
+//   resist()     computes the internal forces for a deformation, each as factor * value
+//   apply()      applies the element matrix to modes; a law derived from Solid does not need it
 #pragma once
 
 #include <type_traits>
@@ -15,13 +18,13 @@
 
 namespace homo {
 
-// The place of entry (i, j) of a symmetric n x n matrix among the rows of its upper triangle.
+// The index of entry (i, j) of a symmetric n x n matrix whose upper triangle is stored row by row.
 TH_INLINE constexpr int upper(int n, int i, int j) {
   return i <= j ? i * n - i * (i + 1) / 2 + j : j * n - j * (j + 1) / 2 + i;
 }
 
-// A voxel's constants are the sum of its fields times their rows of `table`. A law with one
-// constant has one field and no table.
+// A voxel's constants are the sum over the fields f of the field's value times row f of `table`. A
+// law with one constant has one field and no table.
 template <class T, class Law>
 struct Medium {
   static constexpr int kCount = Law::kConstants;
@@ -33,7 +36,7 @@ struct Medium {
 
   TH_INLINE int fields() const { return kMixed ? rows : 1; }
 
-  // Starts with the first field.
+  // Sets the constants to the first field's contribution. `add` adds that of each other field.
   template <class V>
   TH_INLINE void set(V value, V (&constants)[kCount]) const {
     TH_UNROLL
@@ -46,7 +49,7 @@ struct Medium {
     for (int m = 0; m < kCount; ++m) constants[m] += value * table[field * kCount + m];
   }
 
-  // The derivative by a field, from those by the constants.
+  // The derivative with respect to a field, from `slopes`, those with respect to the constants.
   template <class V>
   TH_INLINE V along(int field, const V (&slopes)[kCount]) const {
     if (!kMixed) return slopes[0];
@@ -56,7 +59,7 @@ struct Medium {
     return sum;
   }
 
-  // The element matrix applied to modes.
+  // Applies the element matrix to the modes u, plus the load case's unit strain if kStrained.
   template <bool kStrained, bool kCube, class V>
   TH_INLINE ModeForces<V> apply(const V (&u)[3][8], const V (&constants)[kCount],
                                 int load_case) const {
@@ -70,7 +73,7 @@ struct Medium {
     }
   }
 
-  // The forces that resist a strain.
+  // The internal forces for a deformation.
   template <class Strain, class V>
   TH_INLINE Strain resistance(const Strain& strain, const V (&constants)[kCount]) const {
     Strain factor, value;
@@ -80,7 +83,7 @@ struct Medium {
     return value;
   }
 
-  // Adds the derivative of a mutual energy by each constant.
+  // Adds to `slopes` the derivative of the mutual energy of p and q with respect to each constant.
   template <class Strain, class V>
   TH_INLINE void add_slopes(const Strain& p, const Strain& q, V (&slopes)[kCount]) const {
     if constexpr (kCount > 6) {

@@ -1,8 +1,9 @@
-// The fully integrated 8-node brick, in the Hadamard basis.
+// The fully integrated 8-node brick element, in the Hadamard basis.
 //
-// Sums and differences of the corner values along x, y and z give 8 modes a component; bit a of a
-// mode's index says that it is a difference along axis a. In these modes the 24 x 24 matrix of an
-// isotropic element has 45 non-zeros, and a rigid translation (mode 0) drops out exactly.
+// Sums and differences of the corner values along x, y and z give 8 modes for each component. Bit a
+// of a mode's index is set if the mode is a difference along axis a. In these modes the 24 x 24
+// matrix of an isotropic element has 45 non-zeros, and a rigid translation (mode 0) drops out
+// exactly.
 #pragma once
 
 #include "grid.h"
@@ -32,7 +33,8 @@ TH_INLINE void element_modes(const V (&low)[4], const V (&high)[4], V (&modes)[8
   }
 }
 
-// The same from `corner(dx, dy, dz)`, where no neighbour shares the work.
+// One component's modes from `corner(dx, dy, dz)`, for callers that share no faces between
+// elements.
 template <class V, class Corner>
 TH_INLINE void corner_modes(Corner corner, V (&modes)[8]) {
   V face[2][4];
@@ -43,12 +45,12 @@ TH_INLINE void corner_modes(Corner corner, V (&modes)[8]) {
   element_modes(face[0], face[1], modes);
 }
 
-// The force on each mode is factor * value. The product is left to `face_forces`, where it fuses
-// with the additions. Mode 0 carries no force.
+// The force on each mode is factor * value. `face_forces` forms that product, so that it becomes
+// part of a fused multiply-add. Mode 0 carries no force.
 template <class V>
 struct ModeForces {
   V factor[3][8], value[3][8];
-  V energy[kMaxParts];  // their work on the deformation, twice the strain energy
+  V energy[kMaxParts];  // the forces' work on the deformation: twice the strain energy
 };
 
 // The transpose of `element_modes` for component c: adds to `low`, and sets `high`.
@@ -67,8 +69,9 @@ TH_INLINE void face_forces(const ModeForces<V>& forces, int c, V (&low)[4], V (&
   }
 }
 
-// The 18 ways in which a brick deforms, or the forces that do work on them. With (a, b, c) a cyclic
-// order of the axes, and u_a[bc] the mode of component a that is a difference along b and c:
+// The 18 deformation modes of a brick (24 less the rigid motions), or the forces conjugate to them.
+// Below, (a, b, c) is a cyclic order of the axes, and u_a[bc] is the mode of component a that is a
+// difference along b and c.
 template <class V>
 struct Deformation {
   V normal[3];   // u_a[a]
@@ -79,7 +82,7 @@ struct Deformation {
 
   static constexpr int kSize = 18;
 
-  // Member m, for a constant m.
+  // The members as one array. m should be known at compile time, so that the branches vanish.
   TH_INLINE V& operator[](int m) {
     const int a = m % 3, kind = m / 3;
     return kind == 0   ? normal[a]
@@ -101,7 +104,8 @@ TH_INLINE V work(const Deformation<V>& p, const Deformation<V>& q) {
   return part[0] + part[1] + part[2];
 }
 
-// What the elastic laws share: from displacement modes to a deformation, and from forces back.
+// The base of the elastic laws. It maps displacement modes to a Deformation, and the conjugate
+// forces back to forces on the modes.
 template <class T>
 struct Solid {
   static constexpr int kParts = 1;
@@ -109,7 +113,7 @@ struct Solid {
   using Strain = Deformation<V>;
 
   T ratio[3];
-  T span[3];  // the mode of a unit gradient along each axis
+  T span[3];  // the value of the linear mode along each axis under a unit gradient
   bool is_cube;
 
   explicit Solid(const double* h) : is_cube(h[0] == h[1] && h[1] == h[2]) {
@@ -123,9 +127,9 @@ struct Solid {
     return strain_is_odd(load_case, axis);
   }
 
-  // With the load case's unit strain, if kStrained. Adding it before the stiffness is applied keeps
-  // the rounding error of a force in proportion to the stress that is left, however much has
-  // cancelled.
+  // The deformation of the modes u, plus the load case's unit strain if kStrained. The two often
+  // nearly cancel. Adding them before the stiffness is applied keeps the rounding error of a force
+  // in proportion to the stress that remains.
   template <bool kStrained, class V>
   TH_INLINE Deformation<V> deform(const V (&u)[3][8], int load_case) const {
     Deformation<V> d;

@@ -1,7 +1,7 @@
-// Transfers for Galerkin coarsening, where every coarse node is a fine node.
+// Restriction and prolongation for Galerkin coarsening, where every coarse node is a fine node.
 //
-// An axis keeps every `ratio`-th node, and its last coarse element takes what is left. A stored
-// stencil does not mind unequal elements, and nested grids keep it at 27 points.
+// An axis keeps every `ratio`-th node, so its last coarse element may be shorter than the others. A
+// stored stencil can represent unequal elements, and nested grids keep it at 27 points.
 #pragma once
 
 #include "grid.h"
@@ -12,12 +12,13 @@ struct Nest {
   Axis fine;
   int ratio;
 
-  // A mirror through an element's middle is moved out to its end.
+  // If the fine axis has a mirror through the middle of its last element, the coarse axis has it at
+  // that element's end.
   TH_INLINE Axis coarse() const {
     return {ceil_div(fine.elements, ratio), fine.periodic() ? kPeriodic : kMirror};
   }
 
-  // The fine position of coarse position I, which may lie up to two nodes outside.
+  // The fine position of coarse position I. I may lie up to two nodes outside the axis.
   TH_INLINE int position(int I) const {
     const int m = coarse().elements, n = fine.elements;
     const int turns = (I > m) + (I > 2 * m) - (I < 0) - (I < -m);

@@ -1,14 +1,16 @@
-// A pass is one product K x, with the arithmetic before and after it fused in.
+// A pass is one product K x, fused with the pointwise arithmetic before and after it.
 //
-// `input` gives x at a node. `output` receives x and K x there, writes the result and returns a
-// term of the pass's dot product. `select` moves the pointers to one system.
+// Each pass has three methods. `input` gives x at a node. `output` receives x and K x at a node,
+// writes the result, and returns the node's term of the pass's dot product. `select` moves the
+// pointers to one system, which is one load case of one cell.
 #pragma once
 
 #include "grid.h"
 
 namespace homo {
 
-// out = f - K u, the out-of-balance force under a unit strain; u is zero if absent. Sums out . out.
+// out = f - K u, the out-of-balance force under a unit strain. An absent u counts as zero. The dot
+// product is out . out.
 template <class T>
 struct Force {
   static constexpr bool kStrained = true;
@@ -32,7 +34,7 @@ struct Force {
   }
 };
 
-// out = K x. Sums x . out.
+// out = K x. The dot product is x . out.
 template <class T>
 struct Product {
   static constexpr bool kStrained = false;
@@ -56,8 +58,8 @@ struct Product {
   }
 };
 
-// out = b - K x, with x = 0 if it is absent. A device that restricts the residual as it goes uses
-// `residual` and skips `out`.
+// out = b - K x. An absent x counts as zero. The CPU restricts each row of the residual as soon as
+// it is computed, so it calls `residual` and never writes `out`.
 template <class T>
 struct Residual : Product<T> {
   Field<const T> b;

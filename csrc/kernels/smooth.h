@@ -5,8 +5,10 @@
 
 namespace homo {
 
-// out = x + weight (b - K x) / diagonal. Sums b . out. If x is absent it is the step from zero,
-// first b / diagonal, which needs no product: so the first pass makes two steps.
+// One Jacobi step, out = x + weight (b - K x) / diagonal. The dot product is b . out.
+//
+// A step from zero needs no product with K: it gives x = first * b / diagonal. If x is absent, the
+// pass computes that as its input, and so makes two steps.
 template <class T>
 struct Smooth {
   static constexpr bool kStrained = false;
@@ -38,18 +40,21 @@ struct Smooth {
   }
 };
 
-// The diagonal at a node is the sum of the 8 scales around it, plus `jump[a]` times the size of
-// the jumps of `moved` along each axis a. torch_homo/solver/smoother.py shows why that bounds K.
+// The diagonal at a node is the sum of the 8 scales around it, plus, for each axis a, `jump[a]`
+// times the absolute differences of `moved` between those elements along a.
+// torch_homo/_solver/multigrid/smoother.py shows why this is an upper bound on K.
 template <class T>
 struct Diagonal {
   Grid grid;
   int64_t cells;
   const T* scale;  // [cell, x, y, z], on elements
-  const T* moved;  // the same; for one material it is `scale`
+  const T* moved;  // the same shape: the field whose jumps count; `scale` for one material
   T* inverse;      // [cell, x, y, z], on nodes
   T jump[3];
 
-  // Bit a of an index into `s` is the side along axis a. A node in the void gets 0 and never moves.
+  // The inverse diagonal, from `scale` (s) and `moved` (m) in the 8 elements around a node. Bit a
+  // of an index is the element's side along axis a. A node in the void gets 0, and is never
+  // updated.
   template <class V>
   TH_INLINE V invert(const V (&s)[8], const V (&m)[8], V share) const {
     V d{};

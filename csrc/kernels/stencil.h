@@ -1,4 +1,5 @@
-// K node by node: 27 blocks of 3 x 3, assembled from the scales on the fly or read from storage.
+// K as a stencil of 27 blocks of 3 x 3 at each node. The blocks are either assembled from the
+// scales when needed, or read from storage.
 #pragma once
 
 #include <torch/headeronly/util/Half.h>
@@ -21,8 +22,8 @@ TH_INLINE float widen(Half value) {
 #endif
 }
 
-// Integrals over a fine element of two functions of one coordinate, or of their derivatives.
-// [d][e] has the derivative of the first if d is 1, and of the second if e is 1.
+// The integral over a fine element of the product p q of two functions of one coordinate. In
+// of[d][e], p is replaced by its derivative if d is 1, and q if e is 1.
 template <class T>
 struct Integrals {
   T of[2][2];
@@ -36,7 +37,8 @@ struct Integrals {
   }
 };
 
-// An isotropic brick. Nothing varies along a periodic axis with one node: its inverse edge is 0.
+// An isotropic brick element. Nothing varies along a periodic axis with only one node, so the
+// inverse edge length of such an axis is set to 0.
 template <class T>
 struct Elasticity {
   T lambda, mu, edge[3], inverse_edge[3];
@@ -49,7 +51,7 @@ struct Elasticity {
     }
   }
 
-  // The block that couples two shape functions, from the integrals of d_a(first) d_b(second).
+  // The block that couples shape functions p and q. moments[a][b] is the integral of dp/da dq/db.
   TH_INLINE void block(const T (&moments)[3][3], T (&out)[3][3]) const {
     const T laplacian = mu * (moments[0][0] + moments[1][1] + moments[2][2]);
     TH_UNROLL
@@ -64,7 +66,7 @@ struct Elasticity {
 template <class T>
 struct ElementRows {
   const T* scale;     // [cell, x, y, z]
-  T blocks[8][3][3];  // between corner 0 and each corner; mirroring gives all the other pairs
+  T blocks[8][3][3];  // between corner 0 and each corner; other pairs are their mirror images
 
   ElementRows(const T* scales, const Elasticity<T>& material) : scale(scales) {
     for (int corner = 0; corner < 8; ++corner) {
@@ -83,7 +85,7 @@ struct ElementRows {
 
   struct Row {
     const ElementRows& rows;
-    T scales[8];  // of the element in which this node is each corner
+    T scales[8];  // [corner]: the scale of the element in which this node is that corner
 
     TH_INLINE Row(const ElementRows& of, const Grid& grid, int64_t cell, int i, int j, int k)
         : rows(of) {
@@ -99,8 +101,8 @@ struct ElementRows {
 
     TH_INLINE T factor() const { return 1; }
 
-    // The blocks with the three nodes (dx, dy, *). An entry [a][b] changes sign with the corner's
-    // sides along a and b.
+    // The blocks that couple this node to its neighbours (dx, dy, -1 to 1). Mirroring an element
+    // along axis a or b changes the sign of entry [a][b], unless a equals b.
     TH_INLINE void line(int dx, int dy, T (&out)[3][3][3]) const {
       T sums[2][4] = {};  // [side along z]: plain, and signed by the side along x, y and both
       TH_UNROLL
@@ -128,8 +130,9 @@ struct ElementRows {
   };
 };
 
-// Stored rows of K. Each is divided by the mean diagonal entry of its own node, which is kept in
-// full precision, so float16 holds the rows of solid and of 1e-9 void equally well, in any unit.
+// Stored rows of K. Each row is divided by its factor, the mean diagonal entry of its node, which
+// is kept in full precision. Float16 then holds the rows of the solid and of a phase 1e-9 times as
+// stiff equally well, in any unit.
 template <class T>
 struct StoredRows {
   T* factors;     // [cell, x, y, z] on nodes
@@ -171,7 +174,7 @@ struct StoredRows {
       for (int dz = -1; dz <= 1; ++dz) block(dx, dy, dz, out[dz + 1]);
     }
 
-    // Stores a block of K itself; the factor must be set.
+    // Divides a block of K by the row's factor, which must already be set, and stores it.
     TH_INLINE void store(int dx, int dy, int dz, const T (&block)[3][3]) const {
       const T inverse = factor() > 0 ? 1 / factor() : 0, most = 65504;
       TH_UNROLL
@@ -194,20 +197,21 @@ struct StoredRows {
   };
 };
 
-// The stored node that a node sees one step away, or at its own place, along an axis.
+// The stored node that stands for position i + step of an axis, where step is -1, 0 or 1.
 struct Neighbour {
-  int shift, negated;  // nodes from here; components that change sign
+  int shift, negated;  // its offset from node i, and the components that change sign, as bits
 
-  // Beyond a mirror it is the node itself: the block there is zero.
+  // A position beyond a mirror maps to node i itself. That is harmless, since its block is zero.
   TH_INLINE Neighbour(const Axis& axis, int index, int i, int step, int load_case)
       : shift(step && axis.node(i + step) >= 0 ? axis.node(i + step) - i : 0),
         negated(negated_components(axis, index, i + step, load_case)) {}
 };
 
-// K x at one node, and the derivative of that by the node's own x, both over the row's factor.
+// K x at one node, and its derivative with respect to the node's own x. Both are divided by the
+// row's factor.
 //
-// It acts on differences to the node's own value. Rounded entries then still give a translation no
-// force, however large it is.
+// The blocks multiply the differences between the neighbours' values and the node's own. A rigid
+// translation of any size therefore gives no force, even though the entries are rounded.
 template <class T>
 struct NodeProduct {
   T force[3] = {}, diagonal[3][3] = {};

@@ -5,7 +5,7 @@
 
 namespace homo {
 
-// u += alpha p, unless u is absent, and r -= alpha q. Sums r . r.
+// r -= alpha q, and u += alpha p unless u is absent. The dot product is r . r.
 template <class T>
 struct Advance {
   Field<T> u, r;
@@ -30,7 +30,7 @@ struct Advance {
   }
 };
 
-// p = z + beta p.
+// The new search direction, p = z + beta p.
 template <class T>
 struct Redirect {
   Field<T> p;
