@@ -59,10 +59,13 @@ class Result:
     def modulus(self) -> float:
         return MODULI[self.objective](self.design.C.double()).item()
 
-    def share_of_bound(self) -> str:
-        """The modulus as a share of its Hashin-Shtrikman bound."""
-        bound = getattr(th.hashin_shtrikman_bounds(self.volume), self.objective)
-        return f"{self.modulus() / bound:.1%}"
+    def columns(self) -> list[str]:
+        """The result, with a modulus's share of its Hashin-Shtrikman bound, and the seconds."""
+        text = str(self)
+        if self.objective in MODULI:
+            bound = getattr(th.hashin_shtrikman_bounds(self.volume), self.objective)
+            text += f" ({self.modulus() / bound:.1%})"
+        return [text, f"{self.seconds:.0f}"]
 
     def remeshed(self) -> str:
         """The result of the same solid with eight elements per voxel; nothing above 128³."""
@@ -91,35 +94,16 @@ def _best_plates(objective: str, n: int, volume: float, device: torch.device) ->
     return max(MODULI[objective](C).item() for C in stiffnesses)
 
 
-def _modulus_rows(problems: list[tuple[str, int, float]], device: torch.device) -> Iterator[Row]:
-    for objective, n, volume in problems:
-        staged, paper = (_result(objective, n, volume, recipe, 0, device) for recipe in RECIPES)
-        yield [
-            f"{objective}, {n}³, {volume}",
-            f"{PUBLISHED[objective, n, volume]:.4f}",
-            f"{_best_plates(objective, n, volume, device):.4f}",
-            f"{staged} ({staged.share_of_bound()})",
-            f"{staged.seconds:.0f}",
-            staged.design.origin,
-            staged.remeshed(),
-            f"{paper} ({paper.share_of_bound()})",
-            f"{paper.seconds:.0f}",
-        ]
-
-
-def _poisson_rows(problems: list[tuple[str, int, float]], device: torch.device) -> Iterator[Row]:
-    for objective, n, volume in problems:
-        staged, paper = (_result(objective, n, volume, recipe, 0, device) for recipe in RECIPES)
-        yield [
-            f"{n}³, {volume}",
-            f"{PUBLISHED[objective, n, volume]:.3f}",
-            staged,
-            f"{staged.seconds:.0f}",
-            staged.design.origin,
-            staged.remeshed(),
-            paper,
-            f"{paper.seconds:.0f}",
-        ]
+def _design_rows(problems: list[tuple[str, int, float]], device: torch.device) -> Iterator[Row]:
+    for problem in problems:
+        objective, n, volume = problem
+        staged, paper = (_result(*problem, recipe, 0, device) for recipe in RECIPES)
+        if objective in MODULI:
+            plates = _best_plates(*problem, device)
+            first = [f"{objective}, {n}³, {volume}", f"{PUBLISHED[problem]:.4f}", f"{plates:.4f}"]
+        else:
+            first = [f"{n}³, {volume}", f"{PUBLISHED[problem]:.3f}"]
+        yield [*first, *staged.columns(), staged.design.origin, staged.remeshed(), *paper.columns()]
 
 
 def _modulus_seed_rows(device: torch.device) -> Iterator[Row]:
@@ -138,7 +122,7 @@ def run(options: argparse.Namespace) -> None:
     table(
         "Bulk and shear modulus",
         ["objective, size, volume", "published", "best plates", *columns],
-        _modulus_rows([problem for problem in problems if problem[0] in MODULI], device),
+        _design_rows([problem for problem in problems if problem[0] in MODULI], device),
     )
     table(
         "Bulk and shear modulus over five seeds, 64³, volume 0.3",
@@ -148,7 +132,7 @@ def run(options: argparse.Namespace) -> None:
     table(
         "Poisson's ratio",
         ["size, volume", "published", *columns],
-        _poisson_rows([problem for problem in problems if problem[0] == "poisson"], device),
+        _design_rows([problem for problem in problems if problem[0] == "poisson"], device),
     )
     table(
         "Poisson's ratio by seed, 64³, volume 0.2",
