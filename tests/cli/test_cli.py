@@ -56,7 +56,7 @@ def test_optimize_writes_files_that_agree_with_each_other(capsys):
     assert "not converged" in report
 
 
-def test_an_earlier_result_is_never_replaced_unasked(capsys, monkeypatch):
+def test_an_earlier_result_is_replaced_only_with_force(capsys, monkeypatch):
     monkeypatch.setattr(plot, "save_report", lambda *_, **__: None)  # it takes longest
     assert main(SMALL) == 0
     first = Path("design/stiffness.txt").read_text()

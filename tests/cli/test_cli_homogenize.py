@@ -12,7 +12,8 @@ import tifffile
 import torch
 
 import torch_homo.io as tio
-from torch_homo.cli import homogenize, main
+from torch_homo.cli import main
+from torch_homo.cli._scan import homogenize
 from torch_homo.io.matrix import load_matrix
 
 from support import assembled, cells
@@ -82,7 +83,7 @@ def test_a_uniform_cell_is_the_material_and_the_text_gives_its_constants(capsys)
     assert not capsys.readouterr().err
 
 
-def test_a_cell_with_holes_is_averaged_over_all_of_it_and_says_where_it_is_limp(run):
+def test_a_cell_with_holes_is_averaged_over_all_of_it_and_says_where_it_has_no_stiffness(run):
     bar = np.zeros((4, 6, 5), bool)
     bar[:, 1:4, 1:3] = True
     result = run(bar, "--young", "10")
@@ -116,7 +117,7 @@ def test_a_scan_that_is_not_periodic_gets_a_note(run):
     assert run(slanted)["C"][0, 0] == 0 < run(slanted, "--mirror")["C"][0, 0]
 
 
-def test_homo3ds_result_with_its_penalty(run):
+def test_a_density_from_homo3d_is_solved_with_its_penalty(run):
     tio.save("rho", density := GREY / np.float32(255), format="vdb")
     assert error(run("rho", "--penalty", "3", "-E", "10")["C"], exact(density**3, 10.0)) < 2e-4
 

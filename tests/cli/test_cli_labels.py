@@ -11,9 +11,7 @@ import torch
 
 import torch_homo.io as tio
 from torch_homo.cli import main
-from torch_homo.cli.phases import Phase, basis_of
 from torch_homo.io.matrix import load_matrix
-from torch_homo.materials import Anisotropic, Isotropic
 
 from support import assembled
 from support.commands import refusal
@@ -82,7 +80,7 @@ def test_a_uniform_orthotropic_block_returns_its_own_constants(flags, run):
     close(run(f"block.npy --material {flags}")["C"], ORTHOTROPIC, 1e-6)
 
 
-def test_layers_of_it_are_exact_along_every_axis(run):
+def test_a_laminate_with_orthotropic_layers_is_exact_along_every_axis(run):
     layers = np.array([1, 2, 2]).reshape(3, 1, 1).repeat(2, 1)
     for order in itertools.permutations(range(3)):
         np.save("layers.npy", layers.transpose(order))
@@ -131,7 +129,7 @@ def test_one_solid_conducts_and_expands(run):
     close(run("grey.npy --penalty 1 --expansion=-2e-6")["thermal_expansion"], -2e-6 * EYE)
 
 
-def test_many_grains(run):
+def test_many_grains_match_a_dense_solve(run):
     random, grains = np.random.default_rng(1), np.arange(24).reshape(THREE.shape)
     np.save("grains.npy", grains)
     E, nu, k, alpha = random.uniform([1, -0.5, 1, -1], [100, 0.45, 100, 3], (24, 4)).T.tolist()
@@ -148,22 +146,6 @@ def test_many_grains(run):
     close(result["conductivity"], exact(grains, [each * EYE for each in k])[0])
 
 
-def test_two_hundred_grains_share_a_few_fields():
-    rows = np.random.default_rng(2).uniform([1, -0.9, 1, -1], [1e4, 0.49, 1e4, 3], (200, 4))
-    phases = {n: Phase(Isotropic(E, nu), k, a) for n, (E, nu, k, a) in enumerate(rows.tolist())}
-    for physics, fields in (("conduction", 1), ("elasticity", 2), ("expansion", 4)):
-        assert basis_of(phases, physics).shares.shape == (200, fields)
-    phases[-5] = Phase(Anisotropic(RANDOM12))
-    basis = basis_of(phases, "elasticity")
-    weights = basis.weights(np.array([[[7, -5, 199]]]), torch.float64)
-    assert weights.shape == (3, 1, 1, 3)
-    matrices = torch.stack([each.matrix() for each in basis.arguments[0]])
-    for label, found in zip(
-        (7, -5, 199), torch.tensordot(weights[:, 0, 0].T, matrices, 1), strict=True
-    ):
-        close(found, phases[label].material.matrix(), 1e-10)
-
-
 def test_crop_mirror_and_threshold_with_labels(run):
     flags = "--material 0=39.7,0.2225 --material 1=ortho.txt --crop :2,:2,:1 --mirror"
     part = np.pad(THREE[:2, :2, :1] >= 2, [(0, 2), (0, 2), (0, 1)], "symmetric")
@@ -177,7 +159,7 @@ def test_crop_mirror_and_threshold_with_labels(run):
     assert "every label is void" in empty["notes"][0]
 
 
-def test_local_fields(run):
+def test_local_fields_match_a_dense_solve(run):
     result, mean = run("iron.raw --strain xx=-0.01,yx=0.004 -o f.vti"), [-0.01, 0, 0, 0, 0, 0.004]
     C, strains, *_ = exact(IRON, [GRAPHITE, FERRITE])
     strain = strains.numpy() @ mean
@@ -193,7 +175,7 @@ def test_local_fields(run):
     assert run("iron.raw --strain=-0.01,0,0,0,0,0.004")["mean_stress"] == result["mean_stress"]
 
 
-def test_text_and_files(run, capsys):
+def test_the_text_and_every_kind_of_file_hold_the_result(run, capsys):
     words = "iron.raw --expansion 87=2e-6 --expansion 182=12e-6"
     assert main(["homogenize", *words.split(), "-o", "a.txt", "-o", "a.csv", "-o", "C"]) == 0
     text = capsys.readouterr().out
@@ -271,7 +253,7 @@ def test_a_mistake_gets_one_line_and_no_result(words, cause, capsys):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not SAMPLES.exists(), reason="needs the sample files")
-def test_chfems_samples(run):
+def test_the_samples_of_chfem_match_their_references(run):
     for name in ("ggg40_100", "fibers_100x100x10"):
         for ending in (".raw", ".nf"):
             Path(name + ending).symlink_to(SAMPLES / (name + ending))

@@ -16,9 +16,10 @@ import torch
 
 import torch_homo as th
 from torch_homo import plot
-from torch_homo.cli import design_files, main
-from torch_homo.cli import optimize as command
-from torch_homo.cli.design_log import Log
+from torch_homo.cli import main
+from torch_homo.cli._design import files
+from torch_homo.cli._design import optimize as command
+from torch_homo.cli._design.log import Log
 
 from support import cells
 
@@ -103,7 +104,7 @@ def test_homo3d_s_flags_in_each_spelling(spelling, passed):
         ),
     ],
 )
-def test_switches_and_names(flags, expected, passed):
+def test_switches_and_synonyms_reach_optimize(flags, expected, passed):
     seen = passed(flags)
     assert {name: seen[name] for name in expected} == expected
 
@@ -128,7 +129,7 @@ def test_files_give_the_start_the_target_and_the_regions(passed):
     assert torch.equal(seen["target"], C)
 
 
-def test_a_grey_scan_is_no_start(capsys):
+def test_a_grey_scan_is_refused_as_a_start(capsys):
     np.save("scan.npy", np.arange(64.0).reshape(4, 4, 4))
     assert run("-in scan.npy") == 1
     assert "--threshold" in capsys.readouterr().err
@@ -172,7 +173,7 @@ def test_a_design_without_solid_says_so_and_leaves_no_stale_mesh(capsys):
     assert not np.loadtxt("design/stiffness.txt").any()
 
 
-def test_logs():
+def test_logs_are_written_at_their_steps_and_replaced_with_the_run():
     assert run(f"{TINY} --recipe paper -logrho 4 -logsens 7 -logc 5 -logobj 1") == 0
     assert sorted(contents("design/log")) == [
         *("density-0000.vdb", "density-0004.vdb", "objective.csv"),
@@ -266,7 +267,7 @@ def test_a_full_disk_keeps_the_earlier_result_and_the_new_run(monkeypatch, capsy
     assert run(TINY) == 0
     before = contents("design")
     with monkeypatch.context() as patch:
-        patch.setattr(design_files, "save_matrix", full)
+        patch.setattr(files, "save_matrix", full)
         assert run(f"{TINY} -vol 0.7 -o design --force") == 1
     assert "--resume" in capsys.readouterr().err
     assert before.items() < contents("design").items()

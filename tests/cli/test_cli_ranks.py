@@ -30,7 +30,7 @@ FIELD = np.random.default_rng(0).integers(0, 60000, (7, 5, 4)).astype(np.uint16)
 
 
 def _pretend(rank, size):
-    """Reading does not communicate."""
+    """One rank of several, without a process group; reading a file does not communicate."""
     ranks = Ranks()
     ranks.rank, ranks.size = rank, size
     return ranks
@@ -46,7 +46,7 @@ def _stack(values, **options):
 
 
 _COLOUR = np.stack([FIELD.T, FIELD.T + 1, FIELD.T + 2], -1)
-#: name: how to write it, if not by ``save``, and the options to read it.
+#: For each file: the function that writes it (None for ``save``), and the options to read it.
 FILES = {
     **{name: (None, {}) for name in ("a.npy", "a.npz", "a.raw", "a.h5", "a.tif", "a.mat", "a.vti")},
     "a.vdb": (None, {}),
@@ -100,7 +100,7 @@ COMMANDS = [
     "labels.h5 --material 0=void --material 1=2,0.3 --material 2=9,0.1",
     "labels.h5 --conductivity 0=1 --conductivity 1=2 --conductivity 2=7",
 ]
-#: The command for each rank, and what rank 0 must say.
+#: The command for each rank, and a part of the error that rank 0 must print.
 MISTAKES = [
     (["grey.raw"] * 3, "is grey, with values from 0 to 255"),
     (["nan.npy --penalty 3"] * 3, "has NaN at [9, 1, 2]"),
@@ -170,14 +170,14 @@ def test_rank_0_prints_what_one_process_prints(index, on_three, folder, monkeypa
 
 
 @pytest.mark.parametrize("index", range(len(MISTAKES)))
-def test_a_mistake_on_any_rank_is_told_once_and_ends_all(index, on_three):
+def test_a_mistake_on_any_rank_is_printed_once_and_ends_all_ranks(index, on_three):
     (status, out, err), *others = (told[index] for _, told, _ in on_three)
     assert (status, out, err.count("\n")) == (1, "", 1)
     assert MISTAKES[index][1] in err
     assert others == [(1, "", "")] * 2
 
 
-def test_a_rank_speaks_itself_if_rank_0_does_not(on_three):
+def test_a_rank_prints_its_own_error_if_rank_0_prints_none(on_three):
     assert [alone for *_, alone in on_three] == ["", "torch-homo, rank 1: error: only here\n", ""]
 
 
@@ -209,7 +209,7 @@ def test_torchrun_needs_no_further_flag(folder, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("words", "told"), [("gone.npy", "No such"), ("--so", "required: FILE")])
-def test_torchrun_tells_a_mistake(words, told, folder):
+def test_torchrun_prints_a_mistake_once(words, told, folder):
     process = _torchrun(f"homogenize {words}", folder)
     err = process.communicate(timeout=300)[1]
     assert process.returncode == 1
@@ -217,7 +217,7 @@ def test_torchrun_tells_a_mistake(words, told, folder):
 
 
 def _kill_rank_1(process):
-    """The job must then end by itself, with all its ranks."""
+    """Kill rank 1, and check that the job then ends by itself, with all its ranks."""
     workers = psutil.Process(process.pid).children()
     next(each for each in workers if each.environ().get("RANK") == "1").kill()
     out, err = process.communicate(timeout=60)

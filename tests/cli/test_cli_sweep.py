@@ -49,14 +49,14 @@ def test_a_failed_run_sets_the_status_and_the_others_are_written(capsys):
     held = torch.zeros(8, 8, 8)
     held[2:6, 2:6] = 1
     th.save("held.npy", held)
-    assert run(f"-vol 0.1 0.6 --keep-solid held.npy --symmetry reflect3 {TINY}") == 1
+    assert run(f"-vol 0.1 0.6 --keep-solid held.npy -sym reflect3 --recipe paper {TINY}") == 1
     assert [row["status"] for row in table("sweep")] == ["failed", "feasible"]
     assert os.listdir("sweep/best") == ["bulk-0.6"]
     (line,) = capsys.readouterr().err.splitlines()
     assert "1 run has failed, bulk-0.1-seed0, with ValueError: keep_solid fills 0.25" in line
 
 
-def test_a_target_is_the_objective_and_a_miss_is_told(capsys):
+def test_a_target_is_the_objective_and_a_note_says_when_no_design_matches_it(capsys):
     th.save_matrix("wanted.txt", 5 * torch.eye(6))
     assert run(f"--target wanted.txt -vol 0.6 {TINY}") == 0
     (row,) = table("sweep")
@@ -71,7 +71,7 @@ def test_a_target_is_the_objective_and_a_miss_is_told(capsys):
     ("flags", "message"),
     [
         ("--seeds 0", "--seeds counts"),
-        ("-vol 0.3 30", "solid fraction"),
+        ("-vol 0.3 30 --recipe paper", "solid fraction"),
         ("--recipe paper --starts 2", "use --recipe staged"),
     ],
 )

@@ -4,7 +4,7 @@ from torch_homo.cli import main
 
 
 def refusal(arguments, capsys):
-    """The one line of a command that must fail and print no result."""
+    """Run a command that must fail and print no result, and return its one line of error."""
     try:
         status = main(arguments)
     except SystemExit as stop:

@@ -1,22 +1,20 @@
-"""The results that ``torch-homo optimize`` writes."""
+"""The files of a finished design."""
 
 from __future__ import annotations
 
-import os
 import tempfile
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from .. import __version__, io, plot
-from ..design.optimize import Design
-from ..io.matrix import json_text, save_matrix
-from ..io.mesh import save_mesh
-from ..materials import Isotropic
-from .options import note
-from .summary import tensor_table
+from ... import __version__, io, plot
+from ...design.result import Design
+from ...io.matrix import json_text, save_matrix
+from ...io.mesh import save_mesh
+from ...materials import Isotropic
+from .._messages import note
+from .._tensors import save_tensor
+from .flags import Flags
 
 SETTINGS = "settings.json"
 FILES = (
@@ -30,33 +28,30 @@ FILES = (
     "report.html",
     SETTINGS,
 )
-#: Of design.npz, and of the JSON files with a run's flags.
+#: The version of design.npz, and of the JSON files that hold a run's flags.
 FORMAT_VERSION = 1
 NOT_CONVERGED = "stopped at --max-iterations, not converged"
 
 _OUTCOME = ("origin", "converged", "feasible", "notes")
+#: The flags that name a file. ``Design.settings`` has a digest of its contents, but not its name.
+_FILE_FLAGS = ("start", "target", "keep_solid", "keep_void")
 
 
-def write(
-    folder: Path,
-    design: Design,
-    material: Isotropic,
-    settings: Mapping[str, Any],
-    flags: Mapping[str, Any],
-) -> list[str]:
-    """Write all the files aside first, so that a full disk leaves an earlier result whole.
+def write(folder: Path, design: Design, material: Isotropic, flags: Flags) -> list[Path]:
+    """Write all files, and return their paths.
 
-    Returns the names of those written.
+    They go to a temporary folder first, so that a full disk leaves an earlier result whole.
     """
     folder.mkdir(parents=True, exist_ok=True)
     title = folder.resolve().name
+    settings = design.settings | {name: flags[name] for name in _FILE_FLAGS if name in flags}
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as name:
         aside = Path(name)
         _write_cell(aside, design)
         save_matrix(aside / "stiffness.txt", design.C)
         save_matrix(aside / "stiffness.inp", design.C, name=title)
         if (k := design.conductivity) is not None:
-            (aside / "conductivity.txt").write_text(tensor_table("conductivity", k), "ascii")
+            save_tensor(aside / "conductivity.txt", "conductivity", k)
         plot.save_report(
             aside / "report.html",
             design.solid,
@@ -71,14 +66,14 @@ def write(
         )
         about = {"format_version": FORMAT_VERSION, "torch_homo": __version__}
         outcome = {key: getattr(design, key) for key in _OUTCOME}
-        text = json_text({**about, **settings, "outcome": outcome, "flags": dict(flags)})
+        text = json_text({**about, **settings, "outcome": outcome, "flags": flags})
         (aside / SETTINGS).write_text(f"{text}\n", "ascii")
-        written = [file for file in FILES if (aside / file).exists()]
+        written = []
         for file in FILES:
-            if file in written:
-                os.replace(aside / file, folder / file)
+            if (aside / file).exists():
+                written.append((aside / file).replace(folder / file))
             else:
-                (folder / file).unlink(missing_ok=True)  # it would be that of the replaced result
+                (folder / file).unlink(missing_ok=True)  # it would belong to the earlier result
     return written
 
 
@@ -94,10 +89,9 @@ def _write_cell(folder: Path, design: Design) -> None:
     )
     io.save(folder / "design.vdb", solid)
     plot.save_picture(folder / "design.png", solid)
-    if not solid.any():
-        note("design.stl is not written: no voxel is solid")
-        return
     try:
+        if not solid.any():
+            raise ValueError("no voxel is solid")
         save_mesh(folder / "design.stl", solid)
     except (MemoryError, ValueError) as error:  # too large a mesh must not cost the whole run
         note(f"design.stl is not written: {error}")

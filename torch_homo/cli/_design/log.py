@@ -1,42 +1,35 @@
-"""What ``torch-homo optimize`` writes as it goes, for its ``--log-...`` flags."""
+"""The files that ``torch-homo optimize`` writes during a run, for its ``--log-...`` flags."""
 
 from __future__ import annotations
 
 import contextlib
 import re
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
-from .. import io
-from .._core.atomic import replacing
-from .._distributed.dtensor import is_sharded, to_slab
-from .._distributed.ranks import Ranks
-from ..design.runs import Snapshot
-from ..io.matrix import save_matrix
+from ... import io
+from ..._core.atomic import replacing
+from ..._distributed.dtensor import is_sharded, to_slab
+from ..._distributed.ranks import Ranks
+from ...design.runs import Snapshot
+from ...io.matrix import save_matrix
+from .flags import Flags
 
 _FOLDER, _OBJECTIVE = "log", "objective.csv"
 _FIELDS = ("density", "sensitivity")
 _QUANTITIES = (*_FIELDS, "stiffness", "objective")
-_OURS = re.compile(rf"(density|sensitivity)-\d+\.vdb|stiffness-\d+\.txt|{re.escape(_OBJECTIVE)}")
+_LOG_NAME = re.compile(r"(density|sensitivity)-\d+\.vdb|stiffness-\d+\.txt|objective\.csv")
 
 
 def logs_in(folder: Path) -> list[Path]:
-    return [path for path in (folder / _FOLDER).glob("*") if _OURS.fullmatch(path.name)]
-
-
-def _remove_logs(folder: Path) -> None:
-    """Remove an earlier run's logs, and nothing else."""
-    for path in logs_in(folder):
-        path.unlink()
-    with contextlib.suppress(OSError):
-        (folder / _FOLDER).rmdir()
+    """The logs in an output folder. Other files in ``log/`` are the user's."""
+    return [path for path in (folder / _FOLDER).glob("*") if _LOG_NAME.fullmatch(path.name)]
 
 
 def gathered(field: Tensor) -> Tensor | None:
-    """A field for a file. If it is sharded, rank 0 gets it in host memory, and the others None."""
+    """The whole field. If it is sharded, rank 0 gets it in host memory, and the others get None."""
     if not is_sharded(field):
         return field
     local, slabs = to_slab(field, "the design")
@@ -44,9 +37,9 @@ def gathered(field: Tensor) -> Tensor | None:
 
 
 class Log:
-    """Writes each quantity at the steps that are multiples of its flag."""
+    """A callback that writes each quantity at the steps that are multiples of its flag's value."""
 
-    def __init__(self, folder: Path, flags: Mapping[str, Any], ranks: Ranks) -> None:
+    def __init__(self, folder: Path, flags: Flags, ranks: Ranks) -> None:
         self._folder, self._flags, self._ranks = folder / _FOLDER, flags, ranks
         self._trimmed = False
 
@@ -58,9 +51,12 @@ class Log:
             if self._ranks.rank == 0:
                 self._write(snapshot, due, fields)
 
-    def _write(self, snapshot: Snapshot, due: list[str], fields: Mapping[str, Any]) -> None:
-        if snapshot.step == 0:
-            _remove_logs(self._folder.parent)
+    def _write(self, snapshot: Snapshot, due: list[str], fields: dict[str, Any]) -> None:
+        if snapshot.step == 0:  # any logs are an earlier run's
+            for path in logs_in(self._folder.parent):
+                path.unlink()
+            with contextlib.suppress(OSError):
+                self._folder.rmdir()
         for name, field in fields.items():
             io.save(self._folder / f"{name}-{snapshot.step:04}.vdb", field, name=name)
         if "stiffness" in due and snapshot.C is not None:
@@ -72,7 +68,7 @@ class Log:
                 file.write(f"{snapshot.step},{snapshot.stage},{snapshot.objective!r}\n")
 
     def _trim(self, step: int) -> None:
-        """Keep the whole rows from before ``step``: a resumed run repeats those after."""
+        """Keep only the complete rows from before ``step``: a resumed run repeats the others."""
         path, self._trimmed = self._folder / _OBJECTIVE, True
         text = path.read_text("utf-8", "replace") if path.exists() else ""
         rows = [row[0] for row in re.finditer(r"(?m)^(\d+),.*\n", text) if int(row[1]) < step]

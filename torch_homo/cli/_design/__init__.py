@@ -1,0 +1,1 @@
+"""The commands that design cells: ``optimize`` and ``sweep``."""

@@ -1,0 +1,1 @@
+"""The commands that take a field from a file: ``homogenize`` and ``export``."""

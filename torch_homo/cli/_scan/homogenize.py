@@ -1,0 +1,115 @@
+"""``torch-homo homogenize``."""
+
+from __future__ import annotations
+
+import functools
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Collection, Mapping
+from pathlib import Path
+
+import torch
+
+from ... import io
+from ..._core.voigt import CASE_NAMES
+from ...physics.local import LocalFields
+from ...scans import Scan
+from ...scans._physics import PHYSICS, described_by
+from ...scans.scan import check_stiffness
+from .._flags import finite_number, numbers
+from .._messages import flag, in_flags
+from . import flags, material_flags, output_files
+from .results import Results
+
+#: The flags that all ranks must be given alike. The solver itself compares the others.
+_COMPARED = (*flags.CELL_FLAGS, "dataset", "channel", "axes", "strain")
+
+
+def configure(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="a field's file, or a folder of slices")
+    text = 'print one JSON object; its "C" is 6 x 6, "conductivity" and "thermal_expansion" 3 x 3'
+    add("--json", action="store_true", help=text)
+    text = (
+        "also find the local fields under this mean strain: such as xx=0.01,xy=0.002, or "
+        "XX,YY,ZZ,YZ,XZ,XY, with engineering shear"
+    )
+    add("--strain", type=_strain, help=text)
+    output_files.add_flags(
+        parser,
+        f"also write the result ({', '.join(io.matrix.SUFFIXES)}), a report (.html) or the local "
+        "fields under --strain (.vti); may be repeated",
+    )
+    flags.add_flags(parser)
+
+
+def _strain(text: str) -> list[float]:
+    """Six numbers, or some by name, as in ``xx=0.01,xy=0.002``."""
+    if len(found := numbers(text)) == 6:
+        return found
+    pairs = [word.replace(" ", "").partition("=") for word in text.lower().split(",")]
+    named = {"".join(sorted(name)): value for name, _, value in pairs}
+    if len(named) < len(pairs) or not set(named) <= set(CASE_NAMES):
+        raise ArgumentTypeError(
+            f"expected six numbers in the order {','.join(CASE_NAMES)}, or each of some once by "
+            f"name, such as xx=0.01,xy=0.002, not {text!r}"
+        )
+    return [finite_number(named.get(name, "0")) for name in CASE_NAMES]
+
+
+def run(options: Namespace) -> None:
+    ranks, strain = options.ranks, options.strain
+    ranks.agree(**{flag(name): getattr(options, name) for name in _COMPARED})
+    with ranks.together():
+        allowed = ("matrix", "report", "local fields")
+        # Only rank 0 writes, so the other ranks' folders do not matter.
+        kinds = {} if ranks.rank else output_files.check(options.output, allowed, options)
+        materials = material_flags.arguments(options)
+    kinds = ranks.all_gather(kinds)[0]
+    if strain:
+        materials["physics"] = options.physics or described_by([*materials, "material"])
+        with in_flags():
+            check_stiffness(materials["physics"])
+    if options.physics:  # this can be told before a large file is read
+        _check_outputs(kinds, [name for name in PHYSICS if name in options.physics], strain)
+    scan = flags.scan_of(flags.read(options), options, materials)
+    _check_outputs(kinds, scan.physics, strain)
+
+    # The fields need the most memory, so they come first: too large a cell is refused at once.
+    with in_flags():
+        fields = strain and scan.local_fields(strain, **flags.solver_arguments(options))
+    results = Results(scan, options)
+    writers: output_files.Writers = {"matrix": results.save_matrix}
+    if fields:
+        writers["local fields"] = functools.partial(_save_fields, scan, fields)
+        results.local = {
+            "mean_strain": strain,
+            "mean_stress": [each.mean(dtype=torch.float64).item() for each in fields.stress],
+            "peak_von_mises": fields.von_mises.max().item(),
+        }
+    if "report" in kinds.values():
+        writers["report"] = results.report_writer()
+    if ranks.rank == 0:
+        print(results.as_json() if options.json else "\n".join(results.lines()), flush=True)
+        output_files.write(kinds, writers, options.quiet)
+
+
+def _check_outputs(kinds: Mapping[str, str], physics: Collection[str], strain: object) -> None:
+    """Raise unless each file can hold what will be computed."""
+    for name, kind in kinds.items():
+        if kind == "local fields" and not strain:
+            raise ValueError(
+                f"{name} would hold the local fields; give their strain, as in --strain xx=0.01"
+            )
+        if Path(name).name == "C" and not any("stiffness" in PHYSICS[p].gives for p in physics):
+            raise ValueError(f"{name} would hold a stiffness; for a conductivity, end it in .txt")
+        if Path(name).suffix.lower() in (".txt", ".csv") and len(physics) > 1:
+            raise ValueError(
+                f"{name} can hold one tensor, and the physics is {' and '.join(physics)}; write "
+                ".json or .inp, which hold all, or pass one --physics"
+            )
+
+
+def _save_fields(scan: Scan, fields: LocalFields, name: str) -> None:
+    arrays = {n: getattr(fields, n) for n in ("von_mises", "displacement", "strain", "stress")}
+    voxels = {"density": scan.density} if scan.labels is None else {"label": scan.labels}
+    io.save_fields(name, arrays | voxels, fields.cell_size)

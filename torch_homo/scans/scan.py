@@ -1,0 +1,290 @@
+"""``Scan``: the periodic cell that a scan's values describe, and its effective properties."""
+
+from __future__ import annotations
+
+import functools
+import math
+import sys
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core import arguments, memory
+from .._core.atomic import PathLike
+from .._distributed.ranks import ALONE, Ranks
+from .._solver.options import Solver
+from .._solver.symmetry import orbits
+from ..io._request import size_text
+from ..io.volume import Array, Volume
+from ..materials import Material
+from ..physics.local import LocalFields, local_fields
+from . import _field_kind, _labels, _notes, _weights, region
+from ._assignment import ONE_KIND, Assignment
+from ._physics import ELASTICITY, PHYSICS, Physics, without_redundant
+from ._slabs import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class ScanResult:
+    """The effective tensors of a :class:`Scan`, on the CPU. Those not solved for are None.
+
+    Attributes:
+        notes: the scan's notes, followed by the solver's, such as a direction without stiffness.
+        stiffness: C, ``[6, 6]``, in the order xx, yy, zz, yz, xz, xy with engineering shear.
+        conductivity: ``[3, 3]``.
+        expansion: ``[3, 3]``, the free strain for a unit rise in temperature.
+    """
+
+    notes: tuple[str, ...]
+    stiffness: Tensor | None = None
+    conductivity: Tensor | None = None
+    expansion: Tensor | None = None
+
+
+class Scan:
+    """A periodic cell made from a scan: either one solid and void, or labels with materials.
+
+    The field is cropped, then thresholded and inverted, and then mirrored. A field of 0 and one
+    other value, or a level set, needs no argument. Any other needs ``threshold``, ``penalty`` or
+    materials by label: the values are never guessed at.
+
+    Args:
+        field: ``[x, y, z]``, as a NumPy array, a tensor, or an :class:`io.Volume`, such as
+            :func:`io.read` returns. That also has the voxel size and any sidecar's materials.
+        threshold: values of this and above are solid; in a level set, those below it. With
+            materials by label, the solid has the label 1 and the rest 0.
+        penalty: the values are densities from 0 to 1, and a voxel's stiffness or conductivity is
+            ``density**penalty`` times the solid's.
+        invert: swap solid and void.
+        crop: the part to take; see :func:`crop`.
+        mirror: reflect the field along x, y and z, which makes it periodic.
+        material: the elastic material of the one solid, or a mapping from labels to materials. A
+            key is a label or a ``range`` of labels, a later key overrules an earlier one, and the
+            value None is void. A label without a key has the sidecar's material.
+        conductivity: the same for the conductivity: numbers or symmetric 3 x 3 arrays.
+        expansion: the same for the coefficient of thermal expansion.
+        materials_from: a chfem sidecar (``.nf``) to use in place of the file's own.
+        physics: ``"elasticity"``, ``"conduction"``, ``"expansion"``, or a list of these. By
+            default it is all that the materials above describe, or else the sidecar's analysis, or
+            else elasticity. An empty list gives a cell that is only to be drawn or meshed; it
+            needs no materials, and its densities are cut at 0.5.
+        ranks: as in :func:`io.read`. The field and the arrays below are then this rank's slab, all
+            else describes the whole cell, and every rank must make the same calls.
+
+    Attributes:
+        density: ``[x, y, z]``: booleans that are true in the solid, or densities with ``penalty``.
+        labels: ``[x, y, z]``, or None for a cell of one solid.
+        phases: the :class:`Phase` of each label. The one solid has the label 1.
+        fractions: each label's share of the volume; empty for a cell of one solid.
+        volume: the share of the cell that is solid.
+        shape: the cell's voxels along x, y and z.
+        voxel_size: a voxel's three edges, or None if they are unknown and so taken as equal.
+        cell_size: the cell's three edges, or None likewise.
+        physics: the names of what :meth:`homogenize` solves.
+        input_notes: the first of the :attr:`notes`: those on how the field and the arguments were
+            interpreted.
+
+    Example:
+        >>> scan = Scan(io.read("foam.tif"), threshold=90, crop=64, mirror=True)
+        >>> C = scan.homogenize().stiffness
+    """
+
+    def __init__(
+        self,
+        field: region.Source,
+        *,
+        threshold: float | None = None,
+        penalty: float | None = None,
+        invert: bool = False,
+        crop: region.Box | None = None,
+        mirror: bool = False,
+        material: Material | Mapping[Any, Material | None] | None = None,
+        conductivity: Any = None,
+        expansion: Any = None,
+        materials_from: PathLike | None = None,
+        physics: str | Collection[str] | None = None,
+        ranks: Ranks = ALONE,
+    ) -> None:
+        self._layout = layout = Layout(ranks)
+        given = {"material": material, "conductivity": conductivity, "expansion": expansion}
+        given = {name: value for name, value in given.items() if value is not None}
+        with layout.together():
+            source = region.volume_of(field)
+            threshold = None if threshold is None else arguments.real(threshold, "threshold")
+            penalty = None if penalty is None else arguments.positive(penalty, "penalty")
+            relabelled = threshold is not None or penalty is not None or invert
+            materials = Assignment(source, physics, given, materials_from, relabelled)
+            _check_combination(threshold, penalty, invert, mirror, materials.by_label)
+        self.physics, self.voxel_size = materials.physics, source.voxel_size
+        self._penalty, self._mirrored = penalty, mirror
+
+        part = source.values if crop is None else region.cropped(source.values, crop, layout)
+        voxels, notes = _field_kind.interpret(source, part, threshold, penalty, materials, layout)
+        if invert:
+            voxels = ~voxels if voxels.dtype == bool else 1 - voxels
+        whole = functools.partial(region.mirrored, layout=layout) if mirror else np.asarray
+        self.labels: Array | None = None
+        if materials.by_label:
+            where = "the scan" if crop is None else "the crop of the scan"
+            where += ", once cut at its threshold," * (voxels is not part)
+            self.fractions = _labels.fractions(voxels, layout)
+            self.phases = materials.phases(self.fractions, where)
+            notes += materials.absent(self.fractions)
+            # A pore that conducts still counts as void if the stiffness is solved for too.
+            void = [n for n, phase in self.phases.items() if not getattr(phase, materials.needs[0])]
+            self.labels = whole(voxels)
+            voxels = np.isin(voxels, np.array(void, voxels.dtype), invert=True)
+        else:
+            self.fractions, self.phases = {}, {1: materials.solid()}
+        self.input_notes = (*source.notes, *materials.notes, *notes)
+        self.density: Array = whole(voxels)
+        self.shape = layout.shape(self.density)
+        self.cell_size = Volume(np.broadcast_to(0, self.shape), None, self.voxel_size).cell_size
+        totals = layout.collect(float(self.density.sum(dtype=np.float64)))
+        self.volume = math.fsum(totals) / math.prod(self.shape)
+
+    @property
+    def solid(self) -> Array:
+        """Booleans ``[x, y, z]``: the voxels that a mesh or a picture shows."""
+        return self.density if self.density.dtype == bool else self.density >= 0.5
+
+    @functools.cached_property
+    def notes(self) -> tuple[str, ...]:
+        """What to know before trusting a result: loose pieces, mismatched faces and the like."""
+        found = _notes.on_geometry(self.density, self.labels, self._mirrored, self._layout)
+        if len(set(edges := self.voxel_size or ())) > 1:
+            stretched = f"the voxels are not cubes: {' x '.join(f'{h:.6g}' for h in edges)}"
+            return (*self.input_notes, stretched, *found)
+        return (*self.input_notes, *found)
+
+    @torch.no_grad()
+    def homogenize(
+        self,
+        *,
+        symmetry: str | None = None,
+        tol: float | None = None,
+        solver: Solver | None = None,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | str = "cpu",
+        progress: bool = False,
+    ) -> ScanResult:
+        """The effective tensors for each of :attr:`physics`. They carry no gradients.
+
+        Args:
+            dtype: float32 or float64, whatever the type of the field.
+            device: where the cell is solved.
+            progress: print a line on standard error before and after each solve.
+
+        The other arguments, and the errors, are those of :func:`homogenize`. A mirrored cell uses
+        its mirror planes without being told.
+        """
+        settings, layout = self._settings(symmetry, tol, solver, dtype), self._layout
+        tensors: dict[str, Tensor] = {}
+        notes, slabs = [], layout.slabs(self.density)
+        for name in without_redundant(self.physics):
+            physics = PHYSICS[name]
+            with layout.together():
+                weights, materials = self._solver_input(physics, dtype, device)
+                module = physics.module(*materials, **settings).on_slabs(slabs)
+            what = f"{size_text(self.shape)} voxels, {self.volume:.1%} solid, for {name}"
+            _say(progress, f"solving {what}" + f", on {layout.parts} ranks" * (layout.parts > 1))
+            found = module(weights)
+            found = found if isinstance(found, tuple) else [found]
+            tensors |= {key: each.cpu() for key, each in zip(physics.gives, found, strict=True)}
+            report = module.report
+            _say(progress, f"solved in {report.iterations} CG steps and {report.seconds:.3g} s")
+            notes += report.notes
+            del weights
+            module.reset()  # the next solve, or finding the notes, needs the memory
+        return ScanResult(tuple(dict.fromkeys([*self.notes, *notes])), **tensors)
+
+    def local_fields(
+        self,
+        strain: Any,
+        *,
+        symmetry: str | None = None,
+        tol: float | None = None,
+        solver: Solver | None = None,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | str = "cpu",
+        progress: bool = False,
+    ) -> LocalFields:
+        """Each voxel's displacement, strain and stress under a mean strain of the cell.
+
+        ``strain`` is that of :func:`local_fields`, and the rest is as in :meth:`homogenize`.
+        """
+        check_stiffness(self.physics)
+        if self._layout.parts > 1:
+            raise ValueError("strain= needs the whole cell in one process; run it without torchrun")
+        settings = self._settings(symmetry, tol, solver, dtype)
+        weights, materials = self._solver_input(PHYSICS[ELASTICITY], dtype, device)
+        _say(progress, f"solving {size_text(self.shape)} voxels for the local fields")
+        return local_fields(weights, strain, *materials, **settings)
+
+    def _settings(
+        self, symmetry: str | None, tol: float | None, solver: Solver | None, dtype: torch.dtype
+    ) -> dict[str, Any]:
+        """The keywords of a solve. Raises unless all phases have the symmetry that it uses."""
+        if not self.physics:
+            raise ValueError("physics= is empty, so there is nothing to solve; leave it out")
+        arguments.check_dtype(dtype)
+        orbits.check_name(symmetry)
+        mirrors = "reflect3" if self._mirrored else None
+        for argument, needed in (("mirror=True", mirrors), (f"symmetry={symmetry!r}", symmetry)):
+            broken = {
+                label
+                for label, phase in self.phases.items()
+                for name in self.physics
+                if needed and not _weights.has_symmetry(phase, PHYSICS[name], needed, dtype)
+            }
+            if broken:
+                whose = _labels.named(broken) if self.fractions else "the solid"
+                alike = " and alike along x, y and z" * orbits.is_cubic(needed)
+                raise ValueError(
+                    f"{argument} needs materials that are aligned with the axes{alike}, unlike the "
+                    f"constants of {whose}; leave it out"
+                )
+        symmetry = symmetry or mirrors
+        return {"symmetry": symmetry, "cell_size": self.cell_size, "tol": tol, "solver": solver}
+
+    def _solver_input(
+        self, physics: Physics, dtype: torch.dtype, device: torch.device | str
+    ) -> tuple[Tensor, list[list[Any]]]:
+        """The weights ``[material, x, y, z]``, and a list of those materials for each property."""
+        device, needed = arguments.device_of(device), self.density.size * dtype.itemsize
+        what = f"a cell of {size_text(self.shape)} voxels"
+        if self.labels is None:
+            memory.require(needed, device, what, region.CROP_IT)
+            scale = arguments.as_tensor(self.density).to(device, dtype)[None]
+            materials = [[getattr(self.phases[1], name)] for name in physics.needs]
+            return scale.pow(self._penalty) if self._penalty else scale, materials
+        materials, shares = _weights.basis_of(self.phases.values(), physics)
+        for place in {torch.device("cpu"), device}:
+            memory.require(shares.shape[1] * needed, place, what, region.CROP_IT)
+        return _weights.weights_of(self.labels, self.phases, shares, dtype).to(device), materials
+
+
+def check_stiffness(physics: Collection[str]) -> None:
+    """Raise unless one of these physics uses the elastic materials, which local fields need."""
+    if not any("material" in PHYSICS[name].needs for name in physics):
+        raise ValueError(f"strain= needs the materials' stiffness; add physics={ELASTICITY!r}")
+
+
+def _check_combination(
+    threshold: float | None, penalty: float | None, invert: bool, mirror: bool, by_label: bool
+) -> None:
+    if not (isinstance(invert, bool) and isinstance(mirror, bool)):
+        raise TypeError(f"invert and mirror must be True or False, not {invert!r} and {mirror!r}")
+    if penalty and threshold is not None:
+        raise ValueError("threshold= makes the cell binary, and penalty= keeps it grey; keep one")
+    if by_label and (penalty or (invert and threshold is None)):
+        raise ValueError(f"{'penalty' if penalty else 'invert'}= {ONE_KIND}")
+
+
+def _say(progress: bool, text: str) -> None:
+    if progress:
+        print(text, file=sys.stderr, flush=True)
