@@ -204,6 +204,9 @@ def test_a_wrong_solve_is_refused_by_its_python_name():
         scan.homogenize(symmetry="cubic")
     with pytest.raises(TypeError, match="dtype must be"):
         scan.homogenize(dtype=torch.int32)
+    for keyword in ("tolerance", "cell_size", "material"):
+        with pytest.raises(TypeError, match=keyword):
+            scan.homogenize(**{keyword: 1})
 
 
 def _on_slabs(ranks, path):

@@ -16,7 +16,6 @@ from torch import Tensor
 from .._core import arguments, memory
 from .._core.atomic import PathLike
 from .._distributed.ranks import ALONE, Ranks
-from .._solver.options import Solver
 from .._solver.symmetry import orbits
 from ..io._request import size_text
 from ..io.volume import Array, Volume
@@ -89,7 +88,7 @@ class Scan:
             interpreted.
 
     Example:
-        >>> scan = Scan(io.read("foam.tif"), threshold=90, crop=64, mirror=True)
+        >>> scan = th.scans.Scan(th.io.read("foam.tif"), threshold=90, crop=64, mirror=True)
         >>> C = scan.homogenize().stiffness
     """
 
@@ -165,12 +164,10 @@ class Scan:
     def homogenize(
         self,
         *,
-        symmetry: str | None = None,
-        tol: float | None = None,
-        solver: Solver | None = None,
         dtype: torch.dtype = torch.float32,
         device: torch.device | str = "cpu",
         progress: bool = False,
+        **options: Any,
     ) -> ScanResult:
         """The effective tensors for each of :attr:`physics`. They carry no gradients.
 
@@ -178,11 +175,10 @@ class Scan:
             dtype: float32 or float64, whatever the type of the field.
             device: where the cell is solved.
             progress: print a line on standard error before and after each solve.
-
-        The other arguments, and the errors, are those of :func:`homogenize`. A mirrored cell uses
-        its mirror planes without being told.
+            options: ``symmetry``, ``tol`` and ``solver``, as in :func:`homogenize`. A mirrored cell
+                uses its mirror planes without being told.
         """
-        settings, layout = self._settings(symmetry, tol, solver, dtype), self._layout
+        settings, layout = self._settings(dtype, **options), self._layout
         tensors: dict[str, Tensor] = {}
         notes, slabs = [], layout.slabs(self.density)
         for name in without_redundant(self.physics):
@@ -206,12 +202,10 @@ class Scan:
         self,
         strain: Any,
         *,
-        symmetry: str | None = None,
-        tol: float | None = None,
-        solver: Solver | None = None,
         dtype: torch.dtype = torch.float32,
         device: torch.device | str = "cpu",
         progress: bool = False,
+        **options: Any,
     ) -> LocalFields:
         """Each voxel's displacement, strain and stress under a mean strain of the cell.
 
@@ -220,13 +214,13 @@ class Scan:
         check_stiffness(self.physics)
         if self._layout.parts > 1:
             raise ValueError("strain= needs the whole cell in one process; run it without torchrun")
-        settings = self._settings(symmetry, tol, solver, dtype)
+        settings = self._settings(dtype, **options)
         weights, materials = self._solver_input(PHYSICS[ELASTICITY], dtype, device)
         _say(progress, f"solving {size_text(self.shape)} voxels for the local fields")
         return local_fields(weights, strain, *materials, **settings)
 
     def _settings(
-        self, symmetry: str | None, tol: float | None, solver: Solver | None, dtype: torch.dtype
+        self, dtype: torch.dtype, symmetry: str | None = None, **options: Any
     ) -> dict[str, Any]:
         """The keywords of a solve. Raises unless all phases have the symmetry that it uses."""
         if not self.physics:
@@ -248,8 +242,7 @@ class Scan:
                     f"{argument} needs materials that are aligned with the axes{alike}, unlike the "
                     f"constants of {whose}; leave it out"
                 )
-        symmetry = symmetry or mirrors
-        return {"symmetry": symmetry, "cell_size": self.cell_size, "tol": tol, "solver": solver}
+        return dict(symmetry=symmetry or mirrors, cell_size=self.cell_size, **options)
 
     def _solver_input(
         self, physics: Physics, dtype: torch.dtype, device: torch.device | str

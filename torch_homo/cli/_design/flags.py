@@ -115,7 +115,9 @@ _GROUPS = {
         "periodic_filter": _Flag(_switch, "whether the filter wraps around the cell", "periodfilt"),
     },
     "the paper's recipe; without --recipe, any of these flags selects it": {
-        "stop_threshold": _Flag(float, "stop after three relative changes below this", "finthres"),
+        "stop_threshold": _Flag(
+            float, "stop after 3 relative changes in a row below X", "finthres"
+        ),
         "filtering": _choice(FILTERINGS, "what is filtered"),
         "radius": _Flag(float, "the filter's radius in voxels", "filter"),
         "kernel": _choice(filters.KERNELS, "the filter's weights"),
