@@ -1,6 +1,6 @@
 """Differentiable 3D homogenization and microstructure design for PyTorch."""
 
-from . import _moved
+from . import _moved, scans
 from ._backend import BuildError, SlowPathWarning
 from ._solver.options import Solver
 from ._solver.report import ConvergenceError, Report
@@ -111,6 +111,7 @@ __all__ = [
     "save_picture",
     "save_report",
     "save_young_modulus",
+    "scans",
     "sensitivity_filter",
     "shear_modulus",
     "simp",

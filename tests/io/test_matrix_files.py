@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from torch_homo.cli.summary import describe
+from torch_homo.cli._tensors import describe
 from torch_homo.io.matrix import load_matrix, save_matrix
 
 from support import assembled

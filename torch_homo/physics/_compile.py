@@ -23,7 +23,7 @@ from .._core.compiled import TAGS
 from .._solver.options import Solver
 from ..materials import Constants
 from ._autograd import solved
-from ._physics import BY_NAME, Physics
+from ._physics import PHYSICS, Physics
 from ._problem import MODULES, CellProblem, Settings
 
 #: For each live ticket: the gradient's function, and the tensors that it needs.
@@ -92,7 +92,7 @@ def _run(
         options = dict(settings.pop())
         if dtype := options.get("stencil_dtype"):
             options["stencil_dtype"] = getattr(torch, dtype.removeprefix("torch."))
-        problem = CellProblem(BY_NAME[name], Settings(*settings)._replace(solver=Solver(**options)))
+        problem = CellProblem(PHYSICS[name], Settings(*settings)._replace(solver=Solver(**options)))
     return problem.forward(Constants(LAWS[law], table, has_phase_axis), field, table, needs_grad)
 
 
@@ -114,7 +114,7 @@ def _(key: Any, call: str, field: Tensor, *_: Any) -> Any:
     name, _, has_phase_axis, *_ = ast.literal_eval(call)
     batch = field.shape[: -3 - has_phase_axis]
     ticket = torch.empty(batch, dtype=torch.int64, device="cpu")
-    return field.new_empty(*batch, *BY_NAME[name].result_shape), ticket
+    return field.new_empty(*batch, *PHYSICS[name].result_shape), ticket
 
 
 @torch.library.custom_op("torch_homo_traced::gradient", mutates_args=(), tags=TAGS)

@@ -54,6 +54,8 @@ class CellModule(torch.nn.Module):
     """
 
     physics: ClassVar[type[Physics]]
+    #: The attributes that hold what the physics needs.
+    _properties: ClassVar[tuple[str, ...]] = ("material",)
     material: Any
     _slabs: Slabs | None = None
 
@@ -62,7 +64,7 @@ class CellModule(torch.nn.Module):
         settings.check()
         self.symmetry, self.cell_size, self.tol, _ = settings
         self.solver = settings.options
-        for name, value in zip(self.physics.properties, properties, strict=True):
+        for name, value in zip(self._properties, properties, strict=True):
             setattr(self, name, value)
         self._constants()  # so that a bad material is refused now
         self._start_solver()
@@ -104,7 +106,7 @@ class CellModule(torch.nn.Module):
         return CellProblem(self.physics, settings, self._cell_solver)
 
     def _constants(self) -> Constants:
-        properties = {name: getattr(self, name) for name in self.physics.properties}
+        properties = {name: getattr(self, name) for name in self._properties}
         if self._parameters:  # functional_call replaces them here, and not inside the materials
             for name, value in properties.items():
                 properties[name] = materials.with_parameters(value, name, self._parameters)
@@ -126,7 +128,7 @@ class CellModule(torch.nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        if name in self.physics.properties:
+        if name in self._properties:
             for stale in [key for key in self._parameters if key.startswith(f"{name}_")]:
                 delattr(self, stale)
             for key, parameter in materials.parameters_in(value, name):

@@ -12,8 +12,8 @@ from ._effective import Effective
 from ._phases import Phases
 from ._response import Response
 
-#: Every physics by name. A compiled graph can hold only the name.
-BY_NAME: dict[str, type[Physics]] = {}
+#: Every physics by its name, in the order of their definition.
+PHYSICS: dict[str, type[Physics]] = {}
 
 
 class Physics:
@@ -21,7 +21,8 @@ class Physics:
 
     Attributes:
         name: as ``optimize`` and the command line spell it.
-        properties: what the user gives for each phase. They are the attributes of its module.
+        needs: the properties that the user gives for each phase. A phase without the first is void.
+        gives: the fields of a :class:`Response` that it fills. The last is its main result.
         constants: turns those properties into a law and a table of constants.
         phases: holds those constants for one solve, checks them, and gives the load.
         effective: turns a solution into the result, a matrix of ``result_shape``, and its gradient.
@@ -30,7 +31,8 @@ class Physics:
     """
 
     name: ClassVar[str]
-    properties: ClassVar[tuple[str, ...]] = ("material",)
+    needs: ClassVar[tuple[str, ...]]
+    gives: ClassVar[tuple[str, ...]]
     constants: ClassVar[Callable[..., Constants]]
     phases: ClassVar[type[Phases]] = Phases
     effective: ClassVar[type[Effective]] = Effective
@@ -39,9 +41,9 @@ class Physics:
     zero_note: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
-        BY_NAME[cls.name] = cls
+        PHYSICS[cls.name] = cls
 
-    @staticmethod
-    def response(result: Tensor) -> Response:
+    @classmethod
+    def response(cls, result: Tensor) -> Response:
         """The parts of a result, by name."""
-        raise NotImplementedError
+        return Response(**{cls.gives[0]: result})

@@ -12,20 +12,17 @@ from ..materials import Coefficients, conductivity_constants
 from ._module import CellModule, solve_once
 from ._physics import Physics
 from ._problem import Settings
-from ._response import Response
 
 
 class Conduction(Physics):
     """Three unit gradients give the conductivity."""
 
     name = "conduction"
+    needs = ("conductivity",)
+    gives = ("conductivity",)
     constants = staticmethod(conductivity_constants)
     result_shape = (3, 3)
     zero_note = "zero conductivity along {directions}: no conductor spans the cell that way"
-
-    @staticmethod
-    def response(result: Tensor) -> Response:
-        return Response(conductivity=result)
 
 
 class ConductivityHomogenizer(CellModule):

@@ -12,7 +12,6 @@ from ..materials import Isotropic, Materials, stiffness_constants
 from ._module import CellModule, solve_once
 from ._physics import Physics
 from ._problem import Settings
-from ._response import Response
 
 _UNIT_MATERIAL = Isotropic()
 
@@ -21,15 +20,13 @@ class Elasticity(Physics):
     """Six unit strains give the stiffness C."""
 
     name = "elasticity"
+    needs = ("material",)
+    gives = ("stiffness",)
     constants = staticmethod(stiffness_constants)
     result_shape = (6, 6)
     zero_note = (
         "zero stiffness in {directions}: the solid does not span the cell so as to resist it"
     )
-
-    @staticmethod
-    def response(result: Tensor) -> Response:
-        return Response(stiffness=result)
 
 
 class Homogenizer(CellModule):

@@ -127,7 +127,8 @@ class ThermalExpansion(Physics):
     """The six unit strains and a rise in temperature give C and the expansion."""
 
     name = "expansion"
-    properties = ("material", "expansion")
+    needs = ("material", "expansion")
+    gives = ("stiffness", "expansion")
     constants = staticmethod(thermoelastic_constants)
     phases = _ThermalPhases
     effective = _Expansion
@@ -135,8 +136,8 @@ class ThermalExpansion(Physics):
     accuracies = (1e-6, 1e-10)  # tighter than for C alone, since its inverse amplifies errors
     zero_note = Elasticity.zero_note
 
-    @staticmethod
-    def response(result: Tensor) -> Response:
+    @classmethod
+    def response(cls, result: Tensor) -> Response:
         C, expansion = _split(result)
         return Response(stiffness=C, expansion=expansion)
 
@@ -148,6 +149,7 @@ class ThermoelasticHomogenizer(CellModule):
     """
 
     physics = ThermalExpansion
+    _properties = ("material", "expansion")
 
     def __init__(
         self,
