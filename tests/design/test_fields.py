@@ -1,4 +1,4 @@
-"""Starts, SIMP and binarization."""
+"""Starting densities, SIMP and RAMP, the Heaviside projection, and binarization."""
 
 import numpy as np
 import pytest
@@ -31,7 +31,7 @@ def test_a_start_has_its_volume_bounds_and_symmetry(kind, symmetry, shape, volum
     assert torch.equal(rho, th.symmetrize(rho, symmetry))
 
 
-def test_the_seed_alone_decides_the_random_start():
+def test_the_random_start_depends_only_on_the_seed():
     state = torch.get_rng_state()
     first, again, other = (th.initial_density(12, seed=seed) for seed in (3, 3, 4))
     assert torch.equal(first, again)
@@ -82,12 +82,12 @@ def test_binarize_keeps_volume_and_symmetry_through_ties(symmetry, levels, devic
     assert torch.equal(solid.float(), th.symmetrize(solid, symmetry))
 
 
-def test_binarize_leaves_void_void():
+def test_binarize_never_fills_a_voxel_of_density_zero():
     solid = cells.ball(10, 0.2)
     assert torch.equal(th.binarize(solid, 0.5), solid)
 
 
-def test_ramp_has_its_closed_form_and_a_slope_at_void():
+def test_ramp_has_its_closed_form_and_a_nonzero_derivative_at_void():
     rho = torch.tensor([0, 0.5, 1], dtype=torch.float64, requires_grad=True)
     scale = th.ramp(rho, penalty=3, floor=0)
     assert scale.tolist() == [0, 0.2, 1]

@@ -62,15 +62,17 @@ def test_radius_2_touches_27_voxels_and_leaves_void_exactly_void(device):
 
 
 def test_sensitivity_filter(device):
-    rho, slope = (
+    rho, sensitivity = (
         0.01 + torch.rand(6, 5, 7, dtype=torch.float64),
         torch.randn(6, 5, 7, dtype=torch.float64),
     )
     x = rho.to(device).requires_grad_()
     same = th.sensitivity_filter(x, 2)
     assert torch.equal(same, x)
-    expected = circular_conv3d(rho * slope, radial(PROFILES["linear"], 2)) / rho
-    torch.testing.assert_close(torch.autograd.grad(same, x, slope.to(device))[0].cpu(), expected)
+    expected = circular_conv3d(rho * sensitivity, radial(PROFILES["linear"], 2)) / rho
+    torch.testing.assert_close(
+        torch.autograd.grad(same, x, sensitivity.to(device))[0].cpu(), expected
+    )
 
 
 def test_sensitivity_filter_survives_exact_zeros():
@@ -89,12 +91,14 @@ def test_filters_that_stop_at_the_faces(shape, device):
         return sums(field) / sums(torch.ones_like(field))
 
     weights = torch.rand(3, 5, 7, dtype=torch.float64)
-    rho, slope = 0.01 + torch.rand(2, *shape, dtype=torch.float64)
+    rho, sensitivity = 0.01 + torch.rand(2, *shape, dtype=torch.float64)
     x, options = rho.to(device).requires_grad_(), {"kernel": weights, "periodic": False}
     torch.testing.assert_close(th.density_filter(x, **options).cpu(), mean_inside(rho))
     assert torch.autograd.gradcheck(lambda x: th.density_filter(x, **options), x, fast_mode=True)
-    (filtered,) = torch.autograd.grad(th.sensitivity_filter(x, **options), x, slope.to(device))
-    torch.testing.assert_close(filtered.cpu(), mean_inside(rho * slope) / rho)
+    (filtered,) = torch.autograd.grad(
+        th.sensitivity_filter(x, **options), x, sensitivity.to(device)
+    )
+    torch.testing.assert_close(filtered.cpu(), mean_inside(rho * sensitivity) / rho)
     with pytest.raises(ValueError, match="inside the cell"):
         th.density_filter(x, kernel=torch.tensor([[[0, 0, 1.0]]]), periodic=False)
 
@@ -105,8 +109,8 @@ def test_filters_stop_at_the_faces_of_a_reduced_cell_too(apply, shape, device):
     fields = th.symmetrize(torch.rand(2, *shape, dtype=torch.float64, device=device), "reflect3")
     results = []
     for symmetry in (None, "reflect3"):
-        rho, slope = orbits.reduce(fields, symmetry)
+        rho, sensitivity = orbits.reduce(fields, symmetry)
         boundary = orbits.reduced_boundary(symmetry, shape)
         out = apply(rho.requires_grad_(), filters.taps_of(3.5, "linear"), boundary, periodic=False)
-        results.append(torch.stack([out, *torch.autograd.grad(out, rho, slope)]))
+        results.append(torch.stack([out, *torch.autograd.grad(out, rho, sensitivity)]))
     torch.testing.assert_close(orbits.reduce(results[0], "reflect3"), results[1])

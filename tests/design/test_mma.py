@@ -69,7 +69,7 @@ def test_random_convex_problems_in_any_units_agree_with_slsqp(seed):
     assert (loads @ (1 / x.numpy()) <= limits * (1 + 1e-5)).all()
 
 
-def test_an_interior_minimum_is_found_and_held_variables_stay():
+def test_an_interior_minimum_is_found_and_fixed_variables_do_not_move():
     bounds = {"lower": torch.tensor([0, 0, 0.5]), "upper": torch.tensor([1, 1, 0.5])}
     x, _ = minimize(lambda x: ((x - 0.3).square().sum(), []), [0.9, 0.0, 0.5], **bounds)
     assert x.tolist() == pytest.approx([0.3, 0.3, 0.5], abs=1e-3)
@@ -128,7 +128,7 @@ def test_a_saved_state_continues_the_run_over_several_parameters():
         (lambda x: (x.sum(), [x[0] <= 1]), TypeError, "value - limit"),
     ],
 )
-def test_a_bad_function_raises_and_changes_nothing(functions, error, message):
+def test_an_invalid_objective_or_constraint_raises_and_changes_nothing(functions, error, message):
     x = torch.full((2,), 0.5, requires_grad=True)
     with pytest.raises(error, match=message):
         advance(th.MMA([x]), functions, x)

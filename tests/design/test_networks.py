@@ -1,3 +1,5 @@
+"""``CoordinateNetwork``, and what it shares with the shapes as a torch module."""
+
 import copy
 import io
 import math
@@ -36,15 +38,15 @@ def test_the_function_itself_is_symmetric_so_it_has_no_seams(symmetry):
 
 @pytest.mark.parametrize("symmetry", SYMMETRIES)
 def test_every_grid_samples_the_same_function(symmetry):
-    """A voxel's centre is also that of the middle one of its 27 parts."""
+    """On a grid three times as fine, every third voxel has the centre of a coarse voxel."""
     network = small(symmetry)
     shape = (5, 5, 5) if symmetry in ("reflect6", "rotate3") else (4, 1, 7)
     torch.testing.assert_close(network([3 * n for n in shape])[1::3, 1::3, 1::3], network(shape))
 
 
-def test_a_grid_too_large_to_keep_gives_the_same_values(monkeypatch):
+def test_a_grid_too_large_to_cache_gives_the_same_values(monkeypatch):
     expected = small()(8)
-    monkeypatch.setattr("torch_homo.geometry._implicit._MOST_KEPT", 0)
+    monkeypatch.setattr("torch_homo.geometry._implicit._MAX_CACHED_POINTS", 0)
     monkeypatch.setattr("torch_homo.geometry._implicit._CHUNK", 7)
     torch.testing.assert_close(small()(8), expected)
 
@@ -55,7 +57,7 @@ def test_the_field_is_smooth_across_the_faces():
     assert bends[[0, -1]].max() <= 1.01 * bends[1:-1].max()
 
 
-def test_the_seed_alone_selects_the_weights():
+def test_the_weights_depend_only_on_the_seed():
     state = torch.get_rng_state()
     first, again, other = (small(conditions=1, seed=seed)(4, [1]) for seed in (1, 1, 2))
     assert torch.equal(torch.get_rng_state(), state)
@@ -170,7 +172,7 @@ def test_training_through_the_solver_stiffens_the_cell():
         (lambda: small().fit(torch.rand(2, 4, 4, 4)), "one for each row of condition"),
     ],
 )
-def test_a_mistake_is_named(call, message):
+def test_the_error_names_an_invalid_argument(call, message):
     with pytest.raises(ValueError, match=message):
         call()
 

@@ -26,8 +26,8 @@ def test_a_step_follows_the_formula(seed, dtype, device):
 
     def formula(log_lambda):
         ratio = -grad / np.abs(grad).max() / np.exp(log_lambda)
-        wanted = rho * np.where(ratio < 0, 0.01, ratio) ** damping
-        return wanted.clip(rho - move, rho + move).clip(0.001, 1)
+        unclipped = rho * np.where(ratio < 0, 0.01, ratio) ** damping
+        return unclipped.clip(rho - move, rho + move).clip(0.001, 1)
 
     expected = formula(scipy.optimize.brentq(lambda t: formula(t).mean() - volume, -30, 30))
     tensors = (torch.tensor(a, dtype=dtype, device=device) for a in (rho, grad))

@@ -1,4 +1,4 @@
-"""Pieces, spans and cavities."""
+"""Connectivity: solid pieces, the axes that they span, and closed cavities."""
 
 import itertools
 
@@ -22,7 +22,7 @@ def test_a_box_with_a_loose_ball_in_it():
     assert "loose: 1 " in str(found)
 
 
-def test_touching_both_faces_is_not_spanning():
+def test_a_piece_that_only_touches_both_faces_does_not_span():
     solid = np.zeros((6, 5, 4))
     solid[:3, 1, 1] = solid[2, 1:4, 1] = solid[2:, 3, 1] = 255
     assert th.connectivity(solid).spans == (False, False, False)
@@ -30,7 +30,7 @@ def test_touching_both_faces_is_not_spanning():
     assert th.connectivity(solid).spans == (True, False, False)
 
 
-def test_an_edge_does_not_join():
+def test_voxels_that_share_only_an_edge_are_not_connected():
     found = th.connectivity(torch.eye(4)[..., None])
     assert (found.pieces, found.spans) == (4, (False, False, True))
 
@@ -42,7 +42,7 @@ def test_empty_and_full_cells():
 
 
 def flood(mask):
-    """Each piece's size and spanned axes, voxel by voxel on the unbounded lattice."""
+    """Each piece's size and spanned axes, by a flood fill of the infinite periodic lattice."""
     reached, pieces = {}, []
     for first in map(tuple, np.argwhere(mask)):
         if first in reached:

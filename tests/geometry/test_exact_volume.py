@@ -1,3 +1,5 @@
+"""``exact_volume``: the mean density, its derivatives, and torch's transforms."""
+
 import functools
 import math
 
@@ -61,7 +63,7 @@ def test_spread_sets_the_standard_deviation_of_each_cell():
     assert density.mean(AXES).tolist() == pytest.approx([0.3] * 3)
 
 
-def test_infinite_logits_hold_voxels_and_an_impossible_volume_is_nan():
+def test_infinite_logits_fix_voxels_and_an_impossible_volume_gives_nan():
     logits = torch.randn(4, 4, 4)
     logits[0], logits[1] = math.inf, -math.inf
     density = exact_volume(logits, [0.4, 0.2, 0.8])
@@ -70,7 +72,7 @@ def test_infinite_logits_hold_voxels_and_an_impossible_volume_is_nan():
     assert density[1:].isnan().all()
 
 
-def test_a_nan_spoils_its_own_cell_only():
+def test_a_nan_affects_only_its_own_cell():
     logits = torch.randn(2, 3, 3, 3)
     logits[0, 1, 1, 1] = math.nan
     density = exact_volume(logits, 0.3)
@@ -126,6 +128,6 @@ def test_it_compiles_to_one_graph(backend):
         ([0.1, 0.2, 0.3], "one for each cell"),
     ],
 )
-def test_a_bad_volume_is_named(volume, message):
+def test_the_error_names_an_invalid_volume(volume, message):
     with pytest.raises(ValueError, match=message):
         exact_volume(torch.randn(2, 3, 3, 3), volume)

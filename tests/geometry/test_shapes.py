@@ -1,3 +1,5 @@
+"""``TPMS`` and ``StrutLattice``, against closed forms and finite differences."""
+
 import itertools
 import math
 
@@ -18,7 +20,7 @@ def test_a_balanced_surface_halves_the_cell(surface, device):
     assert density.mean().item() == pytest.approx(0.5, abs=1e-5)
 
 
-def test_the_network_is_the_side_below_the_level():
+def test_without_a_thickness_the_solid_is_the_side_below_the_level():
     function = (2 * math.pi * centres(10)).cos().sum(1)
     solid = TPMS("p", thickness=None, level=-0.4)(10) > 0.5
     assert torch.equal(solid.flatten(), function < -0.4)
@@ -45,7 +47,7 @@ def test_the_cubic_lattice_is_three_crossed_cylinders():
     [("cubic", 3, 1), ("bcc", 8, 0.75**0.5), ("octet", 24, 0.5**0.5), ("kelvin", 24, 0.125**0.5)],
 )
 def test_each_lattice_has_its_struts(name, count, length):
-    """Joints take about a tenth from the volume of such thin cylinders."""
+    """At this radius, the overlap at the nodes removes about a tenth of the cylinders' volume."""
     volume = (StrutLattice(name, 0.025, symmetry="reflect6").depth(97) > 0).float().mean()
     assert 0.82 < volume / (count * length * math.pi * 0.025**2) < 1.15
 
@@ -65,7 +67,7 @@ def test_depth_is_the_distance_to_the_nearest_periodic_image():
 
 
 @pytest.mark.parametrize("symmetry", ["reflect3", "reflect6", "rotate3"])
-def test_a_moved_lattice_is_symmetric_by_its_geometry(symmetry):
+def test_a_lattice_with_shifted_nodes_is_symmetric_at_every_voxel(symmetry):
     struts = [[(0.1, 0.2, 0.4), (0.5, 0.5, 0.2)], [(0.5, 0.5, 0.8), (0, 0, 0)]]
     lattice = StrutLattice(struts, symmetry=symmetry)
     lattice.shifts.data.normal_(std=0.03)
@@ -112,7 +114,7 @@ def test_gradients_match_finite_differences(make, volume):
     assert torch.autograd.gradcheck(density, values, fast_mode=True)
 
 
-def test_a_volume_thickens_every_strut_alike():
+def test_a_given_volume_thickens_every_strut_equally():
     lattice = StrutLattice(["cubic", "bcc"], [0.1, 0.05]).double()
     density = lattice(8, volume=0.4)
     assert density.mean().item() == pytest.approx(0.4)
@@ -141,6 +143,6 @@ def test_gradients_are_finite_on_an_axis_and_where_the_function_is_flat():
         (lambda: StrutLattice("bcc", -0.1), "radius must be positive"),
     ],
 )
-def test_a_mistake_is_named(call, message):
+def test_the_error_names_an_invalid_argument(call, message):
     with pytest.raises(ValueError, match=message):
         call()

@@ -1,4 +1,7 @@
-"""Filters of densities and of sensitivities."""
+"""The density filter and the sensitivity filter of topology optimization.
+
+A filter's *taps* are its discrete weights, ``[x, y, z]``, with an odd size along each axis.
+"""
 
 from __future__ import annotations
 
@@ -11,15 +14,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backend import ops_for
 from .._core import arguments, memory, transforms
 from .._core.arguments import Field
 from .._core.boundaries import PERIODIC
 from .._distributed.dtensor import is_sharded
 from .._distributed.slabs import Slabs
-from ._slabs import slab_maps
+from ._linear_maps import correlate
+from ._slabs import fields as sharded
 
-#: A name, a function of q = distance / radius on [0, 1), or the weights ``[x, y, z]`` themselves.
+#: A filter kernel: a name, a function of q = distance / radius on [0, 1), or the weights
+#: themselves.
 Kernel = str | Callable[[Tensor], Tensor] | Field
 
 KERNELS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -28,23 +32,24 @@ KERNELS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 _WHOLE_CELL = (PERIODIC,) * 3
-#: The sensitivity filter divides by the density, but by no less than the paper's least one.
+#: The sensitivity filter divides by the density, clamped from below to the paper's minimum density.
 _LEAST_DIVISOR = 1e-3
 
 
 def density_filter(
     rho: Field, radius: float = 2.0, kernel: Kernel = "spline4", *, periodic: bool = True
 ) -> Tensor:
-    """Each voxel's weighted mean over its neighbours, wrapping around the cell.
+    """Replace each voxel by the weighted mean over its neighbours, wrapping around the cell.
 
-    This is ``conv3d`` with circular padding and weights that sum to 1.
+    This equals ``conv3d`` with circular padding and weights that sum to 1. It is differentiable.
 
     Args:
-        rho: ``[..., x, y, z]``.
-        radius: in voxels. A voxel at this distance or more has no weight, so 2 touches 27 voxels.
-        kernel: ``"spline4"``, ``"linear"``, a function of ``q = distance / radius``, or an array
-            of weights with an odd size along x, y and z, in which case ``radius`` is not used.
-        periodic: if False the filter stops at the cell's faces, and its weights are renormalized
+        rho: densities ``[..., x, y, z]``, or a DTensor of them that is sharded along x.
+        radius: the filter's radius in voxels. Voxels at this distance or beyond have no weight, so
+            a radius of 2 covers 27 voxels.
+        kernel: the weights: ``"spline4"``, ``"linear"``, a function of ``q = distance / radius``,
+            or an array ``[x, y, z]`` of three odd sizes. With an array, ``radius`` is not used.
+        periodic: if False, the filter stops at the cell's faces, and its weights are renormalized
             over the voxels inside.
     """
     return _filtered(filter_density, rho, taps_of(radius, kernel), periodic)
@@ -53,18 +58,17 @@ def density_filter(
 def sensitivity_filter(
     rho: Field, radius: float = 2.0, kernel: Kernel = "linear", *, periodic: bool = True
 ) -> Tensor:
-    """``rho`` itself; but a gradient s that flows back through it becomes ``filter(rho s) / rho``.
+    """Return a copy of ``rho``, ``[..., x, y, z]``, whose gradient is filtered on the way back.
 
-    The arguments are those of :func:`density_filter`.
+    A sensitivity s of the result becomes ``density_filter(rho * s) / rho``. The arguments are those
+    of :func:`density_filter`.
     """
     return _filtered(filter_sensitivity, rho, taps_of(radius, kernel), periodic)
 
 
 def _filtered(apply: Callable[..., Tensor], rho: Field, taps: Tensor, periodic: bool) -> Tensor:
     if is_sharded(rho):
-        return slab_maps.on_slab(
-            rho, "rho", lambda local, slabs: apply(local, taps, periodic=periodic, slabs=slabs)
-        )
+        return sharded.filtered(apply, rho, taps, periodic)
     return apply(arguments.as_field(rho, "rho"), taps, periodic=periodic)
 
 
@@ -76,28 +80,24 @@ def filter_density(
     periodic: bool = True,
     slabs: Slabs | None = None,
 ) -> Tensor:
-    """:func:`density_filter` on a reduced cell, whose mirrors the taps must share, or its slab."""
+    """:func:`density_filter` with given taps, on a reduced cell or on this rank's slab of it.
+
+    The taps must be symmetric under the mirrors in ``boundary``.
+    """
     taps = taps.to(rho.dtype).to(rho.device, non_blocking=True)
-    sums = _weighted_sums(rho, taps, boundary, periodic, slabs)
+
+    def weighted_sums(field: Tensor) -> Tensor:
+        if slabs and slabs.cut:
+            return sharded.SlabCorrelation.apply(field, taps, boundary, periodic, slabs)  # type: ignore[no-any-return]
+        return correlate(field, taps, boundary, periodic)
+
+    sums = weighted_sums(rho)
     if periodic:
         return sums
-    ones = torch.ones(rho.shape[-3:], dtype=rho.dtype, device=rho.device)  # one cell, in vmap too
-    inside = _weighted_sums(ones, taps, boundary, periodic, slabs)
+    # The ones are built from the shape, since ``ones_like`` would be batched under vmap.
+    inside = weighted_sums(torch.ones(rho.shape[-3:], dtype=rho.dtype, device=rho.device))
     message = "with periodic=False, the kernel's weights inside the cell must have a positive sum"
     return sums / arguments.checked(inside, (inside > 0).all(), message)
-
-
-def _weighted_sums(
-    rho: Tensor, taps: Tensor, boundary: Sequence[int], periodic: bool, slabs: Slabs | None
-) -> Tensor:
-    if slabs is not None and slabs.ranks.size > 1:
-        return slab_maps.weighted_sums(rho, taps, boundary, slabs, periodic)
-    if periodic:
-        return transforms.apply(__name__, "_Correlate", rho, taps, boundary)
-    # A margin of void at the low faces does it: the high ones wrap around to it, or mirror it.
-    x, y, z = (n // 2 for n in taps.shape)
-    padded = torch.nn.functional.pad(rho, (z, 0, y, 0, x, 0))
-    return transforms.apply(__name__, "_Correlate", padded, taps, boundary)[..., x:, y:, z:]
 
 
 def filter_sensitivity(
@@ -108,29 +108,12 @@ def filter_sensitivity(
     periodic: bool = True,
     slabs: Slabs | None = None,
 ) -> Tensor:
-    """:func:`sensitivity_filter` on a reduced cell, or its slab."""
-    if slabs is None or slabs.ranks.size == 1:
-        return transforms.apply(__name__, "_FilterGradient", rho, taps, boundary, periodic)
-    back = functools.partial(
-        _filtered_gradient, rho.detach().clone(), taps, boundary, periodic, slabs
-    )
-    return slab_maps.Mapped.apply(rho, torch.clone, back)  # type: ignore[no-any-return]
-
-
-def _filtered_gradient(
-    rho: Tensor,
-    taps: Tensor,
-    boundary: Sequence[int],
-    periodic: bool,
-    slabs: Slabs | None,
-    grad: Tensor,
-) -> Tensor:
-    filtered = filter_density(rho * grad, taps, boundary, periodic=periodic, slabs=slabs)
-    return filtered / rho.clamp(min=_LEAST_DIVISOR)
+    """:func:`sensitivity_filter` with the arguments of :func:`filter_density`."""
+    return transforms.apply(__name__, "_FilterGradient", rho, taps, boundary, periodic, slabs)
 
 
 def taps_of(radius: float, kernel: Kernel) -> Tensor:
-    """The filter's weights ``[x, y, z]`` in float64, which sum to 1."""
+    """The filter's weights ``[x, y, z]``, in float64 on the CPU and normalized to a sum of 1."""
     if isinstance(kernel, (Tensor, np.ndarray)):
         taps = arguments.as_field(kernel, "kernel")
         if taps.ndim != 3 or taps.numel() % 2 == 0:
@@ -174,52 +157,28 @@ def _normalized(taps: Tensor) -> Tensor:
         )
     taps = taps.cpu().double()
     valid = taps.isfinite().all() & (taps.sum() > 0)
-    taps = arguments.checked(
-        taps, valid, "the kernel's weights must be finite, with a positive sum"
-    )
+    message = "the kernel's weights must be finite, with a positive sum"
+    taps = arguments.checked(taps, valid, message)
     return (taps / taps.sum()).contiguous()
 
 
-class _Correlate(transforms.FieldMap):
-    """A linear map whose transpose is the same map with the taps reversed."""
-
-    @staticmethod
-    def forward(field: Tensor, taps: Tensor, boundary: Sequence[int]) -> Tensor:
-        out = memory.empty_beside(field, field.shape)
-        cells = (-1, *field.shape[-3:])
-        ops_for(field.device).correlate(
-            field.contiguous().view(cells), taps, out.view(cells), boundary
-        )
-        return out
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _, ctx.taps, ctx.boundary = inputs
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return _Correlate.apply(grad, ctx.taps.flip(0, 1, 2), ctx.boundary), None, None
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Tensor:
-        return _Correlate.apply(tangents[0], ctx.taps, ctx.boundary)  # type: ignore[no-any-return]
-
-
 class _FilterGradient(transforms.FieldMap):
+    """The identity, whose backward pass applies the sensitivity filter."""
+
     @staticmethod
-    def forward(rho: Tensor, taps: Tensor, boundary: Sequence[int], periodic: bool) -> Tensor:
+    def forward(rho: Tensor, *settings: Any) -> Tensor:
         return rho.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        rho, ctx.taps, ctx.boundary, ctx.periodic = inputs
+        rho, *ctx.settings = inputs
         ctx.save_for_backward(rho)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        (rho,) = ctx.saved_tensors
-        filtered = _filtered_gradient(rho, ctx.taps, ctx.boundary, ctx.periodic, None, grad)
-        return filtered, None, None, None
+        (rho,), (taps, boundary, periodic, slabs) = ctx.saved_tensors, ctx.settings
+        filtered = filter_density(rho * grad, taps, boundary, periodic=periodic, slabs=slabs)
+        return filtered / rho.clamp(min=_LEAST_DIVISOR), None, None, None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> NoReturn:

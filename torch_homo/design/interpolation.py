@@ -1,8 +1,7 @@
-"""From densities to stiffness scales, and to solid and void."""
+"""Material interpolation (SIMP and RAMP), the Heaviside projection, and binarization."""
 
 from __future__ import annotations
 
-import itertools
 import math
 
 import torch
@@ -11,49 +10,63 @@ from torch import Tensor
 from .._core import arguments
 from .._core.arguments import Field
 from .._distributed.dtensor import is_sharded
-from .._distributed.slabs import Slabs
-from ._ranking import Ranking
-from ._slabs import slab_maps
+from ._slabs import fields as sharded
 from .symmetry import symmetrize
 
 
 def simp(rho: Field, penalty: float = 3.0, floor: float = 1e-9) -> Tensor:
-    """``floor + (1 - floor) * rho ** penalty``: grey material is worth less than it costs."""
-    return _floored(_fractions(rho) ** arguments.positive(penalty, "penalty"), floor)
+    """The SIMP interpolation of stiffness, ``floor + (1 - floor) * rho ** penalty``.
+
+    Args:
+        rho: densities in [0, 1], of any shape.
+        penalty: the exponent. Above 1, a grey voxel gives less stiffness than its volume costs,
+            which drives a design towards solid and void.
+        floor: the stiffness of void, as a fraction of the solid's.
+    """
+    return _floored(_at_least_float32(rho) ** arguments.positive(penalty, "penalty"), floor)
 
 
 def ramp(rho: Field, penalty: float = 8.0, floor: float = 1e-9) -> Tensor:
-    """``floor + (1 - floor) * rho / (1 + penalty * (1 - rho))``.
+    """The RAMP interpolation, ``floor + (1 - floor) * rho / (1 + penalty * (1 - rho))``.
 
-    Unlike :func:`simp` it has a slope at 0, so void can grow back.
+    Unlike :func:`simp`, it has a non-zero derivative at 0, so material can grow back into void.
+
+    Args:
+        rho: densities in [0, 1], of any shape.
+        penalty: how strongly grey voxels are penalized. With 0 the interpolation is linear.
+        floor: the stiffness of void, as a fraction of the solid's.
     """
     if arguments.real(penalty, "penalty") < 0:
         raise ValueError(f"penalty must not be negative, but is {penalty}")
-    values = _fractions(rho)
+    values = _at_least_float32(rho)
     return _floored(values / (1 + penalty * (1 - values)), floor)
 
 
 def project(rho: Field, beta: float = 8.0, eta: float = 0.5) -> Tensor:
-    """A smooth step from 0 to 1 at ``rho = eta``, for a filtered density.
+    """The smoothed Heaviside projection, which pushes a filtered density towards 0 and 1.
 
-    It is ``tanh(beta * eta) + tanh(beta * (rho - eta))``, scaled so that 1 stays 1. The larger
-    ``beta``, the sharper the step; with 0 it changes nothing. An ``eta`` above 0.5 erodes the
-    solid, and one below dilates it.
+    It is ``tanh(beta * eta) + tanh(beta * (rho - eta))``, scaled so that 1 maps to 1.
+
+    Args:
+        rho: densities in [0, 1], of any shape.
+        beta: the sharpness of the step. With 0 the densities are unchanged.
+        eta: the density at which the step lies. Above 0.5 it erodes the solid, and below 0.5 it
+            dilates it.
     """
     beta, eta = arguments.real(beta, "beta"), arguments.real(eta, "eta")
     if beta < 0 or not 0 <= eta <= 1:
         raise ValueError(f"beta must be at least 0 and eta in [0, 1], not {beta:g} and {eta:g}")
-    values = _fractions(rho)
+    values = _at_least_float32(rho)
     if beta == 0:
         return values
     low, high = math.tanh(beta * eta), math.tanh(beta * (1 - eta))
     step = (torch.tanh(beta * (values - eta)) + low) / (low + high)
-    # Rounding must not leave [0, 1], and a clamp would cut the gradient at its ends.
+    # Clamp only the value, against rounding. A plain clamp would also zero the gradient at 0 and 1.
     return step + (step.clamp(0, 1) - step).detach()
 
 
-def _fractions(rho: Field) -> Tensor:
-    """In float32 at least: in float16 a soft voxel would underflow to true void."""
+def _at_least_float32(rho: Field) -> Tensor:
+    """``rho`` in float32 or float64. In float16, a soft voxel would underflow to exact void."""
     values = arguments.as_tensor(rho)
     return values.to(torch.promote_types(values.dtype, torch.float32))
 
@@ -65,51 +78,44 @@ def _floored(share: Tensor, floor: float) -> Tensor:
 
 
 def binarize(rho: Field, volume: float, symmetry: str | None = None) -> Tensor:
-    """The densest voxels of each cell, as booleans, filling at most the fraction ``volume``.
+    """Make the densest voxels of each cell solid, up to the solid fraction ``volume``.
 
-    Unlike a threshold of 0.5 this keeps the volume. A density of 0 stays void. Equal densities
-    are taken in whole orbits of the cube's symmetries, so an exactly symmetric field gives a
-    symmetric solid, at most 47 voxels short. Pass ``symmetry`` for one that is so up to rounding,
-    and for a DTensor.
+    Unlike a threshold of 0.5, this keeps the volume. A voxel of density 0 always stays void. Voxels
+    of equal density are taken together with their images under the cube's symmetries, so an exactly
+    symmetric field gives a symmetric solid, which may be up to 47 voxels short of the volume.
+
+    Args:
+        rho: densities ``[..., x, y, z]``, or a DTensor of them that is sharded along x.
+        volume: the largest solid fraction that a cell may have.
+        symmetry: a symmetry to enforce. Pass it if the field is symmetric only up to rounding, and
+            for a symmetric DTensor.
+
+    Returns:
+        Booleans with the shape of ``rho``.
     """
-    volume = arguments.volume_fraction(volume)
+    shape = arguments.describe(rho, "rho")[0][-3:]
+    count = voxel_budget(arguments.volume_fraction(volume), math.prod(shape))
     if is_sharded(rho):
-        return slab_maps.on_slab(
-            rho, "rho", lambda own, slabs: _densest_slab(own, slabs, volume, symmetry)
-        )
+        return sharded.binarize(rho, count, symmetry)
     field = symmetrize(arguments.as_field(rho, "rho").detach(), symmetry)
     arguments.check_values(field, "rho")
-    shape = field.shape[-3:]
-    count = voxel_budget(volume, math.prod(shape))
-    return torch.stack([_densest(cell, count) for cell in field.reshape(-1, *shape)]).view(
-        field.shape
-    )
+    cells = [_densest(cell, count) for cell in field.reshape(-1, *shape)]
+    return torch.stack(cells).view(field.shape)
 
 
 def voxel_budget(volume: float, voxels: int) -> int:
-    """The most voxels whose share of the cell is at most ``volume``."""
+    """The largest number of voxels, out of ``voxels``, whose fraction is at most ``volume``."""
     count = round(volume * voxels)
     return count if count / voxels <= volume else count - 1
 
 
-def _densest_slab(local: Tensor, slabs: Slabs, volume: float, symmetry: str | None) -> Tensor:
-    slab_maps.check_values(local, slabs, lambda slab: arguments.check_values(slab, "rho"))
-    cell = slab_maps.orbits_of(local, slabs, symmetry)
-    means = cell.average(local.detach())
-    solid, count = (
-        torch.zeros_like(means, dtype=torch.bool),
-        voxel_budget(volume, math.prod(cell.shape)),
-    )
-    for index in itertools.product(*map(range, means.shape[:-1])):
-        solid[index][Ranking(cell, means[index], means[index] > 0).leading(count)] = True
-    return cell.spread(solid)
-
-
 def _densest(cell: Tensor, count: int) -> Tensor:
+    """At most ``count`` of the densest voxels of one cell ``[x, y, z]``, as booleans."""
     if int((cell > 0).count_nonzero()) <= count:
         return cell > 0
-    first_out = cell.flatten().kthvalue(cell.numel() - count).values
-    solid, tied = cell > first_out, (cell == first_out).nonzero()
+    cut_off = cell.flatten().kthvalue(cell.numel() - count).values
+    solid, tied = cell > cut_off, (cell == cut_off).nonzero()
+    # Voxels with the same sorted distances to the faces are images under the cube's symmetries.
     sizes = torch.tensor(cell.shape, device=cell.device)
     depth = torch.minimum(tied, sizes - 1 - tied).sort(dim=1).values
     orbit = (depth[:, 0] * sizes.max() + depth[:, 1]) * sizes.max() + depth[:, 2]

@@ -1,1 +1,1 @@
-"""Shapes, surfaces and the connectivity of voxels."""
+"""Geometry: parametrized shapes, surface meshes, symmetry orbits and connectivity."""

@@ -1,4 +1,9 @@
-"""Where a reduced cell's voxels nearly join: across a gap, along an edge or at a point."""
+"""Finds the void voxels that would close a one-voxel gap or a corner contact.
+
+A *corner contact* is a pair of solid voxels that share only an edge or a corner. The solver
+transmits force through it, but a manufactured part would not. All fields here are on the reduced
+cell, ``[x, y, z]``, whose kind of boundary along each axis is ``boundary``.
+"""
 
 from __future__ import annotations
 
@@ -13,20 +18,23 @@ from .._core.boundaries import PERIODIC
 
 
 def between_pieces(labels: Tensor, boundary: Sequence[int]) -> Tensor:
-    """The void voxels that touch two pieces."""
-    highest, lowest = (
-        torch.zeros_like(labels),
-        torch.full_like(labels, torch.iinfo(labels.dtype).max),
-    )
-    for dim, by in itertools.product(range(3), (1, -1)):
-        beside = _shifted(labels, dim, by, boundary)
-        highest = highest.maximum(beside)
-        lowest = lowest.where(beside == 0, lowest.minimum(beside))
+    """The void voxels that share faces with two different pieces; ``labels`` is 0 in the void."""
+    highest = torch.zeros_like(labels)
+    lowest = torch.full_like(labels, torch.iinfo(labels.dtype).max)
+    for dim, step in itertools.product(range(3), (1, -1)):
+        neighbour = _shifted(labels, dim, step, boundary)
+        highest = highest.maximum(neighbour)
+        lowest = lowest.where(neighbour == 0, lowest.minimum(neighbour))
     return (labels == 0) & (lowest < highest)
 
 
-def beside_bare_joints(solid: Tensor, rank: Tensor, boundary: Sequence[int]) -> Tensor:
-    """In each square or cube with solid at two opposite corners alone, the best of its voids."""
+def beside_bare_joints(solid: Tensor, priority: Tensor, boundary: Sequence[int]) -> Tensor:
+    """The void voxels to fill so that each corner contact gains a neighbour.
+
+    A contact is a block of 2 x 2 or 2 x 2 x 2 voxels whose only solid is at two opposite corners.
+    In each such block, the void voxels of highest ``priority`` are chosen. A priority of minus
+    infinity excludes a voxel.
+    """
     added = torch.zeros_like(solid)
     sizes = torch.tensor(solid.shape, device=solid.device)
     for dims in ((0, 1), (0, 2), (1, 2), (0, 1, 2)):
@@ -38,18 +46,18 @@ def beside_bare_joints(solid: Tensor, rank: Tensor, boundary: Sequence[int]) -> 
         for corner, other in zip(corners, reversed(corners), strict=True):
             opposite |= corner & other
             filled += corner
-        bare = (opposite & (filled == 2)).nonzero()
-        block = ((bare[:, None] + sizes.new_tensor(offsets)) % sizes).unbind(2)
-        choice = rank[block].where(~solid[block], -math.inf)
+        contacts = (opposite & (filled == 2)).nonzero()
+        block = ((contacts[:, None] + sizes.new_tensor(offsets)) % sizes).unbind(2)
+        choice = priority[block].where(~solid[block], -math.inf)
         best = (choice == choice.amax(1, keepdim=True)) & (choice > -math.inf)
         added[tuple(index[best] for index in block)] = True
     return added
 
 
-def _shifted(field: Tensor, dim: int, by: int, boundary: Sequence[int]) -> Tensor:
-    """Each voxel's neighbour at ``by`` = 1 or -1. At a mirror a voxel is taken to be its own."""
-    moved = field.roll(-by, dim)
+def _shifted(field: Tensor, dim: int, step: int, boundary: Sequence[int]) -> Tensor:
+    """Each voxel's neighbour at ``step`` = 1 or -1 along ``dim``; at a mirror, the voxel itself."""
+    moved = field.roll(-step, dim)
     if boundary[dim] != PERIODIC:
-        end = -1 if by > 0 else 0
+        end = -1 if step > 0 else 0
         moved.select(dim, end).copy_(field.select(dim, end))
     return moved

@@ -1,4 +1,4 @@
-"""Fields that are functions of position, and so can be sampled on any grid."""
+"""The base class of fields that are functions of position, and can be sampled on any grid."""
 
 from __future__ import annotations
 
@@ -15,23 +15,25 @@ from .._solver.symmetry import orbits
 from ._orbits import Orbits
 
 _CPU = torch.device("cpu")
-#: Points that are evaluated at once, which bounds the memory when no gradient is wanted.
+#: The number of points that are evaluated at once. It bounds the memory when no gradient is needed.
 _CHUNK = 1 << 14
-#: Features are kept between calls for at most this many points.
-_MOST_KEPT = 1 << 19
+#: The features of a grid are cached between calls if it has at most this many points.
+_MAX_CACHED_POINTS = 1 << 19
 
 
 class _Grid(NamedTuple):
+    """The sample points of one grid, and their cached features. ``key`` identifies the grid."""
+
     key: tuple[object, ...]
-    #: Chunks ``[point, 3]`` of the centres of the independent voxels, as fractions of the cell.
+    #: The centre of one voxel of each orbit, as fractions of the cell, in chunks ``[point, 3]``.
     points: Sequence[Tensor]
     features: Sequence[Tensor] | None
-    #: The point of each voxel of the flattened cell; None if each has its own.
+    #: For each voxel of the flattened cell, the index of its point; None if there is no symmetry.
     point_of: Tensor | None
 
 
 class ImplicitField(torch.nn.Module):
-    """A periodic function, evaluated at one voxel of each orbit of ``symmetry``."""
+    """A periodic function of position, which is evaluated once per orbit of ``symmetry``."""
 
     def __init__(self, symmetry: str | None) -> None:
         super().__init__()
@@ -43,47 +45,41 @@ class ImplicitField(torch.nn.Module):
         return f"symmetry={self.symmetry!r}"
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy or a saved module lays out its own grid."""
+        """Leave the cached grid out of copies and saved modules; they rebuild it when called."""
         return {**super().__getstate__(), "_grid": None}
 
     def _features(self, points: Tensor) -> Tensor:
-        """``[point, ...]``: whatever depends on the float64 points alone, and on no parameter."""
+        """``[point, ...]``: the terms that depend only on the float64 points, and can be cached."""
         return points
 
     def _sample(self, shape: int | Sequence[int], function: Callable[[Tensor], Tensor]) -> Tensor:
-        """``[..., x, y, z]`` from a function that maps features to ``[..., point]``."""
+        """Evaluate ``function``, which maps features to ``[..., point]``, as ``[..., x, y, z]``."""
         sizes, like = arguments.grid_shape(shape, "shape"), next(self.parameters())
         key = (sizes, self.symmetry, like.dtype, like.device)
         if (grid := self._grid) is None or grid.key != key:
             compiling = torch.compiler.is_compiling()
-            lay_out = torch.compiler.disable(self._lay_out) if compiling else self._lay_out
-            grid = self._grid = lay_out(sizes, key, like.dtype, like.device)
+            build = torch.compiler.disable(self._build_grid) if compiling else self._build_grid
+            grid = self._grid = build(*key)
         features = grid.features or (self._features(chunk).to(like) for chunk in grid.points)
         values = torch.cat([function(chunk) for chunk in features], -1)
         if grid.point_of is not None:
             values = values.index_select(-1, grid.point_of)
         return values.reshape(*values.shape[:-1], *sizes)
 
-    def _lay_out(
-        self,
-        sizes: Sequence[int],
-        key: tuple[object, ...],
-        dtype: torch.dtype,
-        device: torch.device,
+    def _build_grid(
+        self, sizes: Sequence[int], symmetry: str | None, dtype: torch.dtype, device: torch.device
     ) -> _Grid:
-        orbits.check_shape(self.symmetry, sizes)
-        needed = 16 * math.prod(sizes) + 56 * math.prod(orbits.reduced_shape(self.symmetry, sizes))
+        needed = 16 * math.prod(sizes) + 56 * math.prod(orbits.reduced_shape(symmetry, sizes))
         memory.require(needed, _CPU, f"a field of shape {tuple(sizes)}", "use a coarser grid")
-        # What is kept must outlive any inference mode or transform around this call.
+        # The cached tensors must stay usable outside any inference mode or ``torch.func`` transform
+        # that surrounds this call.
         with torch.inference_mode(False), torch._C._DisableFuncTorch(), _CPU:
-            cell = Orbits(sizes, self.symmetry, _CPU)
-            axes = [(torch.arange(n, dtype=torch.float64) + 0.5) / n for n in sizes]
-            kept = [axis[:n] for axis, n in zip(axes, cell.reduced_shape, strict=True)]
-            centres = cell.pick(torch.stack(torch.meshgrid(kept, indexing="ij"))).T
+            cell = Orbits(sizes, symmetry, _CPU)
+            centres = cell.pick(torch.stack(torch.meshgrid(cell.centres(), indexing="ij"))).T
             points = centres.to(wide_device(device)).split(_CHUNK)
             features = point_of = None
-            if len(centres) <= _MOST_KEPT:
+            if len(centres) <= _MAX_CACHED_POINTS:
                 features = [self._features(p).to(dtype).to(device).contiguous() for p in points]
-            if self.symmetry is not None:
+            if symmetry is not None:
                 point_of = cell.whole(torch.arange(len(centres))).flatten().to(device)
-        return _Grid(key, points, features, point_of)
+        return _Grid((sizes, symmetry, dtype, device), points, features, point_of)

@@ -1,29 +1,37 @@
-"""The boundary of a set of voxels, as a closed, oriented and manifold triangle mesh.
+"""Turns the boundary of a set of voxels into a closed, oriented and manifold triangle mesh.
 
-The mesh follows the voxels' faces, so it is the very solid that was homogenized, however thin its
-walls. Where voxels touch at an edge or a corner, each sheet of the surface that passes through the
-node gets its own vertex, moved a little to its own side: the mesh then stays manifold when a reader
-merges equal vertices. Faces are joined into strips, whose triangles use every vertex on their
-border, so that flat regions are cheap and no vertex lies inside another triangle's edge.
+The mesh follows the voxels' faces, so it is exactly the solid that was homogenized, however thin
+its walls.
+
+Where voxels touch only at an edge or a corner, several *sheets* of the surface pass through one
+grid node. Each sheet gets its own vertex there, moved slightly to its own side, so that the mesh
+stays manifold when a reader merges equal vertices. The 8 voxels around a node, as bits, are the
+node's *code*, which indexes tables of these sheets.
+
+Coplanar faces are joined into strips. A strip's triangles use every vertex on its border, so flat
+regions need few triangles and no vertex lies inside another triangle's edge.
 """
 
 from __future__ import annotations
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-#: How far a split vertex moves along each axis, in voxels. A voxel loses at most 6 times this.
-GAP = 1 / 512
+from .._core.arrays import Array
+from ._types import Integers, Mask
+
+#: How far the vertex of a sheet moves along each axis, in voxels. A voxel loses at most 6 times
+#: this fraction of its volume.
+_GAP = 1 / 512
 
 _Corner = tuple[int, ...]
 #: The 8 voxels around a node, in the order of the bits of the node's code.
 _VOXELS = list(itertools.product((0, 1), repeat=3))
-#: The 12 faces between them, as the two voxels. Face ``4 a + 2 s + t`` is normal to axis a, on
-#: side s of the next axis and side t of the one after.
+#: The 12 faces between these voxels, each as its two voxels. Face ``4 a + 2 s + t`` is normal to
+#: axis a, and lies on side s of the next axis and on side t of the axis after that.
 _FACES = [
     tuple(tuple(np.roll((side, s, t), axis).tolist()) for side in (0, 1))
     for axis, s, t in itertools.product(range(3), (0, 1), (0, 1))
@@ -31,16 +39,20 @@ _FACES = [
 
 
 class _Tables(NamedTuple):
-    """What happens at a node, by its code."""
+    """The sheets of the surface at a node, for each of the 256 codes."""
 
-    sheet: NDArray[np.int8]  # [code, face]: which sheet a face belongs to, from 0 to 3
-    shift: NDArray[np.float64]  # [code, sheet, axis]: where that sheet's vertex moves
-    split: NDArray[np.bool_]  # [code]: whether there are several sheets
-    pinch: NDArray[np.int8]  # [code]: 2 axis + side of an edge that one sheet passes twice, or -1
+    sheet: Integers  # [code, face]: which sheet a face belongs to, from 0 to 3
+    shift: Array  # [code, sheet, axis]: where that sheet's vertex moves
+    split: Mask  # [code]: whether there are several sheets
+    pinch: Integers  # [code]: the pinched edge as 2 * axis + side, or -1 if there is none
 
 
 def _sheets(solid: set[_Corner]) -> tuple[list[set[int]], int]:
-    """The fans of faces around a node, and its pinched edge. Diagonal voxels are kept apart."""
+    """The sheets around a node with these solid voxels, as sets of faces, and its pinched edge.
+
+    Solid voxels that meet only diagonally get separate sheets. An edge is *pinched* if one sheet
+    passes through it twice.
+    """
     fans = [{k} for k, face in enumerate(_FACES) if len(solid.intersection(face)) == 1]
     faces, crossings = [min(fan) for fan in fans], []
     for axis, side in itertools.product(range(3), (0, 1)):
@@ -70,17 +82,18 @@ def _tables() -> _Tables:
         tables.split[code] = len(fans) > 1
         for number, fan in enumerate(fans):
             tables.sheet[code, list(fan)] = number
-            tables.shift[code, number] = GAP * np.sign(centres[list(fan)].sum(0)) * (len(fans) > 1)
+            tables.shift[code, number] = _GAP * np.sign(centres[list(fan)].sum(0)) * (len(fans) > 1)
     return tables
 
 
-def _node_codes(padded: NDArray[np.bool_]) -> NDArray[np.uint8]:
-    """Each node's 8 voxels as bits.
+def _node_codes(padded: Mask) -> Integers:
+    """The code of each grid node.
 
-    An edge that is pinched at both ends would have four faces. There the bits are inverted, which
-    keeps the diagonal voids apart instead; the solid voxels are joined around both ends anyway.
+    An edge that is pinched at both ends would belong to four faces. The codes of its two nodes are
+    inverted, which separates the diagonal voids instead of the diagonal solids. The solid voxels
+    are connected around both ends anyway.
     """
-    codes: NDArray[Any] = padded.view(np.uint8)
+    codes: Integers = padded.view(np.uint8)
     codes = codes[:, :, :-1] | codes[:, :, 1:] << 1
     codes = codes[:, :-1] | codes[:, 1:] << 2
     codes = codes[:-1] | codes[1:] << 4
@@ -90,36 +103,40 @@ def _node_codes(padded: NDArray[np.bool_]) -> NDArray[np.uint8]:
         low = nodes[pinch[flat[nodes]] == 2 * axis + 1]
         low = low[pinch[flat[low + stride]] == 2 * axis]
         flat[np.concatenate([low, low + stride])] ^= 255
-    return np.asarray(codes)
+    return codes
 
 
 class _Strips(NamedTuple):
-    """The faces that look one way, row by row. A row runs along the second axis after theirs."""
+    """All boundary faces with one outward normal, row by row.
+
+    The rows of faces normal to x run along z, and so on cyclically.
+    """
 
     axis: int
-    outwards: bool  # whether they look along the axis, rather than against it
-    nodes: NDArray[np.int64]  # each face's lowest corner, as a flat index
+    forwards: bool  # whether their outward normal points along the axis, rather than against it
+    nodes: Integers  # each face's lowest corner, as a flat index
     width: int  # the step in that index across a row
-    length: int  # and along it
+    length: int  # the step in that index along a row
 
-    def ends(self) -> NDArray[np.int64]:
-        """The four corners of every unbroken run of faces."""
+    def ends(self) -> Integers:
+        """The nodes at the four corners of every unbroken run of faces."""
         first = np.diff(self.nodes, prepend=-2 * self.length) != self.length
         ends = np.concatenate([self.nodes[first], self.nodes[np.roll(first, -1)] + self.length])
         return np.concatenate([ends, ends + self.width])
 
-    def triangles(self, kept: NDArray[np.bool_], codes: NDArray[np.uint8]) -> NDArray[np.int64]:
-        """``[triangle, 3]`` of ``4 node + sheet``, zipped between the rows' two borders."""
+    def triangles(self, is_vertex: Mask, codes: Integers) -> Integers:
+        """``[triangle, 3]`` of ``4 * node + sheet``: the triangles between each row's borders."""
 
-        def vertex(faces: NDArray[np.int64], across: int, along: int) -> NDArray[np.int64]:
+        def vertex(faces: Integers, across: int, along: int) -> Integers:
             node = self.nodes[faces] + across * self.width + along * self.length
             face = 4 * self.axis + 2 * (1 - across) + (1 - along)
             return np.asarray(4 * node + _tables().sheet[codes[node], face])
 
-        # On each border: the last face that began at a kept node, and the faces that end at one.
+        # For the near and the far border of a row: the latest face that starts at a vertex, and the
+        # faces that end at one.
         order, borders = np.arange(len(self.nodes)), (self.nodes, self.nodes + self.width)
-        near, far = (np.maximum.accumulate(order * kept[nodes]) for nodes in borders)
-        near_ends, far_ends = (kept[nodes + self.length] for nodes in borders)
+        near, far = (np.maximum.accumulate(order * is_vertex[nodes]) for nodes in borders)
+        near_ends, far_ends = (is_vertex[nodes + self.length] for nodes in borders)
         a, b = np.flatnonzero(near_ends), np.flatnonzero(far_ends)
         apex = np.where(near_ends[b], vertex(b, 0, 1), vertex(near[b], 0, 0))
         triangles = np.concatenate(
@@ -128,36 +145,37 @@ class _Strips(NamedTuple):
                 np.stack([apex, vertex(far[b], 1, 0), vertex(b, 1, 1)], 1),
             ]
         )
-        return triangles if self.outwards else triangles[:, ::-1]
+        return triangles if self.forwards else triangles[:, ::-1]
 
 
-def _strips(padded: NDArray[np.bool_], steps: tuple[int, ...]) -> list[_Strips]:
+def _strips(padded: Mask, steps: tuple[int, ...]) -> list[_Strips]:
     strips = []
     for axis in range(3):
         order = [(axis + k) % 3 for k in range(3)]
-        turned = np.ascontiguousarray(padded.transpose(order)[:, 1:-1, 1:-1])
+        permuted = np.ascontiguousarray(padded.transpose(order)[:, 1:-1, 1:-1])
         height, width, length = (steps[k] for k in order)
-        for outwards, compare in ((True, np.greater), (False, np.less)):
-            faces = compare(turned[:-1], turned[1:])
+        for forwards, compare in ((True, np.greater), (False, np.less)):
+            faces = compare(permuted[:-1], permuted[1:])
             i, j, k = np.unravel_index(np.flatnonzero(faces), faces.shape)
             nodes = (i * height + j * width + k * length).astype(np.int64)
-            strips.append(_Strips(axis, outwards, nodes, width, length))
+            strips.append(_Strips(axis, forwards, nodes, width, length))
     return strips
 
 
-def surface(solid: NDArray[np.bool_]) -> tuple[NDArray[np.float64], NDArray[np.int32]]:
-    """Vertices ``[vertex, 3]`` in voxels, and triangles that are anticlockwise from outside."""
+def surface(solid: Mask) -> tuple[Array, Integers]:
+    """The mesh of ``solid``, ``[x, y, z]``: vertices ``[vertex, 3]``, triangles ``[triangle, 3]``.
+
+    Coordinates are in voxels. Seen from outside, each triangle runs anticlockwise.
+    """
     padded = np.ascontiguousarray(np.pad(solid, 1))
     codes = _node_codes(padded)
     strips = _strips(padded, codes.strides)
     flat = codes.reshape(-1)
-    kept = _tables().split[flat]
+    is_vertex = _tables().split[flat]
     for faces in strips:
-        kept[faces.ends()] = True
-    corners = np.concatenate([faces.triangles(kept, flat) for faces in strips])
+        is_vertex[faces.ends()] = True
+    corners = np.concatenate([faces.triangles(is_vertex, flat) for faces in strips])
     vertices, triangles = np.unique(corners, return_inverse=True)
     nodes, sheets = np.divmod(vertices, 4)
-    points = (
-        np.stack(np.unravel_index(nodes, codes.shape), 1) + _tables().shift[flat[nodes], sheets]
-    )
-    return points, triangles.reshape(-1, 3).astype(np.int32)
+    points = np.stack(np.unravel_index(nodes, codes.shape), 1)
+    return points + _tables().shift[flat[nodes], sheets], triangles.reshape(-1, 3).astype(np.int32)

@@ -1,4 +1,4 @@
-"""From logits to densities of an exact volume, so that any optimizer keeps the volume."""
+"""Maps logits to densities with a prescribed mean, so that any optimizer keeps the volume."""
 
 from __future__ import annotations
 
@@ -16,40 +16,42 @@ from .._core.arguments import Field
 #: One solid fraction, or one for each cell.
 Volume = float | Sequence[float] | Field
 
-#: The least logit of the marginal voxel. Its density, 1e-26, is still a normal float32.
+#: The lower bound on the shifted logit of the marginal voxel, which is the last voxel that a binary
+#: design of this volume would fill. Its density, 1e-26, is still a normal float32.
 _LEAST_LOGIT = -60.0
-#: Eight passes bring the search's bracket below 0.4, and five more square that down to rounding.
+#: Eight passes narrow the bracket on the shift to below 0.4. Five more, which converge
+#: quadratically, narrow it to rounding.
 _PASSES = 13
 
 
 def exact_volume(logits: Field, volume: Volume, *, spread: float | None = None) -> Tensor:
-    """``sigmoid(logits + shift)``, with each cell's shift such that its mean is ``volume``.
+    """Densities ``sigmoid(logits + shift)``, shifted so that each cell's mean is ``volume``.
 
-    The mean is right to rounding, however large the logits. The gradient, in ``logits`` and in
-    ``volume``, includes the change of the shift.
+    The mean is exact up to rounding, however large the logits. The gradients with respect to
+    ``logits`` and ``volume`` include the change of the shift.
 
     Args:
-        logits: ``[..., x, y, z]``. Plus or minus infinity holds a voxel solid or void. A cell with
-            a NaN, or whose held voxels leave no way to the volume, gives NaN.
-        volume: one solid fraction, or a tensor of them that broadcasts with ``[...]``. A tensor
-            is not read back from a GPU or a transform: there, a value outside (0, 1] gives NaN.
-        spread: if given, each cell's logits are first scaled to this standard deviation, so they
-            must be finite. Training then cannot saturate them early, or fade them to a uniform
-            grey. Raise it from 2 to 10 or so as the design settles.
+        logits: ``[..., x, y, z]``. A logit of plus or minus infinity fixes its voxel as solid or
+            void. A cell gives NaN if it contains a NaN, or if its fixed voxels rule out the volume.
+        volume: the solid fraction: a number, or a tensor that broadcasts with ``[...]``. A value
+            outside (0, 1] raises ValueError. In a tensor that is on a GPU or inside a transform it
+            gives NaN instead, since the check would have to read the tensor back.
+        spread: if given, each cell's logits are first scaled to this standard deviation, and must
+            then be finite. This keeps training from saturating them early, or from flattening them
+            to a uniform grey. Raise it from 2 to about 10 as the design settles.
     """
     field = arguments.as_field(logits, "logits")
     values = field.flatten(-3)
     voxels = values.shape[-1]
     if spread is not None:
-        values = (
-            values * (arguments.positive(spread, "spread") / variance(values).sqrt())[..., None]
-        )
+        factor = arguments.positive(spread, "spread") / variance(values).sqrt()
+        values = values * factor[..., None]
     if isinstance(volume, (Tensor, np.ndarray, list, tuple)):
         volumes = _volumes(volume, values)
         values, target = torch.broadcast_tensors(values, volumes[..., None])
         target = target[..., :1]
-        taken = (target.detach() * voxels).ceil().long().clamp(1, voxels)
-        marginal = values.detach().sort().values.gather(-1, voxels - taken)
+        solid_count = (target.detach() * voxels).ceil().long().clamp(1, voxels)
+        marginal = values.detach().sort().values.gather(-1, voxels - solid_count)
     else:
         fraction = arguments.volume_fraction(volume)
         target = torch.full_like(values[..., :1], fraction)
@@ -75,14 +77,15 @@ class ExactVolume(torch.nn.Module):
 
 
 def variance(values: Tensor) -> Tensor:
-    """Over the last dimension, as a divisor: it is 1 where the values are all equal."""
-    deviations = values - values[..., :1]  # exactly 0 for a constant, unlike those from the mean
+    """The variance over the last dimension. Where it is 0 this returns 1, so it can divide."""
+    # Subtracting the first value makes a constant field exactly 0; subtracting the mean may not.
+    deviations = values - values[..., :1]
     squares = (deviations - deviations.mean(-1, keepdim=True)).square().mean(-1)
     return torch.where(squares == 0, 1, squares)
 
 
 def _volumes(volume: Volume, values: Tensor) -> Tensor:
-    """The volumes beside ``values``, ``[..., voxel]``, with NaN for any that is out of range."""
+    """The volumes in the dtype and on the device of ``values``, with NaN for any outside (0, 1]."""
     volumes = volume if isinstance(volume, Tensor) else arguments.as_tensor(np.array(volume))
     cells = tuple(values.shape[:-1])
     if any(m != n and 1 not in (m, n) for m, n in zip(volumes.shape[::-1], cells[::-1])):  # noqa: B905
@@ -98,25 +101,27 @@ def _volumes(volume: Volume, values: Tensor) -> Tensor:
 
 
 def _search(logits: Tensor, target: Tensor) -> Tensor:
-    """``[..., 1]``: the shift, for logits that are 0 at the last voxel of a binary design.
+    """``[..., 1]``: the shift that gives the logits ``[..., voxel]`` the mean density ``target``.
 
-    That centring bounds the shift. The mean density is concave in exp(shift) and convex in
-    exp(-shift), so Newton's step in each gives a bound, one on either side. Each pass at least
-    halves the bracket, and a fixed number of them means that a GPU is never waited for.
+    The logits must be 0 at the marginal voxel, which bounds the shift. The mean density is concave
+    in exp(shift) and convex in exp(-shift), so a Newton step in each of the two variables gives a
+    bound, one on either side. Each pass at least halves the bracket. The number of passes is fixed,
+    so the host never waits for a GPU.
     """
     low = torch.full_like(target, _LEAST_LOGIT)
     high = torch.full_like(target, -math.log(2 * torch.finfo(logits.dtype).eps))
     for _ in range(_PASSES):
         shift = (low + high) / 2
         density = (logits + shift).sigmoid_()
-        slope = torch.addcmul(density, density, density, value=-1).mean(-1, keepdim=True)
-        step = (target - density.mean(-1, keepdim=True)) / slope
+        derivative = torch.addcmul(density, density, density, value=-1).mean(-1, keepdim=True)
+        step = (target - density.mean(-1, keepdim=True)) / derivative
         low = (shift + step.clamp(min=-1).log1p()).clamp(low, high)
         high = (shift - (-step).clamp(min=-1).log1p()).clamp(low, high)
     return ((low + high) / 2).contiguous()
 
 
 def _batched_search(info: Any, dims: Sequence[int | None], *inputs: Tensor) -> tuple[Tensor, int]:
+    """The rule for ``vmap``: the mapped dimension becomes one more batch dimension."""
     batched = (
         each.expand(info.batch_size, *each.shape) if dim is None else each.movedim(dim, 0)
         for each, dim in zip(inputs, dims, strict=True)
@@ -124,7 +129,7 @@ def _batched_search(info: Any, dims: Sequence[int | None], *inputs: Tensor) -> t
     return torch.ops.torch_homo_design.volume_shift(*batched), 0
 
 
-# As one op, the search is opaque to torch.compile, which would otherwise unroll its passes.
+# Registered as one op, the search is opaque to torch.compile, which would otherwise unroll it.
 _OP = "torch_homo_design::volume_shift"
 torch.library.define(_OP, "(Tensor logits, Tensor target) -> Tensor")
 torch.library.impl(_OP, "default", _search)
@@ -132,7 +137,7 @@ torch.library.register_vmap(_OP, _batched_search)
 
 
 class _ShiftedSigmoid(torch.autograd.Function):
-    """The search is not differentiated: the implicit function theorem gives the shift's change."""
+    """The shifted sigmoid, differentiated by the implicit function theorem, not the search."""
 
     generate_vmap_rule = True
 
@@ -148,18 +153,20 @@ class _ShiftedSigmoid(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
-        slopes, shares = _slopes(*ctx.saved_tensors)
-        price = (grad * shares).sum(-1, keepdim=True)
-        return slopes * (grad - price), price * slopes.shape[-1]
+        derivatives, shares = _derivatives(*ctx.saved_tensors)
+        multiplier = (grad * shares).sum(-1, keepdim=True)
+        return derivatives * (grad - multiplier), multiplier * derivatives.shape[-1]
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        slopes, shares = _slopes(*ctx.saved_tensors)
-        change = slopes * tangents[0]
-        return change + shares * (tangents[1] * slopes.shape[-1] - change.sum(-1, keepdim=True))
+        derivatives, shares = _derivatives(*ctx.saved_tensors)
+        change = derivatives * tangents[0]
+        missing = tangents[1] * derivatives.shape[-1] - change.sum(-1, keepdim=True)
+        return change + shares * missing
 
 
-def _slopes(density: Tensor) -> tuple[Tensor, Tensor]:
-    """The sigmoid's slopes, and each voxel's share of a change of volume."""
-    slopes = density * (1 - density)  # the search's bracket keeps the marginal voxel's above 0
-    return slopes, slopes / slopes.sum(-1, keepdim=True)
+def _derivatives(density: Tensor) -> tuple[Tensor, Tensor]:
+    """The sigmoid's derivative at each voxel, and each voxel's share of a change in volume."""
+    # The sum is never 0: the search's bracket keeps the marginal voxel's density inside (0, 1).
+    derivatives = density * (1 - density)
+    return derivatives, derivatives / derivatives.sum(-1, keepdim=True)

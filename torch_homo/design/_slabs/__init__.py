@@ -1,1 +1,1 @@
-"""The design tools on a cell that is cut into slabs."""
+"""The design tools on a cell that is cut along x into one slab for each rank."""

@@ -1,1 +1,1 @@
-"""Optimizers for densities under a volume constraint."""
+"""The optimizers of topology optimization: optimality criteria (OC) and MMA."""

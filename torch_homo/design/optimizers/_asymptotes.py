@@ -1,8 +1,8 @@
-"""One step of the method of moving asymptotes, on flat tensors.
+"""One step of the method of moving asymptotes (MMA), on flat tensors.
 
 The approximations and their constants are those of K. Svanberg, *MMA and GCMMA: two methods for
-nonlinear optimization* (2007). The subproblem is solved through its dual, which has one unknown a
-constraint.
+nonlinear optimization* (2007). The subproblem is solved through its dual, which has one unknown per
+constraint. A variable's *reach* is its distance from each of its two asymptotes.
 """
 
 from __future__ import annotations
@@ -16,28 +16,30 @@ from torch import Tensor
 from ..._core.arrays import Array
 from ..._distributed.ranks import ALONE, Ranks
 
-#: The asymptotes' distance, as a share of a variable's range: at first, least and most.
-_FIRST, _NEAREST, _FURTHEST = 0.5, 1e-4, 10.0
-#: Its factors after a step that reverses the last one, and after one that continues it.
+#: The reach as a fraction of a variable's range: its initial value and its bounds.
+_INITIAL_REACH, _MIN_REACH, _MAX_REACH = 0.5, 1e-4, 10.0
+#: The factor on the reach after a step that reverses the previous one, and after one that continues
+#: in the same direction.
 _TIGHTEN, _RELAX = 0.7, 1.2
-#: The price of breaking a constraint, where each function's slopes have magnitudes that sum to 1.
-_PRICE = 1000.0
-#: How closely the subproblem's constraints are met, in the same unit.
+#: The penalty on violating a constraint. Each function is scaled so that the magnitudes of its
+#: sensitivities sum to 1.
+_PENALTY = 1000.0
+#: How closely the subproblem's constraints are met, with the same scaling.
 _TOLERANCES = {torch.float32: 2e-6, torch.float64: 1e-10}
 
 
 class Memory(NamedTuple):
-    """What a step leaves for the next."""
+    """The state that one step passes to the next. Checkpoints store it under these field names."""
 
     change: Tensor  # the last step
-    before: Tensor  # the one before it
-    reach: Tensor  # the asymptotes' distance
-    multipliers: Tensor  # [constraint], on the host
+    before: Tensor  # the step before that
+    reach: Tensor  # the distance to the asymptotes
+    multipliers: Tensor  # [constraint]: the Lagrange multipliers, on the CPU
 
 
 def update(
     x: Tensor,
-    slopes: Tensor,
+    sensitivities: Tensor,
     excess: Tensor,
     move: float | Tensor,
     memory: Memory | None,
@@ -45,45 +47,47 @@ def update(
     firm: int = 0,
     ranks: Ranks = ALONE,
 ) -> tuple[Tensor, Memory]:
-    """The next ``x`` in [0, 1], and the memory for the step after.
+    """The next ``x`` in [0, 1], and the state for the following step.
 
     Args:
-        x: ``[n]``, in [0, 1].
-        slopes: ``[1 + m, n]``, the gradients of the objective and of the constraints.
-        excess: ``[m]``, the constraints' values, which are to be at most 0.
-        move: the most that a variable changes.
-        memory: from the last step, or None.
-        sizes: how many equal variables each entry of ``x`` stands for.
-        firm: this many of the last constraints hold even where the others must then give way.
-        ranks: those that share the variables; ``excess`` is the same on all.
+        x: the variables, ``[n]``, in [0, 1].
+        sensitivities: ``[1 + m, n]``, the gradients of the objective and of the m constraints.
+        excess: ``[m]``, the constraints' values. A constraint is met if its value is at most 0.
+        move: the move limit: the most that a variable changes.
+        memory: the state from the previous step, or None on the first.
+        sizes: ``[n]``, how many equal variables each entry of ``x`` stands for.
+        firm: the number of constraints, counted from the last, that take precedence over the others
+            if not all can be met.
+        ranks: takes sums over all variables. ``excess`` must be the same on every rank.
     """
     if memory is None:
-        still, none = torch.zeros_like(x), torch.zeros(0, device="cpu")
-        memory = Memory(still, still, torch.full_like(x, _FIRST), none)
-    turn = memory.change.sign() * memory.before.sign()
-    factor = torch.where(turn < 0, _TIGHTEN, torch.where(turn > 0, _RELAX, 1.0))
-    reach = (memory.reach * factor).clamp_(_NEAREST, _FURTHEST)
-    room = (0.9 * reach).clamp_(max=move)
-    limits = (-room.minimum(x), room.minimum(1 - x))
-    problem = _Subproblem(slopes, excess, reach, limits, sizes, ranks)
-    problem.prices[len(excess) - firm :] *= _PRICE
-    known = memory.multipliers.numpy() if len(memory.multipliers) == len(excess) else None
-    multipliers = _ascend(problem, np.zeros(len(excess)) if known is None else known)
+        zeros = torch.zeros_like(x)
+        memory = Memory(zeros, zeros, zeros + _INITIAL_REACH, torch.zeros(0, device="cpu"))
+    update_direction = memory.change.sign() * memory.before.sign()
+    factor = torch.where(update_direction > 0, _RELAX, 1.0).where(update_direction >= 0, _TIGHTEN)
+    reach = (memory.reach * factor).clamp_(_MIN_REACH, _MAX_REACH)
+    max_step = (0.9 * reach).clamp_(max=move)
+    limits = (-max_step.minimum(x), max_step.minimum(1 - x))
+    problem = _Subproblem(sensitivities, excess, reach, limits, sizes, ranks)
+    problem.penalties[len(excess) - firm :] *= _PENALTY
+    warm = len(memory.multipliers) == len(excess)
+    multipliers = _ascend(problem, memory.multipliers.numpy() if warm else np.zeros(len(excess)))
     change = problem.minimizer(multipliers)[0]
     remembered = Memory(change, memory.change, reach, torch.from_numpy(multipliers))
     return (x + change).clamp_(0, 1), remembered
 
 
 class _Subproblem:
-    """Each function's change over a step d is ``sum(p d r / (r - d) - q d r / (r + d))``.
+    """MMA's convex, separable approximation of the objective and the constraints.
 
-    r is the reach, and p - q the slope. Every function is scaled so that its slopes' magnitudes sum
-    to 1, which frees the step from the functions' units.
+    A function's change over a step d is ``sum(p d r / (r - d) - q d r / (r + d))``, where r is the
+    reach and p - q is the sensitivity. Every function is scaled so that the magnitudes of its
+    sensitivities sum to 1, which makes the step independent of the functions' units.
     """
 
     def __init__(
         self,
-        slopes: Tensor,
+        sensitivities: Tensor,
         excess: Tensor,
         reach: Tensor,
         limits: tuple[Tensor, Tensor],
@@ -91,14 +95,15 @@ class _Subproblem:
         ranks: Ranks,
     ) -> None:
         self.reach, (self.low, self.high), self.ranks = reach, limits, ranks
-        self.tolerance = _TOLERANCES[slopes.dtype]
+        self.tolerance = _TOLERANCES[sensitivities.dtype]
         weights = torch.ones_like(reach) if sizes is None else sizes.to(reach.dtype)
-        norms = ranks.sum(slopes.abs() @ weights)
+        norms = ranks.sum(sensitivities.abs() @ weights)
         norms = torch.where(norms > 0, norms, 1)
-        slopes = slopes * weights / norms[:, None]
-        convexity = 1e-3 * slopes.abs() + 1e-5 * weights / ranks.sum(weights.sum())
-        self.p, self.q = slopes.clamp(min=0) + convexity, convexity - slopes.clamp(max=0)
-        self.excess, self.prices = excess / norms[1:], np.full(len(excess), _PRICE)
+        sensitivities = sensitivities * weights / norms[:, None]
+        convexity = 1e-3 * sensitivities.abs() + 1e-5 * weights / ranks.sum(weights.sum())
+        self.p = sensitivities.clamp(min=0) + convexity
+        self.q = convexity - sensitivities.clamp(max=0)
+        self.excess, self.penalties = excess / norms[1:], np.full(len(excess), _PENALTY)
 
     def minimizer(self, multipliers: Array) -> tuple[Tensor, Tensor, Tensor]:
         """The step that minimizes the Lagrangian, and the Lagrangian's p and q."""
@@ -114,26 +119,28 @@ class _Subproblem:
         values = self.p[1:] @ (step * up) - self.q[1:] @ (step * down)
         rates = self.p[1:] * up**2 - self.q[1:] * down**2
         free = (step > self.low) & (step < self.high)
-        compliance = free * self.reach / (2 * (p * up**3 + q * down**3))
-        sums = self.ranks.sum(torch.cat([values[None], (rates * compliance) @ rates.T]))
+        inverse_curvature = free * self.reach / (2 * (p * up**3 + q * down**3))
+        sums = self.ranks.sum(torch.cat([values[None], (rates * inverse_curvature) @ rates.T]))
         sums[0] += self.excess
         both = sums.cpu().double().numpy()
-        # Beyond the price a constraint gives way, so that there is a step when none is feasible.
-        broken = np.maximum(multipliers - self.prices, 0)
-        return both[0] - broken / self.prices, both[1:] + np.diag((broken > 0) / self.prices)
+        # A constraint is relaxed once its multiplier exceeds the penalty, so that the subproblem
+        # has a solution even if no step is feasible.
+        overshoot = np.maximum(multipliers - self.penalties, 0)
+        gradient = both[0] - overshoot / self.penalties
+        return gradient, both[1:] + np.diag((overshoot > 0) / self.penalties)
 
 
 def _ascend(problem: _Subproblem, multipliers: Array) -> Array:
-    """Maximize the concave dual over multipliers of at least 0, by Newton's method."""
+    """Maximize the concave dual over non-negative multipliers, by a projected Newton method."""
     if not len(multipliers):
         return multipliers
     gradient, curvature = problem.dual(multipliers)
     for _ in range(50 + 10 * len(multipliers)):
         free = (multipliers > 0) | (gradient > 0)
-        if (miss := np.abs(gradient[free]).max(initial=0)) < problem.tolerance:
+        if (residual := np.abs(gradient[free]).max(initial=0)) < problem.tolerance:
             break
-        # The damping bounds a step where the dual is flat, and fades as the gradient does.
-        damped = curvature + 0.1 * miss / (1 + multipliers.max()) * np.eye(len(free))
+        # The damping bounds the step where the dual is flat. It vanishes with the gradient.
+        damped = curvature + 0.1 * residual / (1 + multipliers.max()) * np.eye(len(free))
         while True:
             direction = np.zeros_like(multipliers)
             direction[free] = np.linalg.solve(damped[np.ix_(free, free)], gradient[free])
@@ -142,7 +149,8 @@ def _ascend(problem: _Subproblem, multipliers: Array) -> Array:
             free &= ~blocked
         before = multipliers
         multipliers, gradient, curvature = _line_search(problem, before, direction, gradient)
-        if np.allclose(multipliers, before, problem.tolerance, 0):  # rounding allows no better
+        # Stop when rounding prevents further progress.
+        if np.allclose(multipliers, before, problem.tolerance, 0):
             break
     return multipliers
 
@@ -150,7 +158,11 @@ def _ascend(problem: _Subproblem, multipliers: Array) -> Array:
 def _line_search(
     problem: _Subproblem, start: Array, direction: Array, gradient: Array
 ) -> tuple[Array, Array, Array]:
-    """Go along ``direction`` until the dual's slope, which only falls, has become small."""
+    """Bisect along ``direction`` until the dual's directional derivative is small.
+
+    That derivative only decreases along the line. Returns the new multipliers, and the result of
+    :meth:`_Subproblem.dual` there.
+    """
     falling = direction < 0
     limits = np.full_like(start, np.inf)
     limits[falling] = -start[falling] / direction[falling]

@@ -1,9 +1,9 @@
-"""The method of moving asymptotes, as a torch optimizer."""
+"""The method of moving asymptotes (MMA), as a torch optimizer."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -14,52 +14,61 @@ from ..._distributed.dtensor import is_sharded
 from ..._solver.symmetry import orbits
 from ...geometry._orbits import Orbits
 from . import _asymptotes
+from ._base import DesignOptimizer, Parameters
 
-_FIELDS = ("change", "before", "reach")
+#: The fields of ``_asymptotes.Memory`` that have one entry per variable. They are also keys of
+#: saved state dicts.
+_STATE_KEYS = ("change", "before", "reach")
 
 
 class _Block(NamedTuple):
-    """A parameter as independent variables in [0, 1]."""
+    """One parameter as a flat vector of independent variables, scaled to [0, 1]."""
 
     parameter: Tensor
     group: dict[str, Any]
-    cell: Orbits | None
-    lower: Tensor
-    span: Tensor
-    x: Tensor
-    sizes: Tensor
+    cell: Orbits | None  # None if the parameter has no symmetry
+    lower: Tensor  # [variable]: the lower bounds
+    span: Tensor  # [variable]: the upper bounds minus the lower
+    x: Tensor  # [variable]: the scaled values
+    sizes: Tensor  # [variable]: how many entries of the parameter each stands for
 
-    def flat(self, field: Tensor) -> Tensor:
-        """The mean of a field like the parameter over each variable's voxels."""
-        return _flat(field, self.cell)
+    def gradient(self, grad: Tensor | None) -> Tensor:
+        """A gradient with respect to the parameter, converted to one with respect to ``x``."""
+        return torch.zeros_like(self.x) if grad is None else _flat(grad, self.cell) * self.span
 
 
-class MMA(torch.optim.Optimizer):
+class MMA(DesignOptimizer):
     """Svanberg's method of moving asymptotes: minimize under bounds and several constraints.
 
-    Without constraints on anything but the volume, use it like :class:`OC`. With them, let it take
-    the gradients::
+    If the volume is the only constraint, use it like :class:`OC`. With other constraints, call
+    :meth:`backward` in place of ``objective.backward()``::
 
         optimizer.zero_grad()
         optimizer.backward(objective, [first - limit, second - limit])  # each at most 0
         optimizer.step()
 
-    A step does not depend on the unit of the objective or of a constraint. Where the constraints
-    cannot all be met, it keeps the volume and reduces their excess; :attr:`excess` tells how the
-    last step found them.
+    A step does not depend on the units of the objective or of the constraints. If the constraints
+    cannot all be met, it keeps the volume and reduces the violation of the others. :attr:`excess`
+    has their values at the last step.
 
     Args:
-        params: tensors of any shape, on one device. All are optimized together.
-        volume: if given, the most that the mean of each cell of ``[..., x, y, z]`` may be.
-        symmetry: a symmetry that such fields have, and keep exactly.
-        lower: the least value: a number, or a tensor that broadcasts to each parameter.
-        upper: the greatest. Where the two are equal, the variable is held.
-        move: the most that a variable changes in a step, as a share of its range.
+        params: tensors of any shape, on one device. They are optimized together, as one problem.
+        volume: if given, the upper limit on the mean of each cell. The parameters must then be
+            fields ``[..., x, y, z]``.
+        symmetry: a symmetry that such fields have. The steps keep it exactly.
+        lower: the lower bound: a number, or a tensor that broadcasts to each parameter.
+        upper: the upper bound, likewise. A variable whose two bounds are equal stays fixed.
+        move: the move limit: the most that a variable changes in one step, as a fraction of its
+            range.
     """
+
+    #: Each constraint's value and its gradients, from :meth:`backward`. Like ``.grad``, they are
+    #: not part of the state dict.
+    _constraints: Sequence[tuple[Tensor, Sequence[Tensor]]] = ()
 
     def __init__(
         self,
-        params: Iterable[Tensor] | Iterable[dict[str, Any]],
+        params: Parameters,
         volume: float | None = None,
         symmetry: str | None = None,
         *,
@@ -72,7 +81,10 @@ class MMA(torch.optim.Optimizer):
 
     @property
     def excess(self) -> list[float]:
-        """Each constraint's value before the last step, the volumes' last. Above 0 it is unmet."""
+        """The constraints' values before the last step; a value above 0 is a violation.
+
+        The constraints given to :meth:`backward` come first, then the volume of each cell.
+        """
         return list(self._shared().get("excess", ()))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -86,12 +98,15 @@ class MMA(torch.optim.Optimizer):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
-        self.__dict__.pop("_constraints", None)
+        self._constraints = ()
 
     def backward(self, objective: Tensor, constraints: Tensor | Sequence[Tensor] = ()) -> None:
-        """``objective.backward()``, and the gradients of ``constraints`` for the next step.
+        """Compute the gradients of the objective and of the constraints, for the next step.
 
-        Every entry of every constraint is to be at most 0.
+        Args:
+            objective: the scalar to minimize. Its gradient accumulates in ``.grad`` as usual.
+            constraints: tensors of any shape. Each entry is one constraint, which is met if the
+                entry is at most 0.
         """
         listed = [constraints] if isinstance(constraints, Tensor) else list(constraints)
         if not all(isinstance(each, Tensor) and each.requires_grad for each in listed):
@@ -102,60 +117,54 @@ class MMA(torch.optim.Optimizer):
         if not math.isfinite(value := objective.item()):
             raise ValueError(f"the objective is {value}; it must be finite")
         parameters = [parameter for parameter, _ in self._parameters()]
-        entries = [entry for each in listed for entry in each.reshape(-1)]
-        gradients = [
-            torch.autograd.grad(entry, parameters, retain_graph=True, materialize_grads=True)
-            for entry in entries
-        ]
+        found = []
+        for entry in (entry for each in listed for entry in each.reshape(-1)):
+            grad = torch.autograd.grad(entry, parameters, retain_graph=True, materialize_grads=True)
+            found.append((entry.detach(), grad))
         objective.backward()
-        # Like .grad, this is no part of the state.
-        self.__dict__["_constraints"] = [entry.detach() for entry in entries], gradients
+        self._constraints = found
 
-    @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Update the parameters. If this raises, none has changed."""
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
+    def _update(self) -> None:
         blocks = [self._block(*each) for each in self._parameters()]
         if all(block.parameter.grad is None for block in blocks):
-            return loss
+            return
         if len({block.x.device for block in blocks}) > 1:
             raise ValueError("MMA optimizes its parameters together; move them to one device")
-        slopes, excess = self._linearized(blocks)
-        x, sizes = (torch.cat([getattr(b, name) for b in blocks]) for name in ("x", "sizes"))
+        sensitivities, excess = self._linearized(blocks)
+        x, sizes = torch.cat([b.x for b in blocks]), torch.cat([b.sizes for b in blocks])
         move = torch.cat([torch.full_like(b.x, b.group["move"]) for b in blocks])
-        volumes = len(excess) - len(self.__dict__.get("_constraints", [()])[0])
-        x, memory = _asymptotes.update(
-            x, slopes, excess, move, self._memory(blocks), sizes, volumes
-        )
+        volumes = len(excess) - len(self._constraints)
+        memory = self._memory(blocks)
+        x, memory = _asymptotes.update(x, sensitivities, excess, move, memory, sizes, volumes)
         lengths = [len(block.x) for block in blocks]
         parts = (each.split(lengths) for each in (x, *memory[:3]))
-        for block, part, *remembered in zip(blocks, *parts, strict=True):
+        for block, part, *state in zip(blocks, *parts, strict=True):
             values = block.lower + part * block.span
             if block.cell is not None:
                 values = block.cell.whole(values.view(*block.parameter.shape[:-3], -1))
             block.parameter.copy_(values.view(block.parameter.shape))
-            self.state[block.parameter].update(zip(_FIELDS, remembered, strict=True))
-        # As lists, which load_state_dict does not round to the parameter's dtype.
+            self.state[block.parameter].update(zip(_STATE_KEYS, state, strict=True))
+        # These are lists because load_state_dict would round tensors to the parameter's dtype.
         self._shared().update(multipliers=memory.multipliers.tolist(), excess=excess.tolist())
-        return loss
 
     def _parameters(self) -> Iterator[tuple[Tensor, dict[str, Any]]]:
         for group in self.param_groups:
             yield from ((each, group) for each in group["params"] if each.requires_grad)
 
     def _shared(self) -> dict[str, Any]:
+        """The state that belongs to no single parameter. It is stored with the first one."""
         return self.state[self.param_groups[0]["params"][0]]  # type: ignore[no-any-return]
 
     def _memory(self, blocks: Sequence[_Block]) -> _asymptotes.Memory | None:
         states = [self.state[block.parameter] for block in blocks]
         if not all("reach" in state for state in states):
             return None
-        change, before, reach = (torch.cat([state[name] for state in states]) for name in _FIELDS)
+        change, before, reach = (torch.cat([state[key] for state in states]) for key in _STATE_KEYS)
         multipliers = torch.tensor(self._shared()["multipliers"], dtype=torch.float64, device="cpu")
         return _asymptotes.Memory(change, before, reach, multipliers)
 
     def _block(self, parameter: Tensor, group: dict[str, Any]) -> _Block:
+        """Check a parameter and its group's settings, and scale it to variables in [0, 1]."""
         if is_sharded(parameter):
             raise TypeError(
                 "MMA takes no DTensor; use OC, or optimize(..., group=) for constraints"
@@ -177,34 +186,25 @@ class MMA(torch.optim.Optimizer):
             arguments.describe(values, "a parameter with a volume")
         if symmetry is not None:
             shape = arguments.describe(values, "a parameter with a symmetry")[0][-3:]
-            orbits.check_shape(symmetry, shape)
+            cell = self._cached(Orbits, shape, symmetry, values.device)
             for name, field in (("a parameter", values), ("lower", lower), ("upper", upper)):
                 peak = arguments.check_values(field, name)
                 orbits.check_promise(field.reshape(-1, *shape), symmetry, peak, name)
-            cells = self.__dict__.setdefault("_cells", {})  # a cache, which copies omit
-            if (key := (shape, symmetry, values.device)) not in cells:
-                cells[key] = Orbits(*key)
-            cell = cells[key]
         lower, span = _flat(lower, cell), _flat(upper - lower, cell)
         x = ((_flat(values, cell) - lower) / span.where(span > 0, 1)).clamp_(0, 1)
         sizes = torch.ones_like(x)
-        if cell is not None and cell.sizes is not None:
+        if cell is not None:
             sizes = cell.sizes.to(x.dtype).repeat(len(x) // len(cell.sizes))
         return _Block(parameter, group, cell, lower, span, x, sizes)
 
     def _linearized(self, blocks: Sequence[_Block]) -> tuple[Tensor, Tensor]:
-        """The slopes of the objective, the constraints and the volumes; and the latter's values."""
-        given, gradients = self.__dict__.get("_constraints", ([], []))
-        rows = [
-            torch.cat(
-                [
-                    torch.zeros_like(b.x) if grad is None else b.flat(grad) * b.span
-                    for b, grad in zip(blocks, grads, strict=True)
-                ]
-            )
-            for grads in ([block.parameter.grad for block in blocks], *gradients)
-        ]
-        excess, first = [value.to(rows[0]) for value in given], 0
+        """The sensitivities ``[1 + m, variable]`` and the values ``[m]`` of the m constraints.
+
+        The rows are the objective, the constraints of :meth:`backward`, and each cell's volume.
+        """
+        gradients = [[b.parameter.grad for b in blocks], *(grads for _, grads in self._constraints)]
+        rows = [torch.cat(list(map(_Block.gradient, blocks, grads))) for grads in gradients]
+        excess, first = [value.to(rows[0]) for value, _ in self._constraints], 0
         for block in blocks:
             if (volume := block.group["volume"]) is not None:
                 means = block.parameter.mean((-3, -2, -1)).flatten()
@@ -214,18 +214,19 @@ class MMA(torch.optim.Optimizer):
                     rows[-1].narrow(0, first + cell * len(span), len(span)).copy_(span / voxels)
                 excess.extend((means - volume).to(rows[0]))
             first += len(block.x)
-        slopes, values = torch.stack(rows), torch.stack(excess) if excess else rows[0][:0]
-        sound = slopes.isfinite().all(1)
-        sound[1:] &= values.isfinite()
-        if not sound.all():
-            row = int((~sound).nonzero()[0])
+        sensitivities, values = torch.stack(rows), torch.stack(excess) if excess else rows[0][:0]
+        finite = sensitivities.isfinite().all(1)
+        finite[1:] &= values.isfinite()
+        if not finite.all():
+            row = int((~finite).nonzero()[0])
             what = f"constraint {row - 1} or its gradient" if row else "the objective's gradient"
             raise ValueError(f"{what} is NaN or infinite; it must be finite")
-        return slopes, values
+        return sensitivities, values
 
 
 def _flat(field: Tensor, cell: Orbits | None) -> Tensor:
-    return (field if cell is None else cell.pick(orbits.fold(field, cell.symmetry))).reshape(-1)
+    """One value per independent variable: the mean of ``field`` over each orbit."""
+    return (field if cell is None else cell.average(field)).reshape(-1)
 
 
 def _bound(given: Any, name: str, like: Tensor) -> Tensor:

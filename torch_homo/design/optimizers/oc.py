@@ -1,9 +1,9 @@
-"""The optimality criteria update."""
+"""The optimality criteria (OC) method, as a torch optimizer and as a plain update."""
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -12,41 +12,45 @@ from torch import Tensor
 from ..._backend import ops_for
 from ..._core import arguments
 from ..._core.arrays import Array, wide_device
-from ..._distributed.dtensor import from_slab, is_sharded, to_slab
+from ..._distributed.dtensor import is_sharded
 from ..._distributed.ranks import ALONE, Ranks
 from ..._solver.symmetry import orbits
 from ...geometry._orbits import Orbits
-from .._slabs import slab_maps
+from .._slabs import fields as sharded
+from ._base import DesignOptimizer, Parameters
 
+#: The default lower bound on the densities. A density of 0 could never grow, since OC multiplies.
 MIN_DENSITY = 1e-3
 
-#: Multipliers that ``trial_volumes`` tries in a pass, and passes in a search.
+#: The number of multipliers that the op ``trial_volumes`` tries in one pass, and the number of
+#: passes in a search.
 _TRIALS, _PASSES = 16, 6
-#: The range of log2 of the multiplier, for gains of at most 1.
+#: The search range of log2 of the multiplier. The gains that it multiplies are at most 1.
 _RANGE = (-40.0, 80.0)
 
 
-class OC(torch.optim.Optimizer):
-    """Optimality criteria: minimize an objective of densities at a fixed mean.
+class OC(DesignOptimizer):
+    """The optimality criteria method: minimize an objective of densities at a fixed volume.
 
-    A step multiplies each density by ``(-gradient / lambda) ** damping`` and clips it to ``move``
-    around its old value and to ``[min_density, 1]``, with lambda such that the mean is ``volume``.
-    A voxel whose gradient is positive shrinks, unless the volume cannot be kept without it. A start
-    that is further than ``move`` from ``volume`` takes several steps to get there.
+    A step multiplies each density by ``(-gradient / lambda) ** damping``. It then clips the result
+    to within ``move`` of the old value, and to ``[min_density, 1]``. The Lagrange multiplier lambda
+    is chosen so that the mean density is ``volume``.
+
+    A voxel with a positive gradient shrinks, unless the volume cannot be kept without it. A start
+    whose mean is further than ``move`` from ``volume`` takes several steps to reach it.
 
     Args:
-        params: densities ``[..., x, y, z]``, or DTensors of them that are sharded along x. Each
-            cell of each has its own mean.
-        volume: that mean.
-        symmetry: a symmetry that the densities have, and keep exactly.
-        move: the most that a density changes in a step.
-        damping: the exponent above.
-        min_density: the least density.
+        params: densities ``[..., x, y, z]``, or DTensors of them that are sharded along x.
+        volume: the mean density. It holds for each cell of each parameter separately.
+        symmetry: a symmetry that the densities have. The steps keep it exactly.
+        move: the move limit: the most that a density changes in one step.
+        damping: the exponent of the update.
+        min_density: the lower bound on the densities.
     """
 
     def __init__(
         self,
-        params: Iterable[Tensor] | Iterable[dict[str, Any]],
+        params: Parameters,
         volume: float = 0.3,
         symmetry: str | None = None,
         *,
@@ -64,53 +68,34 @@ class OC(torch.optim.Optimizer):
             shape, _, _ = arguments.describe(rho, "a density")
             orbits.check_shape(self.param_groups[-1]["symmetry"], shape[-3:])
 
-    @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Update the densities. If this raises, none has changed."""
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
+    def _update(self) -> None:
         updates = [
-            (rho, self._updated(rho, rho.grad, group))
+            (rho, self._updated(rho, group["symmetry"], _limits_of(group)))
             for group in self.param_groups
             for rho in group["params"]
             if rho.grad is not None
         ]
         for rho, updated in updates:
             rho.copy_(updated)
-        return loss
 
-    def _updated(self, rho: Tensor, grad: Tensor, group: dict[str, Any]) -> Tensor:
+    def _updated(self, rho: Any, symmetry: str | None, limits: Limits) -> Any:
+        """The densities ``rho`` after one step."""
+        step = functools.partial(update, settings=limits)
         if is_sharded(rho):
-            return self._updated_slabs(rho, grad, group)
-        rho, grad = arguments.as_field(rho, "a density"), arguments.as_field(grad, "its gradient")
-        symmetry, shape = group["symmetry"], rho.shape[-3:]
-        peak = check_density(rho, "a density")
-        arguments.check_values(grad, "the gradient of the objective")
-        orbits.check_promise(rho.reshape(-1, *shape), symmetry, peak, "a density")
-        cells = self.__dict__.setdefault("_cells", {})  # a cache, which copies and state_dict omit
-        if (key := (shape, symmetry, rho.device)) not in cells:
-            cells[key] = Orbits(*key)
-        cell: Orbits = cells[key]
-        values, slopes = (
-            cell.pick(orbits.reduce(rho, symmetry)),
-            cell.pick(orbits.fold(grad, symmetry)),
-        )
-        return cell.whole(update(values, slopes, cell.sizes, _limits_of(group)))
+            return sharded.oc_step(rho, symmetry, _check_step, step, self._cached)
+        grad = arguments.as_field(rho.grad, "its gradient")
+        rho, shape = arguments.as_field(rho, "a density"), rho.shape[-3:]
+        orbits.check_promise(rho.reshape(-1, *shape), symmetry, _check_step(rho, grad), "a density")
+        cell = self._cached(Orbits, shape, symmetry, rho.device)
+        values = cell.pick(orbits.reduce(rho, symmetry))
+        return cell.whole(step(values, cell.average(grad), cell.sizes))
 
-    def _updated_slabs(self, rho: Any, grad: Any, group: dict[str, Any]) -> Tensor:
-        local, slabs = to_slab(rho, "a density")
-        slopes, _ = to_slab(grad.redistribute(placements=rho.placements), "its gradient")
-        slab_maps.check_values(local, slabs, lambda slab: check_density(slab, "a density"))
-        name = "the gradient of the objective"
-        slab_maps.check_values(slopes, slabs, lambda slab: arguments.check_values(slab, name))
-        cells = self.__dict__.setdefault("_cells", {})
-        if (key := (rho.shape, group["symmetry"], local.device, slabs)) not in cells:
-            cells[key] = slab_maps.orbits_of(local, slabs, group["symmetry"])
-        slab_maps.check_promise(local, cell := cells[key], "a density")
-        values = update(
-            cell.pick(local), cell.average(slopes), cell.sizes, _limits_of(group), cell.ranks
-        )
-        return from_slab(cell.spread(values), slabs, rho.device_mesh)
+
+def _check_step(rho: Tensor, grad: Tensor) -> Array:
+    """Raise on invalid densities or gradients. Returns each cell's largest density."""
+    peak = check_density(rho, "a density")
+    arguments.check_values(grad, "the gradient of the objective")
+    return peak
 
 
 def check_density(rho: Tensor, name: str) -> Array:
@@ -122,57 +107,60 @@ def check_density(rho: Tensor, name: str) -> Array:
 
 
 class Limits(NamedTuple):
+    """The settings of the OC update; :class:`OC` describes them."""
+
     volume: float
     move: float
     damping: float
     min_density: float
 
 
-def limits(volume: float, move: float, damping: float, min_density: float) -> Limits:
-    """The update's settings, checked."""
-    least = arguments.positive(min_density, "min_density")
-    volume = arguments.volume_fraction(volume, least)
-    return Limits(
-        volume, arguments.positive(move, "move"), arguments.positive(damping, "damping"), least
-    )
-
-
 def _limits_of(group: dict[str, Any]) -> Limits:
-    return limits(*(group[name] for name in Limits._fields))
+    """The settings of a parameter group, checked."""
+    move, damping, least = (arguments.positive(group[name], name) for name in Limits._fields[1:])
+    return Limits(arguments.volume_fraction(group["volume"], least), move, damping, least)
 
 
 def update(
     rho: Tensor, grad: Tensor, sizes: Tensor | None, settings: Limits, ranks: Ranks = ALONE
 ) -> Tensor:
-    """One OC step on this rank's ``[..., value]``, where each value stands for ``sizes`` voxels."""
+    """The densities after one OC step.
+
+    Args:
+        rho: densities ``[..., orbit]``. The last dimension may be empty on some ranks.
+        grad: the objective's gradient with respect to one voxel of each orbit, ``[..., orbit]``.
+        sizes: ``[orbit]``, each orbit's weight in the volume; None if all are 1.
+        settings: the volume, the move limit, the damping and the minimum density.
+        ranks: takes sums and maxima over the whole cell.
+    """
     shape, (volume, move, damping, least) = rho.shape, settings
     rho, grad = (each.reshape(math.prod(shape[:-1]), shape[-1]) for each in (rho, grad))
-    some = grad if shape[-1] else grad.new_zeros(len(grad), 1)
-    steepest = ranks.max(torch.maximum(some.amax(1, keepdim=True), -some.amin(1, keepdim=True)))
-    # Three new fields in all, each used in turn: a step's memory peaks here.
+    nonempty = grad if shape[-1] else grad.new_zeros(len(grad), 1)
+    steepest = ranks.max(torch.maximum(nonempty.amax(1), -nonempty.amin(1)))[:, None]
+    # The memory of a design step peaks here, so only three new fields are allocated, and reused.
     descent = grad / -steepest.clamp(min=torch.finfo(grad.dtype).tiny)
     gain = descent.clamp(min=0).pow_(damping)
-    # The small term ranks the unwanted voxels, for when the volume needs them.
+    # The small term ranks the voxels with a positive gradient, in case the volume needs them.
     gain.add_(descent.add_(2), alpha=1e-12).mul_(torch.clamp(rho, min=least, out=descent))
     high = rho - move
     low = descent.copy_(grad > 0).mul_(rho).mul_(0.01**damping).clamp_(min=high).clamp_(least, 1)
     torch.add(rho, move, out=high).clamp_(least, 1)
     terms = (gain, low, high) if sizes is None else (gain * sizes, low * sizes, high * sizes)
     wide = wide_device(rho.device)
-    voxels = (
-        torch.full((), shape[-1], dtype=torch.float64, device=wide)
-        if sizes is None
-        else sizes.to(wide).sum(dtype=torch.float64)
-    )
+    if sizes is None:
+        voxels = torch.full((), shape[-1], dtype=torch.float64, device=wide)
+    else:
+        voxels = sizes.to(wide).sum(dtype=torch.float64)
     multiplier = _search(*terms, volume * ranks.sum(voxels), ranks).to(rho.dtype).to(rho.device)
     return gain.mul_(multiplier).clamp_(low, high).view(shape)
 
 
 def _search(gain: Tensor, low: Tensor, high: Tensor, target: Tensor, ranks: Ranks) -> Tensor:
-    """``[cell, 1]``: the multiplier whose clipped products sum to ``target``, or come closest.
+    """``[cell, 1]``: the factor m for which ``clamp(m * gain, low, high)`` sums to ``target``.
 
-    The sum rises piecewise linearly. A fixed number of passes brackets it, so a GPU is never waited
-    for, and interpolation finishes the job.
+    If no factor reaches the target, this is the one that comes closest. The sum is piecewise linear
+    and increasing in m. A fixed number of passes brackets the solution, so the host never waits for
+    a GPU, and linear interpolation within the last bracket gives the result.
     """
     ops, device = ops_for(gain.device), wide_device(gain.device)
     own = torch.zeros(len(gain), _TRIALS, dtype=torch.float64, device=device)

@@ -1,1 +1,1 @@
-"""Ways to describe a design: starting densities, and neural networks."""
+"""Ways to describe a design: starting densities and neural networks."""

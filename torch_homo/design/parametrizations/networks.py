@@ -16,22 +16,26 @@ from ...geometry._implicit import ImplicitField
 from ...geometry.volume import variance
 from ..optimizers.oc import check_density
 
+#: A product of three standing waves, as the number of periods along x, y and z. A negative number
+#: stands for a sine, and any other for a cosine.
 Wave = tuple[int, int, int]
 
 
 class CoordinateNetwork(ImplicitField):
-    """A multilayer perceptron of position, which gives logits on a grid of any size.
+    """A multilayer perceptron that maps position to a logit, and can be sampled on any grid.
 
-    Its inputs are the longest standing waves that have the cell's periods and ``symmetry``, so the
-    field is smooth across every face and mirror. Pass the logits to :func:`exact_volume`.
+    Its inputs are the longest standing waves that are periodic on the cell and have ``symmetry``,
+    so the field is smooth across every face and mirror plane. Pass the logits to
+    :func:`exact_volume` to get densities.
 
     Args:
-        symmetry: the symmetry that the logits have, exactly. Only independent voxels are evaluated.
-        conditions: the number of further inputs, such as target properties. Scale them to about 1.
-        waves: the number of waves. More of them give finer features.
-        width: the neurons in each hidden layer.
+        symmetry: a symmetry that the logits have exactly. Only one voxel of each set of symmetric
+            voxels is evaluated.
+        conditions: the number of extra inputs, such as target properties. Scale them to about 1.
+        waves: the number of input waves. More waves allow finer features.
+        width: the number of neurons in each hidden layer.
         depth: the number of hidden layers.
-        seed: selects the first weights; torch's global generator is not touched.
+        seed: the seed of the initial weights. torch's global generator is not used.
     """
 
     def __init__(
@@ -56,7 +60,13 @@ class CoordinateNetwork(ImplicitField):
     def forward(
         self, shape: int | Sequence[int], condition: Field | Sequence[float] | None = None
     ) -> Tensor:
-        """Logits ``[..., x, y, z]``: a cell for each row of ``condition``, ``[..., input]``."""
+        """The logits on a grid, ``[..., x, y, z]``.
+
+        Args:
+            shape: the number of voxels along x, y and z, or one number for a cube.
+            condition: the extra inputs, ``[..., conditions]``, if the network has any. Each row
+                gives one cell.
+        """
         offset = self._offset(condition)
         first, *others = self.layers
 
@@ -76,10 +86,20 @@ class CoordinateNetwork(ImplicitField):
         steps: int = 200,
         lr: float = 0.01,
     ) -> float:
-        """Train with Adam until the sigmoid of the logits is near ``density``, ``[..., x, y, z]``.
+        """Train the network with Adam so that the sigmoid of its logits approximates ``density``.
 
-        Returns the root mean square of the difference that is left. Detail that is much finer than
-        the shortest wave is lost, and so is any part without the network's symmetry.
+        Detail much finer than the shortest input wave is lost, and so is any part of the density
+        that lacks the network's symmetry.
+
+        Args:
+            density: ``[x, y, z]`` in [0, 1], or ``[..., x, y, z]`` with one cell for each row of
+                ``condition``.
+            condition: the extra inputs, ``[..., conditions]``, if the network has any.
+            steps: the number of Adam steps.
+            lr: Adam's learning rate.
+
+        Returns:
+            The root mean square of the remaining difference.
         """
         target = arguments.as_field(density, "density").detach()
         check_density(target, "density")
@@ -110,19 +130,17 @@ class CoordinateNetwork(ImplicitField):
                     "this network takes no condition; make one with conditions=1 or more"
                 )
             return None
+        expected = f"condition must have the shape [..., {self.conditions}]"
+        if condition is None:
+            raise ValueError(f"{expected}, but none was given")
         like = self.conditioning.weight
-        inputs = (
-            None
-            if condition is None
-            else torch.as_tensor(condition, dtype=like.dtype, device=like.device)
-        )
-        if inputs is None or inputs.shape[-1:] != (self.conditions,):
-            given = "none was given" if inputs is None else f"its shape is {tuple(inputs.shape)}"
-            raise ValueError(f"condition must have the shape [..., {self.conditions}], but {given}")
+        inputs = torch.as_tensor(condition, dtype=like.dtype, device=like.device)
+        if inputs.shape[-1:] != (self.conditions,):
+            raise ValueError(f"{expected}, but its shape is {tuple(inputs.shape)}")
         return self.conditioning(inputs)[..., None, :]  # type: ignore[no-any-return]
 
     def _features(self, points: Tensor) -> Tensor:
-        """``[point, wave]``. Short waves are weak, so training moves the coarse shape first."""
+        """``[point, wave]``. Short waves get small amplitudes, so the coarse shape trains first."""
         waves = torch.tensor(self._waves, device=points.device)
         most = max(abs(n) for wave in self._waves for n in wave)
         numbers = torch.arange(-most, most + 1, device=points.device)
@@ -147,21 +165,21 @@ class CoordinateNetwork(ImplicitField):
 
 
 def roughness(field: Field) -> Tensor:
-    """``[...]``: the mean square of the number of periods that ``[..., x, y, z]`` has in the cell.
+    """The mean squared wave number of each cell of ``field``, ``[..., x, y, z]``, as ``[...]``.
 
-    A wave with k periods gives about k squared, whatever its amplitude and the resolution, and a
-    constant gives 0. A little of it in a loss keeps logits smooth, and free of the checkerboards
-    that voxels make look stiff.
+    A wave with k periods in the cell gives about k squared, at any amplitude and resolution, and a
+    constant gives 0. Add a small multiple to a loss to keep the logits smooth. That suppresses
+    checkerboards, whose stiffness the voxel elements overestimate.
     """
     values, axes = arguments.as_field(field, "field"), (-3, -2, -1)
-    slopes = [(values - values.roll(1, a)).square().mean(axes) * values.shape[a] ** 2 for a in axes]
-    return (slopes[0] + slopes[1] + slopes[2]) / (4 * math.pi**2 * variance(values.flatten(-3)))
+    x, y, z = ((values - values.roll(1, a)).square().mean(axes) * field.shape[a] ** 2 for a in axes)
+    return (x + y + z) / (4 * math.pi**2 * variance(values.flatten(-3)))
 
 
 def _longest_waves(count: int, symmetry: str | None) -> list[Wave]:
-    """Periods along x, y and z of products of cosines, where a negative number means a sine."""
+    """The ``count`` longest waves that the symmetry allows, without the constant one."""
 
-    def is_wanted(a: int, b: int, c: int) -> bool:
+    def has_symmetry(a: int, b: int, c: int) -> bool:
         if symmetry == "rotate3" and a < b < c < 0:
             return True
         if orbits.is_cubic(symmetry):
@@ -173,13 +191,13 @@ def _longest_waves(count: int, symmetry: str | None) -> list[Wave]:
         reach += 4
         box = itertools.product(range(-reach, reach + 1), repeat=3)
         found = [
-            (a, b, c) for a, b, c in box if is_wanted(a, b, c) and math.hypot(a, b, c) <= reach
+            (a, b, c) for a, b, c in box if has_symmetry(a, b, c) and math.hypot(a, b, c) <= reach
         ]
     return sorted(found, key=lambda wave: sum(n * n for n in wave))[1 : count + 1]
 
 
 def _linear(inputs: int, outputs: int, random: torch.Generator) -> nn.Linear:
-    """A layer that keeps the variance of its inputs, drawn from ``random`` alone."""
+    """A linear layer that preserves its inputs' variance, initialized from ``random`` only."""
     layer = nn.Linear(inputs, outputs, device="meta")
     weight = torch.randn(outputs, inputs, generator=random, device="cpu") / math.sqrt(inputs)
     bias = torch.rand(outputs, generator=random, device="cpu") * 2 - 1

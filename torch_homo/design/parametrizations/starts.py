@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,18 +13,18 @@ from torch import Tensor
 
 from ..._backend import stencil
 from ..._core import arguments, memory
-from ..._distributed.dtensor import chunks, from_slab
 from ..._distributed.ranks import Ranks
 from ..._solver.symmetry import orbits
-from ...geometry._orbits import Orbits
-from ...geometry._slabs.orbits import orbits_on
-from ...geometry.shapes import SURFACES
+from ...geometry._orbits import Orbits, voxel_centres
+from ...geometry._slabs.orbits import as_dtensor, orbits_on
+from ...geometry.shapes import SURFACES, known_name
 from ..optimizers.oc import MIN_DENSITY
 
-#: The surfaces that have none of the three symmetries.
+#: The surfaces that have none of the supported symmetries, with their names for messages.
 _ASYMMETRIC = {"G": "the gyroid", "D": "the diamond surface"}
-#: Flat walls on all the planes of cubic families: their Miller indices and relative thicknesses.
-#: The last is the mix that is isotropic when its walls are thin.
+#: Plate lattices, with a flat wall on every plane of some cubic families. Each entry maps a
+#: family's Miller indices to the relative thickness of its walls. The last lattice is isotropic in
+#: the limit of thin walls.
 PLATES: dict[str, dict[tuple[int, ...], float]] = {
     "plates100": {(1, 0, 0): 1.0},
     "plates110": {(1, 1, 0): 1.0},
@@ -34,11 +34,13 @@ PLATES: dict[str, dict[tuple[int, ...], float]] = {
 KINDS = ("random", *SURFACES, *PLATES)
 
 _CPU = torch.device("cpu")
+#: The steepness of the paper's sigmoid, which maps a level-set function to densities.
 _STEEPNESS = 15.0
-#: The voxels over which a plate's density falls from 1 to 0.
-_EDGE = 1.5
-#: The random field is smooth, so beyond this many samples a period it is interpolated.
-_SAMPLES_A_PERIOD = 12
+#: The distance over which a plate's density falls from 1 to 0, in voxels.
+_PLATE_BLUR = 1.5
+#: The random field is smooth, so it is evaluated at this many points per period (or at 128, if that
+#: is more) and interpolated to finer grids.
+_SAMPLES_PER_PERIOD = 12
 
 
 def initial_density(
@@ -53,26 +55,27 @@ def initial_density(
     device: torch.device | str | None = None,
     group: Any = None,
 ) -> Tensor:
-    """A density ``[x, y, z]`` with mean ``volume``, between 0.001 and ``min(1.5 * volume, 1)``.
+    """A starting density ``[x, y, z]`` for a design, with the mean ``volume``.
 
-    Plates reach 1: a wall that starts grey and thick soon breaks up into struts.
+    Its values lie between 0.001 and ``min(1.5 * volume, 1)``. Plate starts reach 1 instead, because
+    a wall that starts thick and grey soon breaks up into struts.
 
     Args:
-        shape: the number of voxels along each axis, or one number for a cube.
+        shape: the number of voxels along x, y and z, or one number for a cube.
         volume: the mean density.
-        kind: ``"random"``, or a sheet on the surface ``"P"``, ``"G"``, ``"D"`` or ``"IWP"``; or
-            ``"plates100"``, ``"plates110"``, ``"plates111"`` or ``"plates100-111"``: walls on
-            those cubic planes.
-        symmetry: the symmetry that the result has, exactly. G and D have none.
-        seed: selects the random field, or the plates' slight roughness; torch's global generator
-            is not touched.
-        periods: the highest frequency of the random field's sines and cosines (the paper's n).
+        kind: ``"random"`` for a smooth random field; ``"P"``, ``"G"``, ``"D"`` or ``"IWP"`` for a
+            sheet on that minimal surface; or ``"plates100"``, ``"plates110"``, ``"plates111"`` or
+            ``"plates100-111"`` for flat walls on the planes with those Miller indices.
+        symmetry: a symmetry that the result has exactly. G and D allow none.
+        seed: the seed of the random field, or of the plates' slight roughness. torch's global
+            generator is not used.
+        periods: the highest frequency in the random field, in periods per cell (the paper's n).
         dtype: float32 or float64.
-        device: where the result goes.
-        group: a process group. The result is then a DTensor that is sharded along x.
+        device: the device of the result.
+        group: a ``torch.distributed`` process group. The result is then a DTensor that is sharded
+            along x.
     """
     sizes = arguments.grid_shape(shape, "shape")
-    orbits.check_shape(symmetry, sizes)
     arguments.check_dtype(dtype)
     ranks, target = Ranks(group), device or torch.get_default_device()
     with ranks.together():
@@ -80,41 +83,39 @@ def initial_density(
         memory.require(needed, _CPU, f"a start of shape {sizes}", "use a coarser grid")
     cell = orbits_on(sizes, symmetry, _CPU, ranks)
     values = start_on(cell, volume, kind, seed, periods, dtype)
-    if group is None:
-        return cell.whole(values).to(target)
-    slabs = chunks(sizes[0], ranks)
-    return from_slab(cell.planes(values, slabs.spans[ranks.rank]).to(target), slabs)
+    if group is not None:
+        return as_dtensor(cell, values, ranks, target)
+    return cell.whole(values).to(target)
 
 
 def start_on(
     cell: Orbits, volume: float, kind: str, seed: int, periods: int, dtype: torch.dtype
 ) -> Tensor:
-    """The same start, as one value an orbit. ``cell`` must be on the CPU."""
+    """:func:`initial_density` as one value per orbit of ``cell``, which must be on the CPU."""
     volume = arguments.volume_fraction(volume, MIN_DENSITY)
-    seed, periods = (
-        arguments.whole_number(seed, "seed", 0),
-        arguments.whole_number(periods, "periods"),
-    )
+    seed = arguments.whole_number(seed, "seed", 0)
+    periods = arguments.whole_number(periods, "periods")
     name = checked_kind(kind, cell.symmetry)
     if name in PLATES:
-        return _plates(cell, PLATES[name], volume, seed, dtype)
+        return _plates(cell, name, volume, seed, dtype)
     if name == "random":
-        sampled = [min(n, max(128, _SAMPLES_A_PERIOD * periods)) for n in cell.shape]
-        whole = orbits.unfold(
-            orbits.fold(_random_field(sampled, seed, periods), cell.symmetry), sampled
-        )
-        level = resample(whole.to(dtype), cell)
+        sampled = [min(n, max(128, _SAMPLES_PER_PERIOD * periods)) for n in cell.shape]
+        reduced = orbits.fold(_random_field(sampled, seed, periods), cell.symmetry)
+        level = resample(orbits.unfold(reduced, sampled).to(dtype), cell)
     else:
-        angles = [2 * math.pi * t.to(dtype) for t in _own_centres(cell)]
+        angles = [2 * math.pi * t.to(dtype) for t in cell.centres()]
         level = -SURFACES[name](angles[0][:, None, None], angles[1][:, None], angles[2]).abs()
-    return _project(cell.pick(level), cell, volume)
+    height = min(1.5 * volume, 1.0) - MIN_DENSITY
+
+    def sigmoid(level: Tensor) -> Tensor:
+        return level.mul_(_STEEPNESS).sigmoid_().mul_(height).add_(MIN_DENSITY)
+
+    return _shifted_to(volume, cell.pick(level), cell, sigmoid)
 
 
 def checked_kind(kind: str, symmetry: str | None) -> str:
-    """The kind of start in its own spelling, if it can have the symmetry."""
-    name = next((known for known in KINDS if known.lower() == str(kind).lower()), None)
-    if name is None:
-        raise ValueError(f"the kind of start must be one of {', '.join(KINDS)}, not {kind!r}")
+    """The standard spelling of ``kind``. Raises if it is unknown or cannot have the symmetry."""
+    name = known_name(kind, KINDS, "kind of start")
     if name in _ASYMMETRIC and symmetry is not None:
         raise ValueError(
             f"the start {name!r}, {_ASYMMETRIC[name]}, does not have the symmetry "
@@ -125,40 +126,35 @@ def checked_kind(kind: str, symmetry: str | None) -> str:
 
 
 def resample(field: Tensor, cell: Orbits, dims: Sequence[int] = (0, 1, 2)) -> Tensor:
-    """A periodic field of any resolution on the reduced cell, by linear interpolation."""
+    """Interpolate a periodic field of any resolution linearly onto the reduced cell of ``cell``."""
     for dim in dims:
         if field.shape[dim] == cell.shape[dim]:
             field = field.narrow(dim, cell.windows[dim].start, cell.reduced_shape[dim])
         else:
-            field = stencil.along(_hats(cell, dim, field.shape[dim]), field, dim)
+            field = stencil.along(_interpolation_weights(cell, dim, field.shape[dim]), field, dim)
     return field
 
 
 def regridded(values: Tensor, source: Orbits, cell: Orbits) -> Tensor:
-    """The same for one value an orbit of another grid, of which only some planes are needed."""
-    across = _hats(cell, 0, source.shape[0])
-    needed = across.any(0).nonzero()[:, 0]
+    """:func:`resample` for a field that is given as one value per orbit of the grid ``source``.
+
+    Only the x planes that the interpolation needs are formed.
+    """
+    weights = _interpolation_weights(cell, 0, source.shape[0])
+    needed = weights.any(0).nonzero()[:, 0]
     planes = source.planes(values, needed.tolist())
-    return resample(stencil.along(across[:, needed], planes, 0), cell, (1, 2))
+    return resample(stencil.along(weights[:, needed], planes, 0), cell, (1, 2))
 
 
-def _hats(cell: Orbits, dim: int, source: int) -> Tensor:
-    """``[voxel, source voxel]``: weights as wide as the coarser grid's voxels."""
-    distance = (_own_centres(cell)[dim][:, None] - _centres([source])[0] + 0.5) % 1 - 0.5
+def _interpolation_weights(cell: Orbits, dim: int, source: int) -> Tensor:
+    """``[voxel, source voxel]``: hat functions along ``dim``, scaled to the coarser grid."""
+    distance = (cell.centres()[dim][:, None] - voxel_centres(source) + 0.5) % 1 - 0.5
     hats = (1 - distance.abs() * min(source, cell.shape[dim])).clamp(min=0)
     return hats / hats.sum(1, keepdim=True)
 
 
-def _own_centres(cell: Orbits) -> list[Tensor]:
-    return [t[window] for t, window in zip(_centres(cell.shape), cell.windows, strict=True)]
-
-
-def _centres(shape: Sequence[int]) -> list[Tensor]:
-    return [(torch.arange(n, dtype=torch.float64, device=_CPU) + 0.5) / n for n in shape]
-
-
 def _random_field(shape: Sequence[int], seed: int, periods: int) -> Tensor:
-    """Sines and cosines along three randomly turned axes, and their products, randomly mixed."""
+    """A random mix of sines and cosines along three randomly rotated axes, and their products."""
     random = np.random.default_rng(seed)
     w, *v = (q := random.normal(size=4)) / np.linalg.norm(q)  # a unit quaternion
     rotation = (2 * w * w - 1) * np.eye(3) + 2 * np.outer(v, v) - 2 * w * np.cross(v, np.eye(3))
@@ -166,7 +162,7 @@ def _random_field(shape: Sequence[int], seed: int, periods: int) -> Tensor:
     frequencies = torch.from_numpy(waves.reshape(-1, 3).T).float()
     singles = torch.from_numpy(random.uniform(-1, 1, 6 * periods)).float()
     products = torch.from_numpy(np.triu(random.uniform(-1, 1, (6 * periods,) * 2))).float()
-    points = torch.cartesian_prod(*(t.float() - 0.5 for t in _centres(shape)))
+    points = torch.cartesian_prod(*(voxel_centres(n).float() - 0.5 for n in shape))
     values = []
     for chunk in points.split(4096):
         phases = chunk @ frequencies
@@ -175,47 +171,34 @@ def _random_field(shape: Sequence[int], seed: int, periods: int) -> Tensor:
     return torch.cat(values).view(*shape)
 
 
-def _project(level: Tensor, cell: Orbits, volume: float) -> Tensor:
-    """The paper's sigmoid."""
-    height = min(1.5 * volume, 1.0) - MIN_DENSITY
-    return _shifted_to(
-        volume, level, cell, lambda t: t.mul_(_STEEPNESS).sigmoid_().mul_(height).add_(MIN_DENSITY)
-    )
-
-
-def _plates(
-    cell: Orbits,
-    families: Mapping[tuple[int, ...], float],
-    volume: float,
-    seed: int,
-    dtype: torch.dtype,
-) -> Tensor:
-    x, y, z = (t.to(dtype) for t in _own_centres(cell))
+def _plates(cell: Orbits, name: str, volume: float, seed: int, dtype: torch.dtype) -> Tensor:
+    """The plate lattice ``PLATES[name]``, as one density per orbit."""
+    x, y, z = (t.to(dtype) for t in cell.centres())
     distance = torch.full(cell.reduced_shape, math.inf, dtype=dtype, device=_CPU)  # in voxels
-    for indices, thickness in families.items():
-        turns = itertools.product(itertools.permutations(indices), (1, -1), (1, -1))
-        for normal in {(h, up * k, right * m) for (h, k, m), up, right in turns}:
+    for indices, thickness in PLATES[name].items():
+        variants = itertools.product(itertools.permutations(indices), (1, -1), (1, -1))
+        for normal in {(h, k_sign * k, m_sign * m) for (h, k, m), k_sign, m_sign in variants}:
             phase = normal[0] * x[:, None, None] + normal[1] * y[:, None] + normal[2] * z
             rate = math.hypot(*(index / n for index, n in zip(normal, cell.shape, strict=True)))
-            torch.minimum(
-                distance, (phase - phase.round()).abs_() / (rate * thickness), out=distance
-            )
+            distance.clamp_(max=(phase - phase.round()).abs_() / (rate * thickness))
     level = -cell.pick(distance)
-    # The voxels of a perfect plate would all move together.
+    # Add slight noise: the voxels of a perfect plate would all get the same update. The generator
+    # is advanced to the first stored orbit, so the noise does not depend on the number of ranks.
     random = np.random.Generator(np.random.PCG64(seed).advance(cell.span.start))
     roughness = random.uniform(-0.05, 0.05, len(level))
     level += torch.from_numpy(roughness).to(dtype)
-    return _shifted_to(
-        volume, level, cell, lambda t: t.div_(_EDGE).add_(0.5).clamp_(MIN_DENSITY, 1)
-    )
+
+    def ramp(level: Tensor) -> Tensor:
+        return level.div_(_PLATE_BLUR).add_(0.5).clamp_(MIN_DENSITY, 1)
+
+    return _shifted_to(volume, level, cell, ramp)
 
 
 def _shifted_to(
     volume: float, level: Tensor, cell: Orbits, profile: Callable[[Tensor], Tensor]
 ) -> Tensor:
-    """``profile(level - shift)``, with the shift at which its mean is ``volume``."""
-    least, most = cell.extremes(level)
-    low, high = least - 3, most + 3
+    """``profile(level - shift)``, with the shift found by bisection to give the mean ``volume``."""
+    low, high = -cell.maximum(-level) - 3, cell.maximum(level) + 3
     for _ in range(32 if level.dtype == torch.float32 else 56):
         middle = (low + high) / 2
         density = profile(level - middle)

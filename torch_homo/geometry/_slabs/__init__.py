@@ -1,1 +1,1 @@
-"""Geometry on a cell that is cut into slabs."""
+"""Orbits and connectivity of a cell that is cut along x into one slab for each rank."""

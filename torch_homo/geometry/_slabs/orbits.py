@@ -1,127 +1,104 @@
 """The orbits of a symmetric cell that is cut into slabs.
 
-An orbit belongs to the rank that has its first voxel. So the ranks' orbits, one after another, are
-those of one process in the same order, and a rank may have none.
+An orbit belongs to the rank that stores its first voxel. Concatenating the ranks' orbits therefore
+gives the orbits of a single process, in the same order. A rank may own no orbit at all.
 """
 
 from __future__ import annotations
 
-import itertools
-import math
 from collections.abc import Sequence
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..._backend import stencil
-from ..._core.boundaries import MIRROR, PERIODIC
+from ..._core.boundaries import PERIODIC
 from ..._distributed.dtensor import chunks, from_slab
 from ..._distributed.ranks import Ranks
 from ..._distributed.slabs import Slabs
 from ..._solver.symmetry import orbits
 from .._orbits import Orbits
 
-#: A symmetry of the cube: which axis goes to each, and whether it is reversed.
-_Turn = tuple[tuple[int, ...], tuple[int, ...]]
+_INT64_MAX = 2**63 - 1
 
 
 class SlabOrbits(Orbits):
-    """``slabs`` cut the reduced cell, or the whole one if not ``reduced``."""
+    """:class:`Orbits` on this rank's slab of the reduced cell. Most methods communicate."""
 
-    def __init__(
-        self,
-        shape: Sequence[int],
-        symmetry: str | None,
-        device: torch.device,
-        slabs: Slabs,
-        reduced: bool = True,
-    ) -> None:
-        super().__init__(shape, None, device)
-        self.symmetry, self.slabs = symmetry, slabs
-        mirrors = symmetry if reduced and orbits.has_mirrors(symmetry) else None
-        grid = orbits.reduced_shape(mirrors, shape)
-        self.boundary = orbits.reduced_boundary(mirrors, shape)
-        self.reduced_shape = (slabs.stop - slabs.first, *grid[1:])
-        if mirrors:
-            x = self.boundary[0] if slabs.stop == slabs.planes else MIRROR
-            like = torch.empty((), dtype=torch.float32, device=device).expand(self.reduced_shape)
-            self.sizes = 8 * stencil.element_shares(like, (x, *self.boundary[1:])).flatten()
-        if len(turns := _turns(symmetry, bool(mirrors))) > 1:
-            self._connect(grid, turns, device)
-        own = math.prod(self.reduced_shape) if self._members is None else len(self._members)
-        first = sum(self.ranks.all_gather(own)[: self.ranks.rank])
-        self.span = range(first, first + own)
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        first = sum(self.ranks.all_gather(len(self.span))[: self.ranks.rank])
+        self.span = range(first, first + len(self.span))
 
-    def _connect(self, grid: Sequence[int], turns: list[_Turn], device: torch.device) -> None:
-        """Find each voxel's orbit, and agree with the other ranks on who sends which."""
-        axes = [torch.arange(n, device=device) for n in grid]
-        x, y, z = axes[0][self.slabs.own, None, None], axes[1][:, None], axes[2]
-        own = ((x * grid[1] + y) * grid[2] + z).flatten()
-        first, fixed = own.clone(), torch.zeros_like(own, dtype=torch.uint8)
-        for order, flips in turns:
-            a, b, c = (
-                grid[axis] - 1 - (x, y, z)[axis] if flip else (x, y, z)[axis]
-                for axis, flip in zip(order, flips, strict=True)
-            )
-            image = ((a * grid[1] + b) * grid[2] + c).flatten()
-            torch.minimum(first, image, out=first)
-            fixed += image == own
-        self._members = (first == own).nonzero()[:, 0]
-        sizes = len(turns) / fixed[self._members].float()
-        self.sizes = sizes if self.sizes is None else sizes * self.sizes[self._members]
-        wanted, orbit_of = first.unique(return_inverse=True)
-        self._orbit_of = orbit_of.int()
-        bounds = torch.tensor(self.slabs.bounds, device=device) * grid[1] * grid[2]
-        self._from_each = torch.searchsorted(wanted, bounds).diff().tolist()
+    def _number_orbits(self, first: Tensor, own: Tensor) -> Tensor:
+        """Number the orbits that meet this slab, and tell their owners which values it needs."""
+        needed, orbit_of = first.unique(return_inverse=True)
+        _, ny, nz = self.reduced_shape
+        bounds = needed.new_tensor(self.slabs.bounds) * ny * nz
+        #: How many values :meth:`spread` receives from each rank, and sends to each.
+        self._from_each = torch.searchsorted(needed, bounds).diff().tolist()
         self._to_each = [row[self.ranks.rank] for row in self.ranks.all_gather(self._from_each)]
-        asked = self._passed(wanted, self._from_each, self._to_each)
-        self._asked = torch.searchsorted(own[self._members], asked)
+        requested = self._exchange(needed, self._from_each, self._to_each)
+        #: The orbits whose values it sends, as indices among this rank's own.
+        self._sent = torch.searchsorted(own[first == own], requested)
+        return orbit_of.int()  # type: ignore[no-any-return]
 
-    def _passed(self, values: Tensor, out: list[int], back: list[int]) -> Tensor:
-        shapes = [(*values.shape[:-1], length) for length in back]
-        return torch.cat(self.ranks.all_to_all(values.split(out, -1), shapes), -1)
+    def _exchange(self, values: Tensor, sending: list[int], receiving: list[int]) -> Tensor:
+        """Send ``sending[r]`` of the values to rank r, and join ``receiving[r]`` from each."""
+        shapes = [(*values.shape[:-1], length) for length in receiving]
+        return torch.cat(self.ranks.all_to_all(values.split(sending, -1), shapes), -1)
 
     def spread(self, values: Tensor) -> Tensor:
-        if self._members is not None:
-            asked = values.index_select(-1, self._asked)
-            values = self._passed(asked, self._to_each, self._from_each)
+        if self._orbit_of is not None:
+            sent = values.index_select(-1, self._sent)
+            values = self._exchange(sent, self._to_each, self._from_each)
         return super().spread(values)
 
     def average(self, field: Tensor) -> Tensor:
-        """``[..., orbit]``: the mean over each orbit of a slab of the whole cell."""
+        """``[..., orbit]``: the mean over each orbit. It needs ``octant=False``."""
         if self._orbit_of is None or self.sizes is None:
             return field.flatten(-3)
         assert self.boundary == (PERIODIC,) * 3
         sums = field.new_zeros(*field.shape[:-3], sum(self._from_each))
         sums.index_add_(-1, self._orbit_of, field.flatten(-3))
         totals = field.new_zeros(*field.shape[:-3], len(self.sizes))
-        totals.index_add_(-1, self._asked, self._passed(sums, self._from_each, self._to_each))
+        totals.index_add_(-1, self._sent, self._exchange(sums, self._from_each, self._to_each))
         return totals / self.sizes
 
     def whole(self, values: Tensor) -> Tensor:
-        """The whole cell as a DTensor."""
-        slabs = chunks(self.shape[0], self.ranks)
-        return from_slab(self.planes(values, range(slabs.first, slabs.stop)), slabs)
+        """The whole cell, as a DTensor."""
+        return as_dtensor(self, values, self.ranks, values.device)
 
+    def stored_share(self, voxels: int, priorities: Tensor, totals: Tensor) -> int:
+        """Search for the cut-off priority with all ranks. Ties go to the lower ranks first."""
+        # Integer keys that rise as the priorities fall, so that the search ends on an exact value.
+        bits = (-priorities).cpu().double().view(torch.int64)
+        keys = bits.where(bits >= 0, -(bits & _INT64_MAX))
+        totals = torch.nn.functional.pad(totals.cpu(), (1, 0))
 
-def _turns(symmetry: str | None, octant: bool) -> list[_Turn]:
-    if symmetry is None:
-        return []
-    orders = itertools.permutations(range(3)) if orbits.is_cubic(symmetry) else [(0, 1, 2)]
-    flips = [(0, 0, 0)] if octant else itertools.product((0, 1), repeat=3)
-    return [
-        (order, flip)
-        for order, flip in itertools.product(orders, flips)
-        if symmetry != "rotate3" or np.linalg.det(np.eye(3)[list(order)]) * (-1) ** sum(flip) > 0
-    ]
+        def voxels_below(limits: list[int]) -> Tensor:
+            return totals[torch.searchsorted(keys, keys.new_tensor(limits))]
+
+        low, high = -_INT64_MAX, _INT64_MAX
+        while high - low > 1:  # the orbits with keys below low all fit; those below high do not
+            trials = [low + (high - low) * i // 256 for i in range(257)]
+            fitting = int((self.ranks.sum(voxels_below(trials[1:-1])) <= voxels).sum())
+            low, high = trials[fitting : fitting + 2]
+        certain, with_ties = self.ranks.stack(voxels_below([low, low + 1])).T
+        rank, ties = self.ranks.rank, with_ties - certain
+        remaining = voxels - int(certain.sum() + ties[:rank].sum())
+        return int(certain[rank]) + min(max(remaining, 0), int(ties[rank]))
 
 
 def orbits_on(
     shape: Sequence[int], symmetry: str | None, device: torch.device, ranks: Ranks
 ) -> Orbits:
-    """The orbits of a cell whose reduced planes are dealt to ``ranks``."""
-    if ranks.size == 1:
-        return Orbits(shape, symmetry, device)
+    """The orbits of a cell, with the planes of its reduced cell divided evenly among ``ranks``."""
     slabs = Slabs.deal(orbits.reduced_shape(symmetry, shape)[0], ranks)
-    return SlabOrbits(shape, symmetry, device, slabs)
+    return (SlabOrbits if slabs.cut else Orbits)(shape, symmetry, device, slabs)
+
+
+def as_dtensor(cell: Orbits, values: Tensor, ranks: Ranks, device: torch.device | str) -> Tensor:
+    """The whole cell with the values ``[..., orbit]``, as a DTensor that is sharded along x."""
+    slabs = chunks(cell.shape[0], ranks)
+    return from_slab(cell.planes(values, slabs.spans[ranks.rank]).to(device), slabs)
