@@ -38,9 +38,10 @@ def in_a_fresh_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("ending", ENDINGS)
-def test_what_is_saved_comes_back(ending):
+def test_a_saved_field_loads_unchanged(ending):
     random = np.random.default_rng(0)
-    # A side of 3 or 4 looks like colours, and one of 1 like a plane.
+    # An axis of length 3 or 4 could be mistaken for colour channels, and one of length 1 for a 2D
+    # image.
     shapes = [(9, 4, 3), (3, 17, 4), (6, 5, 1), (1, 1, 1), (1, 4, 2), (4, 1, 5), (2, 130, 9)]
     for shape, dtype in zip(shapes, ["?", "u1", "u2", "i8", "f2", "f4", "f8"], strict=True):
         field = (random.integers(0, 2, shape) * random.integers(1, 200, shape)).astype(dtype)
@@ -59,7 +60,7 @@ def test_the_size_of_a_voxel_is_kept(ending):
 
 
 @pytest.mark.parametrize("ending", ENDINGS[:-1])
-def test_content_decides_the_format(ending):
+def test_the_format_is_detected_from_the_contents(ending):
     tio.save(f"CELL{ending.upper()}", FIELD)
     same(f"CELL{ending.upper()}")
     os.rename(f"CELL{ending.upper()}", "CELL")
@@ -196,7 +197,7 @@ def test_an_edited_sidecar_reads_the_same(text, encoding):
     assert volume.materials == {87: (39.7, 0.2225), 182: (210, 0.3)}
 
 
-def test_text_has_plain_line_ends_and_no_mark():
+def test_read_text_normalizes_line_ends_and_drops_the_byte_order_mark():
     for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"):
         Path("a.txt").write_bytes("µ 1\r\n2\r3\n".encode(encoding))
         assert read_text("a.txt") == "µ 1\n2\n3\n"
@@ -275,7 +276,7 @@ def test_any_name_is_stored_as_text(ending):
 
 
 @pytest.mark.parametrize("ending", ENDINGS)
-def test_a_full_disk_leaves_the_old_file_whole(ending):
+def test_a_full_disk_leaves_the_old_file_intact(ending):
     resource = pytest.importorskip("resource")
     tio.save(f"large{ending}", large := torch.rand(41, 40, 2))
     size = max(path.stat().st_size for path in Path().rglob("*"))

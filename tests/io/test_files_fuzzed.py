@@ -1,4 +1,4 @@
-"""Damage never gets anything but a field or a message out of the package's own parsers."""
+"""Given a damaged file, the package's own parsers return a field or raise a clear error."""
 
 import numpy as np
 import pytest

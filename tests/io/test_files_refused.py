@@ -194,7 +194,7 @@ def test_a_header_over_the_limit_is_refused_before_anything_is_allocated():
 
 
 @pytest.mark.parametrize("ending", [*ENDINGS, "/"])
-def test_the_limit_is_an_option(ending):
+def test_max_voxels_sets_the_size_limit(ending):
     tio.save(f"a{ending}", FIELD)
     refused(f"a{ending}", "size limit of 209", max_voxels=209)
     same(f"a{ending}", max_voxels=210)
@@ -232,7 +232,7 @@ def test_nothing_is_unpickled():
         ("182", "87", "87 twice"),
     ],
 )
-def test_a_wrong_sidecar(old, new, cause):
+def test_an_invalid_sidecar_is_refused(old, new, cause):
     refused(raw_with_sidecar(Path("scan.raw"), SIDECAR.replace(old, new)), cause)
     same("scan.raw", shape=(5, 6, 7), dtype="uint8")
 
@@ -279,7 +279,7 @@ def test_other_kinds_of_file(content, cause):
     refused("cell", cause)
 
 
-def test_what_cannot_be_saved():
+def test_save_refuses_invalid_arguments():
     for path, field, cause in [
         ("cell.xyz", FIELD, r"\.vdb"),
         ("cell", FIELD, "gives no format"),

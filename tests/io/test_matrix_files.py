@@ -35,7 +35,7 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["a.txt", "a.CSV", "new é/a.json", "a.inp", "C"])
-def test_every_form_comes_back_under_any_name(name, tmp_path):
+def test_every_format_loads_under_any_file_name(name, tmp_path):
     save_matrix(tmp_path / name, torch.tensor(RANDOM12, requires_grad=True))
     C = load_matrix((tmp_path / name).rename(tmp_path / "renamed"))
     assert C.numpy() == pytest.approx(RANDOM12, rel=1e-7 if name in ("a.inp", "C") else 0, abs=0)
@@ -89,7 +89,7 @@ def test_edited_text_reads_the_same(kind, path):
 
 
 @pytest.mark.parametrize("marks", [",.", ".,"])
-def test_thousands_separators_are_read_where_the_decimal_mark_shows(marks, path):
+def test_thousands_separators_are_read_if_the_decimal_mark_is_unambiguous(marks, path):
     text = table(";", "{:,.2f}".format, 1e7 * RANDOM12)
     path.write_text(text.translate(str.maketrans(",.", marks)))
     assert load_matrix(path).numpy() == pytest.approx(1e7 * RANDOM12, abs=0.01)
@@ -119,7 +119,7 @@ def test_what_the_commands_print_and_numpy_s_repr_read_back(path):
         ("\0" * 100, "144"),
     ],
 )
-def test_a_bad_file_is_named_with_its_fault(content, cause, tmp_path):
+def test_the_error_names_the_file_and_its_fault(content, cause, tmp_path):
     (tmp_path / "C").write_text(content)
     with pytest.raises(ValueError, match=f"C holds no stiffness matrix: .*{cause}"):
         load_matrix(tmp_path / "C")
@@ -133,7 +133,7 @@ def test_a_bad_file_is_named_with_its_fault(content, cause, tmp_path):
         ("C", RANDOM12 * np.nan, "NaN"),
     ],
 )
-def test_what_cannot_be_saved_writes_nothing(name, C, cause, tmp_path):
+def test_a_refused_save_writes_nothing(name, C, cause, tmp_path):
     with pytest.raises(ValueError, match=cause):
         save_matrix(tmp_path / name, C)
     assert not list(tmp_path.iterdir())
@@ -154,7 +154,7 @@ def test_the_card_has_the_order_and_lines_of_the_manuals(tmp_path):
         assert len(line) <= 132
 
 
-def test_the_card_of_a_cell_that_gives_way_says_so(tmp_path):
+def test_the_card_warns_of_a_singular_matrix(tmp_path):
     save_matrix(tmp_path / "plate.inp", assembled.laminate([0, 1], axis=2))
     assert "** WARNING: not positive definite" in (tmp_path / "plate.inp").read_text()
 

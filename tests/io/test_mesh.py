@@ -32,13 +32,14 @@ def saved(path, field, **options):
     assert mesh.is_watertight
     assert mesh.is_winding_consistent
     assert mesh.area_faces.min() > 0
-    # One fan around each vertex: joining corners across the edges leaves one group a vertex.
+    # The triangles around each vertex must form one fan: merging their corners across shared edges
+    # must leave one group per vertex.
     leaving = {edge: corner for corner, edge in enumerate(map(tuple, mesh.edges.tolist()))}
-    turns = [
+    joined_corners = [
         (corner, leaving[b, a] // 3 * 3 + (leaving[b, a] + 1) % 3)
         for (a, b), corner in leaving.items()
     ]
-    assert len(trimesh.graph.connected_components(turns)) == len(mesh.vertices)
+    assert len(trimesh.graph.connected_components(joined_corners)) == len(mesh.vertices)
     return mesh
 
 
@@ -74,7 +75,7 @@ def test_each_face_connected_piece_is_one_body(tmp_path):
     assert saved(tmp_path / "cell.ply", solid).body_count == scipy.ndimage.label(solid)[1]
 
 
-def test_one_size_is_the_longest_edge_and_flat_faces_are_cheap(tmp_path):
+def test_one_size_is_the_longest_edge_and_flat_faces_need_few_triangles(tmp_path):
     mesh = saved(tmp_path / "block.stl", torch.ones(40, 80, 20, requires_grad=True), size=0.01)
     assert mesh.extents == pytest.approx([0.005, 0.01, 0.0025])
     assert len(mesh.faces) <= 8 * (40 + 80 + 20)  # it grows with the edges, not the area
@@ -101,7 +102,7 @@ def test_an_stl_s_normals_point_outwards(tmp_path):
         ("a.stl", np.ones((2, 2, 2)), {"size": (1, 2)}, "size"),
     ],
 )
-def test_bad_input_is_named_and_writes_nothing(name, field, options, cause, tmp_path):
+def test_invalid_input_raises_and_writes_nothing(name, field, options, cause, tmp_path):
     with pytest.raises((ValueError, MemoryError), match=cause):
         save_mesh(tmp_path / name, field, **options)
     assert not list(tmp_path.iterdir())

@@ -127,7 +127,7 @@ def test_conversion_without_openvdb_says_what_to_do(monkeypatch):
         tio.from_openvdb(FIELD)
 
 
-def test_other_types_and_versions_are_named(tmp_path):
+def test_the_error_names_an_unsupported_type_or_version(tmp_path):
     tio.save(path := tmp_path / "cell.vdb", FIELD)
     content = path.read_bytes()
     path.write_bytes(content.replace(b"Tree_float_", b"Tree_ptidx_"))

@@ -58,7 +58,7 @@ def test_the_sections_of_young_s_modulus_start_and_end_on_their_axes():
 
 
 @pytest.mark.parametrize("C", [assembled.laminate([0, 1], axis=2), np.zeros((6, 6))])
-def test_a_cell_that_gives_way_is_drawn_and_says_so(C):
+def test_a_singular_matrix_is_drawn_with_a_warning(C):
     assert "gives way" in plot.young_modulus_figure(C).get_supxlabel()
 
 
@@ -104,7 +104,7 @@ def test_the_report_holds_the_cell_and_keeps_names_as_text(tmp_path):
     assert np.array_equal(np.unpackbits(bits)[: solid.size], solid.ravel())
 
 
-def test_a_report_of_a_large_field_alone_says_that_it_is_averaged(tmp_path):
+def test_the_report_of_a_large_field_says_that_it_is_downsampled(tmp_path):
     plot.save_report(tmp_path / "scan.html", torch.ones(600, 4, 3))
     text = " ".join(Page(tmp_path / "scan.html").texts)
     assert re.search(r"600 . 4 . 3 voxels, 100.0% solid; shown averaged to 200 . 2 . 1", text)
@@ -113,7 +113,7 @@ def test_a_report_of_a_large_field_alone_says_that_it_is_averaged(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
-def test_the_report_s_cell_turns_and_is_cut_in_a_browser(tmp_path):
+def test_the_viewer_rotates_and_cuts_the_cell_in_a_browser(tmp_path):
     playwright = pytest.importorskip("playwright.sync_api")
     plot.save_report(tmp_path / "hollow.html", ~cells.ball(24, 0.4), RANDOM12)
     with playwright.sync_playwright() as driver:

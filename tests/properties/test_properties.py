@@ -1,4 +1,4 @@
-"""Measures of C, and the objectives made of them."""
+"""Elastic properties of C, and the objectives that are built from them."""
 
 import itertools
 import math
@@ -47,7 +47,7 @@ VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 PAIRS = np.array([[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]])
 
 
-def turned(C, R):
+def rotated(C, R):
     """C in the axes that are the rows of R, through the fourth-order tensor."""
     full = np.asarray(C)[VOIGT[:, :, None, None], VOIGT]
     full = np.einsum("ai,bj,ck,dl,ijkl->abcd", R, R, R, R, full, optimize=True)
@@ -64,9 +64,9 @@ def random_stiffness(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_constants_by_direction_are_those_of_the_turned_compliance(seed):
+def test_constants_by_direction_are_those_of_the_rotated_compliance(seed):
     C, R = random_stiffness(seed), rotation(seed)
-    S = np.linalg.inv(turned(C, R))
+    S = np.linalg.inv(rotated(C, R))
     assert properties.young_modulus(C, 3 * R).numpy() == pytest.approx(1 / S.diagonal()[:3])
     assert th.shear_modulus(C, R[0], R[2]).item() == pytest.approx(1 / S[4, 4])
     assert th.poisson_ratio(C, R[1], R[2]).item() == pytest.approx(-S[1, 2] / S[1, 1])
@@ -79,8 +79,8 @@ def test_engineering_constants():
     expected = dict(
         zip(["E_x", "E_y", "E_z", "G_yz", "G_xz", "G_xy"], 1 / S.diagonal(), strict=True)
     )
-    for (i, pull), (j, side) in itertools.permutations(enumerate("xyz"), 2):
-        expected[f"nu_{pull}{side}"] = -S[i, j] / S[i, i]
+    for (i, axial), (j, lateral) in itertools.permutations(enumerate("xyz"), 2):
+        expected[f"nu_{axial}{lateral}"] = -S[i, j] / S[i, i]
     constants = properties.engineering_constants(C)
     assert {name: value.item() for name, value in constants.items()} == pytest.approx(expected)
     assert properties.young_modulus(C, "y").item() == pytest.approx(expected["E_y"])
@@ -89,7 +89,7 @@ def test_engineering_constants():
 
 @pytest.mark.parametrize("R", [np.eye(3), rotation(1)], ids=["aligned", "oblique"])
 def test_a_plate_is_stiff_in_its_plane_alone(R, dtype):
-    C = torch.tensor(turned(assembled.laminate([0, 1], axis=2), R.T), dtype=dtype)
+    C = torch.tensor(rotated(assembled.laminate([0, 1], axis=2), R.T), dtype=dtype)
     x, y, z = R
     moduli = properties.young_modulus(C, np.array([x, x + y, z, x + 0.05 * z]))
     assert moduli.dtype == dtype
@@ -102,7 +102,7 @@ def test_a_plate_is_stiff_in_its_plane_alone(R, dtype):
     assert properties.universal_anisotropy(C) == math.inf
 
 
-def test_a_solved_diagonal_plate_gives_way_across_its_plane(dtype):
+def test_a_solved_diagonal_plate_has_no_stiffness_across_its_plane(dtype):
     i, j = np.indices((12, 12))
     C = th.homogenize(torch.tensor((i - j) % 12 < 3, dtype=dtype)[..., None])
     assert C.diagonal()[:3].min() > 0.01
@@ -125,7 +125,7 @@ def test_a_very_soft_direction_is_not_taken_for_zero(dtype):
     assert modulus.item() == pytest.approx(1 / np.linalg.inv(C)[0, 0], rel=1e-5, abs=0)
 
 
-def test_an_empty_cell_gives_zero_and_what_is_no_stiffness_gives_nan():
+def test_an_empty_cell_gives_zero_and_an_invalid_stiffness_gives_nan():
     skewed = RANDOM12 + np.triu(np.ones((6, 6)), 1)
     bad = [cubic(1, -0.7, 1), cubic(1, 0.3, -1), skewed, np.full((6, 6), np.nan)]
     batch = np.stack([RANDOM12, np.zeros((6, 6)), *bad])
@@ -138,12 +138,14 @@ def test_an_empty_cell_gives_zero_and_what_is_no_stiffness_gives_nan():
 def test_anisotropy():
     C, zener = cubic(168.0, 121.0, 75.0), 2 * 75 / 47
     assert properties.zener_ratio(C).item() == pytest.approx(zener)
-    index = properties.universal_anisotropy(turned(C, rotation(0)))
+    index = properties.universal_anisotropy(rotated(C, rotation(0)))
     assert index.item() == pytest.approx(1.2 * (zener**0.5 - zener**-0.5) ** 2)
     assert properties.universal_anisotropy(assembled.isotropic()).item() == pytest.approx(0)
     C = random_stiffness(2)
-    unturned = properties.universal_anisotropy(C).item()
-    assert properties.universal_anisotropy(turned(C, rotation(0))).item() == pytest.approx(unturned)
+    unrotated = properties.universal_anisotropy(C).item()
+    assert properties.universal_anisotropy(rotated(C, rotation(0))).item() == pytest.approx(
+        unrotated
+    )
 
 
 @pytest.mark.parametrize(
@@ -181,7 +183,7 @@ def test_a_singular_matrix_has_a_finite_gradient():
         (["x", (1, 1, 0)], "45 degrees"),
     ],
 )
-def test_a_bad_direction_is_named(directions, cause):
+def test_the_error_names_an_invalid_direction(directions, cause):
     with pytest.raises(ValueError, match=cause):
         th.poisson_ratio(np.stack([RANDOM12] * 2), *directions)
 
@@ -219,7 +221,7 @@ def test_poisson_objectives():
     assert th.log_poisson_objective(C, young=1.5).item() == pytest.approx(math.log(0.85) - 2)
 
 
-def test_the_stopping_rule_wants_three_small_changes_in_a_row_and_twelve_steps():
+def test_the_stopping_rule_needs_three_small_changes_in_a_row_and_twelve_steps():
     assert not th.has_converged([-1.0] * 11)
     assert th.has_converged([-1.0] * 12)
     assert not th.has_converged([-1.0] * 12 + [-1.001] * 3)

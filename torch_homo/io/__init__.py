@@ -1,4 +1,4 @@
-"""Files: voxel fields in and out, and meshes, matrices and material cards."""
+"""Reading and writing files: voxel fields, meshes, stiffness matrices and material cards."""
 
 from .fields import load, read, save, save_fields
 from .openvdb import from_openvdb, to_openvdb

@@ -1,4 +1,4 @@
-"""Finding a 6 x 6 matrix in text that a person or a spreadsheet has saved."""
+"""Parses a 6 x 6 matrix from text that a person or a spreadsheet has saved."""
 
 from __future__ import annotations
 
@@ -8,29 +8,25 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-#: The Voigt index that a row's or a column's label names.
-_COMPONENTS = {
-    label: index
-    for index, labels in enumerate(
-        ["xx 11", "yy 22", "zz 33", "yz zy 23 32", "xz zx 13 31", "xy yx 12 21"]
-    )
-    for label in labels.split()
-}
-#: A number by its decimal mark. The other mark may group thousands.
-_STYLES = {
+from .._core.arrays import Array
+
+#: The labels that a row or a column may have, for each Voigt index.
+_LABELS = ("xx 11", "yy 22", "zz 33", "yz zy 23 32", "xz zx 13 31", "xy yx 12 21")
+_COMPONENTS = {label: index for index, labels in enumerate(_LABELS) for label in labels.split()}
+#: The pattern of a number, for each decimal mark. The other mark may separate thousands.
+_NUMBER_PATTERNS = {
     mark: re.compile(
         rf"[+-]?((([1-9]\d{{0,2}}([{other}]\d{{3}})+|\d+)([{mark}]\d*)?|[{mark}]\d+)"
         r"([ed][+-]?\d+)?|nan|inf(inity)?)"
     )
     for mark, other in (".,", ",.")
 }
-#: Brackets and what Python prints around them, and a comment to the end of the line.
+#: Text to ignore: brackets, what NumPy and torch print around them, and comments.
 _DECORATION = re.compile(r"\w*\(\[|,\s*(dtype|device|grad_fn)=.*|[\[\](){}]|[#%].*")
-#: Rows in brackets may be wrapped over lines, or share one.
+#: An innermost pair of brackets. A row in brackets may span several lines, or share one.
 _INNER_BRACKETS = re.compile(r"\[([^\[\]]*)\]")
-#: A spreadsheet's way to write a negative number.
+#: A negative number in a spreadsheet's accounting style, such as (0.25).
 _ACCOUNTING = re.compile(r"\((\d+(?:[.,]\d+){0,4}(?:e[+-]?\d+)?)\)")
 
 
@@ -41,11 +37,11 @@ class _Row(NamedTuple):
 
 
 def _is_number(word: str) -> bool:
-    return any(style.fullmatch(word) for style in _STYLES.values())
+    return any(style.fullmatch(word) for style in _NUMBER_PATTERNS.values())
 
 
 def _words(line: str) -> list[str]:
-    """A line's fields. Commas separate them, unless other separators and decimal commas do."""
+    """Split a line into fields. Commas separate fields too, unless they are decimal commas."""
     line = _DECORATION.sub(" ", _ACCOUNTING.sub(r"-\1", line)).replace("'", " ")
     words = re.findall(r'"[^"]*"|[^\s;|&\\"]+', line)
     commas = [word for word in words if "," in word and word[0] != '"']
@@ -55,6 +51,8 @@ def _words(line: str) -> list[str]:
 
 
 def _one_row_a_line(text: str) -> str:
+    """Put each bracketed row, and each row of a MATLAB matrix, on a line of its own."""
+
     def unfolded(match: re.Match[str]) -> str:
         inner = match[1]
         numbers = sum(map(_is_number, re.split(r"[\s,;]+", inner)))
@@ -66,17 +64,18 @@ def _one_row_a_line(text: str) -> str:
 
 
 def _order(labels: Sequence[str | None]) -> list[int] | None:
-    """The Voigt indices that six labels name, if they name each once."""
+    """The Voigt index of each of six labels; None unless they name every component once."""
     indices = [_COMPONENTS.get((label or "").strip(":.")[-2:], -1) for label in labels]
     return indices if sorted(indices) == list(range(6)) else None
 
 
-def _counts(words: Sequence[str | None]) -> bool:
+def _is_numbering(words: Sequence[str | None]) -> bool:
+    """Whether the words just number the rows or columns, from 0 or from 1."""
     return list(words) in (list("012345"), list("123456"))
 
 
 def _rows(text: str) -> tuple[list[_Row], list[int] | None]:
-    """The lines of numbers, and the order that the last line of labels above them states."""
+    """The rows of numbers, and the column order from the last line of labels above them."""
     rows: list[_Row] = []
     stated = None
     for number, line in enumerate(_one_row_a_line(text).splitlines(), 1):
@@ -84,7 +83,7 @@ def _rows(text: str) -> tuple[list[_Row], list[int] | None]:
         numeric = [_is_number(word) for word in words]
         labels = words[-6:] if all(numeric[-6:]) else []
         order = _order(labels) or _order(re.findall(r"(?<![a-z])[xyz]{2}(?![a-z])", line))
-        if not rows and (order or (len(words) <= 7 and _counts(labels))):
+        if not rows and (order or (len(words) <= 7 and _is_numbering(labels))):
             stated = order or stated
         elif sum(numeric) >= 5 and sum(numeric) >= len(words) - 1:
             labelled = len(words) == 7 or not numeric[0]
@@ -92,12 +91,12 @@ def _rows(text: str) -> tuple[list[_Row], list[int] | None]:
     return rows, stated
 
 
-def _values(rows: Sequence[_Row]) -> NDArray[np.float64]:
-    """The numbers, with the one decimal mark that suits them all."""
+def _values(rows: Sequence[_Row]) -> Array:
+    """The rows as a 6 x 6 array, read with the one decimal mark that fits every number."""
     words = [(row.line, word) for row in rows for word in row.words]
     misfits = {
-        mark: [(line, word) for line, word in words if not _STYLES[mark].fullmatch(word)]
-        for mark in ".,"
+        mark: [(line, word) for line, word in words if not pattern.fullmatch(word)]
+        for mark, pattern in _NUMBER_PATTERNS.items()
     }
     mark = min(misfits, key=lambda mark: len(misfits[mark]))
     if misfits[mark]:
@@ -112,8 +111,8 @@ def _values(rows: Sequence[_Row]) -> NDArray[np.float64]:
     return np.array([float(word.translate(plain)) for _, word in words]).reshape(6, 6)
 
 
-def parse_table(text: str) -> NDArray[np.float64]:
-    """C in Voigt order. Labels such as ``xy`` or ``12`` that state another order are followed."""
+def parse_table(text: str) -> Array:
+    """C in Voigt order. If labels such as ``xy`` or ``12`` state another order, it is permuted."""
     text = unicodedata.normalize("NFKC", text).lower().replace("\N{MINUS SIGN}", "-")
     rows, stated = _rows(text)
     for row in rows:
@@ -123,14 +122,14 @@ def parse_table(text: str) -> NDArray[np.float64]:
         raise ValueError(f"it has {len(rows)} rows of 6 numbers, and one matrix has 6")
     labels = [row.label for row in rows]
     numbered = any(label and _is_number(label) for label in labels)
-    if numbered and not (_order(labels) or _counts(labels)):
+    if numbered and not (_order(labels) or _is_numbering(labels)):
         raise ValueError(f"line {rows[0].line} and those below have 7 numbers, and a row needs 6")
     down, across = _order(labels) or stated, stated or _order(labels)
     return _values(rows)[np.ix_(np.argsort(down or range(6)), np.argsort(across or range(6)))]
 
 
-def in_voigt_order(C: NDArray[np.float64], labels: object) -> NDArray[np.float64]:
-    """C from a matrix whose rows and columns have these six labels."""
+def in_voigt_order(C: Array, labels: object) -> Array:
+    """Permute C, whose rows and columns have the six ``labels``, into Voigt order."""
     order = _order(re.findall(r"[xyz123]{2}", str(labels).lower()))
     if order is None:
         raise ValueError(f"its order must name xx, yy, zz, yz, xz and xy once each, not {labels!r}")

@@ -1,4 +1,4 @@
-"""Text files as editors and spreadsheets save them."""
+"""Reads text files in the encodings that editors and spreadsheets use."""
 
 from __future__ import annotations
 
@@ -11,17 +11,9 @@ from .._core.atomic import PathLike
 
 _MAX_BYTES = 16 << 20
 
-#: UTF-32's mark comes first, since it starts with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
 
 def read_text(path: PathLike) -> str:
-    """A small text file, with ``\\n`` between its lines and no byte-order mark.
+    """The contents of a small text file, with ``\\n`` line ends and no byte-order mark.
 
     It may be in UTF-8, UTF-16 or UTF-32. Anything else is taken as Windows-1252, which leaves the
     numbers right in any code page.
@@ -45,10 +37,12 @@ def read_text(path: PathLike) -> str:
 
 
 def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows by the zero half of each ASCII character.
+    # UTF-32 is tested first, because its byte-order mark starts with that of UTF-16.
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    # Without a byte-order mark, UTF-16 is recognized by the zero byte in each ASCII character.
     even, odd = data[0::2].count(0), data[1::2].count(0)
     if max(even, odd) > len(data) / 4 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"

@@ -1,4 +1,4 @@
-"""``load`` and ``save``: a voxel field from or to a file."""
+"""The public functions that read a voxel field from a file and write one to a file."""
 
 from __future__ import annotations
 
@@ -20,14 +20,19 @@ from .._distributed.ranks import ALONE, Ranks
 from .._distributed.slabs import Slabs
 from ._formats import formats
 from ._request import MAX_VOXELS, BadFile, Request, option, size_text
-from .volume import Volume, as_array, as_volume, edges_of
+from .volume import CellSize, DType, Volume, as_array, as_volume, edges_of
 
 
 def load(path: PathLike, *, mesh: Any = None, **options: Any) -> Tensor:
-    """The field in a file or a folder of slices: a tensor ``[x, y, z]`` of the values as stored.
+    """Read the field in a file or in a folder of slices, as a tensor ``[x, y, z]``.
 
-    The options are those of :func:`read`, which also returns what else the file says. With a
-    ``DeviceMesh`` of one dimension, each rank reads its slab of a DTensor that is sharded along x.
+    The values are those that the file stores; nothing is thresholded or rescaled.
+
+    Args:
+        path: the file or the folder.
+        mesh: a one-dimensional ``DeviceMesh``. Each rank then reads only its slab, and the result
+            is a DTensor that is sharded along x.
+        options: those of :func:`read`, which also returns the file's metadata.
     """
     if mesh is None:
         return read(path, **options).tensor()
@@ -51,51 +56,46 @@ def read(
     max_voxels: int = MAX_VOXELS,
     ranks: Ranks = ALONE,
 ) -> Volume:
-    """A field with its voxel size, its materials and whether it is a level set.
+    """Read a field ``[x, y, z]`` with its metadata, such as its voxel size and its materials.
 
     Args:
         path: an OpenVDB, NumPy, TIFF, raw, HDF5, MATLAB or VTK image file, or a folder of slices.
-        dataset: which dataset, grid, array or variable, if the file has several.
-        channel: which component of colour or vector data, from 0.
-        extrude: repeat a 2D image this many times along z.
-        axes: the stored axes, slowest first, such as ``"zyx"``, if not in the format's usual order.
-        shape: ``(nx, ny, nz)`` of a raw file, or of an OpenVDB cell that starts at the index 0.
-        dtype: a raw file's type, such as ``"uint16"``, or ``">u2"`` if it is big-endian.
-        format: the format, if the contents should not decide.
-        max_voxels: a file that claims more is refused before anything is allocated.
-        ranks: the values are this rank's slab along x, as ``Slabs.deal`` gives it. Of a ``.npy``,
-            raw, HDF5 or TIFF file or a folder of slices no more than that is held.
+        dataset: the name of the dataset, grid, array or variable, if the file has several.
+        channel: the component to read from colour or vector data, counted from 0.
+        extrude: the number of times to repeat a 2D image along z.
+        axes: the order of the stored axes, slowest first, such as ``"zyx"``. It is needed only if
+            that is not the format's usual order.
+        shape: the size ``(nx, ny, nz)`` of a raw file, or of an OpenVDB cell that starts at index
+            0.
+        dtype: the type of a raw file's values, such as ``"uint16"``, or ``">u2"`` for big-endian.
+        format: the file's format. By default it is detected from the contents.
+        max_voxels: the size limit. A file that claims more voxels is refused before anything is
+            allocated.
+        ranks: the processes that share the field. Each gets only its slab along x, as
+            ``Slabs.deal`` divides it. For ``.npy``, raw, HDF5 and TIFF files and for folders of
+            slices, a rank never holds more than its slab.
 
     Raises:
         ValueError: the file is damaged, or needs one of the options; the message says which.
     """
-    request = Request(
-        None if dataset is None else str(dataset),
-        channel,
-        extrude,
-        axes,
-        None if shape is None else arguments.grid_shape(shape, "shape"),
-        None if dtype is None else _raw_type(dtype),
-        max_voxels,
-        ranks,
-    )
+    dataset = None if dataset is None else str(dataset)
+    shape = None if shape is None else arguments.grid_shape(shape, "shape")
+    dtype = None if dtype is None else _raw_type(dtype)
+    request = Request(dataset, channel, extrude, axes, shape, dtype, max_voxels, ranks)
     file = Path(path)
     try:
         name = formats.named(format) if format else formats.of_content(file, shape is not None)
-        file.stat()
-        for unused, given in (
-            (option("dataset", "NAME"), dataset is not None and not formats.FORMATS[name].named),
-            (option("shape", "NXxNYxNZ"), shape is not None and name not in ("raw", "vdb")),
-            (option("dtype", "TYPE"), dtype is not None and name != "raw"),
-        ):
-            if given:
-                raise BadFile(f"is in the format {name}, which has no use for {unused}")
-        return _slab(formats.FORMATS[name], file, request)
+        file.stat()  # a missing file raises FileNotFoundError, whatever the format
+        for key in ("dataset", "shape", "dtype"):
+            if getattr(request, key) is not None and key not in formats.FORMATS[name].options:
+                raise BadFile(f"is in the format {name}, which has no use for {option(key)}")
+        return _read_own_part(formats.FORMATS[name], file, request)
     except BadFile as error:
         raise ValueError(f"{os.fspath(path)} {error}") from error.__cause__
 
 
-def _slab(kind: formats.Format, file: Path, request: Request) -> Volume:
+def _read_own_part(kind: formats.Format, file: Path, request: Request) -> Volume:
+    """Read the field, or this rank's slab. Some formats must be read whole and then cut."""
     if kind.in_slabs or request.ranks.size == 1:
         return kind.read(file, request)
     whole = kind.read(file, dataclasses.replace(request, ranks=ALONE))
@@ -107,17 +107,21 @@ def save(
     field: Field | Volume,
     *,
     name: str | None = None,
-    cell_size: float | Sequence[float] | None = None,
+    cell_size: CellSize = None,
     format: str | None = None,
 ) -> None:
-    """Write a field ``[x, y, z]``. A failure leaves an earlier file whole; folders are made.
+    """Write one field to a file or to a folder of slices.
+
+    Missing folders are created. If writing fails, an earlier file of that name is left intact.
 
     Args:
-        path: its extension gives the format. A name that ends in ``/`` is a folder of slices.
-        field: a tensor, a NumPy array, or what :func:`read` returned.
+        path: the file, whose extension selects the format. A path that ends in ``/`` is a folder of
+            TIFF slices.
+        field: a tensor or a NumPy array ``[x, y, z]``, or a :class:`Volume` from :func:`read`.
         name: the name of the grid, dataset or array; ``"density"`` by default.
-        cell_size: the cell's edges, or one length for a cube, for the formats that keep a size.
-        format: the format, if the extension should not decide.
+        cell_size: the cell's three edges, or one length for a cube. Formats that have no voxel size
+            ignore it.
+        format: the format, if the extension should not select it.
     """
     volume = as_volume(field, name, cell_size)
     chosen = formats.named(format) if format else formats.of_name(path)
@@ -130,12 +134,14 @@ def save(
     write(Path(path), volume)
 
 
-def save_fields(
-    path: PathLike, fields: Mapping[str, Field], cell_size: float | Sequence[float] | None = None
-) -> None:
-    """Write named fields ``[component..., x, y, z]`` of one cell to a ``.vti`` file, for ParaView.
+def save_fields(path: PathLike, fields: Mapping[str, Field], cell_size: CellSize = None) -> None:
+    """Write several fields of one cell to a ``.vti`` file, for ParaView.
 
-    Three components are labelled x, y, z, and six xx, yy, zz, yz, xz, xy.
+    Args:
+        path: the ``.vti`` file.
+        fields: the fields by name, each ``[component..., x, y, z]``. Three components are labelled
+            x, y, z, and six are labelled xx, yy, zz, yz, xz, xy.
+        cell_size: the cell's three edges, or one length for a cube.
     """
     if Path(path).suffix.lower() != ".vti":
         raise ValueError(f"several fields go into a .vti file, not into {os.fspath(path)}")
@@ -146,15 +152,14 @@ def save_fields(
     if len(grids) != 1:
         shapes = {name: values.shape for name, values in arrays.items()}
         raise ValueError(f"fields must hold fields [component..., x, y, z] of one cell: {shapes}")
-    edges = None if cell_size is None else edges_of(cell_size, grids.pop())
-    vti_writer.write_arrays(Path(path), arrays, edges)
+    vti_writer.write_arrays(Path(path), arrays, edges_of(cell_size, grids.pop()))
 
 
-def _raw_type(dtype: Any) -> np.dtype[Any]:
-    """Little-endian, unless it says otherwise."""
+def _raw_type(dtype: Any) -> DType:
+    """The NumPy type that ``dtype`` names. It is little-endian unless it says otherwise."""
     name = str(dtype).removeprefix("torch.") if isinstance(dtype, torch.dtype) else dtype
     try:
-        # NumPy takes "float" and "int" for 64 bits, and C and image programs for 32.
+        # "float" and "int" are ambiguous: 64 bits in NumPy, but 32 in C and in image programs.
         found = None if isinstance(name, str) and name in ("float", "int") else np.dtype(name)
     except (TypeError, ValueError, SyntaxError):
         found = None

@@ -1,21 +1,20 @@
-"""A stiffness matrix as text, CSV, JSON, a material card, or homo3d's raw file."""
+"""Writes and reads a stiffness matrix as text, CSV, JSON, a material card or homo3d's raw file."""
 
 from __future__ import annotations
 
 import io
 import json
 import math
-import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from .._core.arguments import Field
-from .._core.atomic import replacing
+from .._core.arrays import Array
+from .._core.atomic import PathLike, replacing
 from .._core.voigt import CASE_NAMES
 from ..properties import engineering_constants
 from ..properties.forms import as_matrix
@@ -26,23 +25,20 @@ SUFFIXES = (".txt", ".csv", ".json", ".inp")
 ORDER = f"rows and columns {', '.join(CASE_NAMES)}; engineering shear"
 
 _RAW_NAME, _RAW_BYTES = "C", 36 * 4
-_MOST_BYTES = 16 << 20
-#: The most that C and its transpose may differ, as a share of the largest entry.
-_ASYMMETRY = 1e-2
+_MAX_BYTES = 16 << 20
+#: The largest accepted difference between C and its transpose, relative to the largest entry.
+_MAX_ASYMMETRY = 1e-2
 
 
 def as_json(C: Field, **extra: Any) -> str:
-    """One JSON object: ``C``, its ``order``, its ``constants``, and the extra entries.
-
-    A number that is not finite becomes null, since JSON has no other.
-    """
+    """A JSON object with ``C``, its ``order``, its engineering ``constants`` and ``extra``."""
     matrix = one_matrix(C)
     constants = {name: value.item() for name, value in engineering_constants(matrix).items()}
     return json_text({"C": matrix.tolist(), "order": CASE_NAMES, "constants": constants, **extra})
 
 
 def json_text(entries: dict[str, Any]) -> str:
-    """A JSON object with one entry a line."""
+    """A JSON object with one entry per line. NaN and infinity, which JSON lacks, become null."""
 
     def finite(value: Any) -> Any:
         if isinstance(value, dict):
@@ -56,14 +52,14 @@ def json_text(entries: dict[str, Any]) -> str:
 
 
 def one_matrix(C: Field) -> Tensor:
-    """C on the CPU, checked to be one finite and symmetric matrix."""
+    """C as a tensor ``[6, 6]`` on the CPU. Raises unless it is finite and symmetric."""
     matrix = as_matrix(C).detach().cpu()
     if matrix.ndim != 2:
         raise ValueError(f"C must be one matrix, [6, 6], but its shape is {tuple(matrix.shape)}")
     if not matrix.isfinite().all():
         raise ValueError("C has NaN or an infinite entry")
     skew = (matrix - matrix.T).abs()
-    if skew.max() > _ASYMMETRY * matrix.abs().max():
+    if skew.max() > _MAX_ASYMMETRY * matrix.abs().max():
         i, j = divmod(int(skew.argmax()), 6)
         raise ValueError(
             f"C must be symmetric, but C{i + 1}{j + 1} is {matrix[i, j]:.6g} and "
@@ -72,14 +68,15 @@ def one_matrix(C: Field) -> Tensor:
     return matrix if matrix.dtype == torch.float64 else matrix.float()
 
 
-def save_matrix(path: str | os.PathLike[str], C: Field, *, name: str | None = None) -> None:
-    """Write C in the form that the path names.
+def save_matrix(path: PathLike, C: Field, *, name: str | None = None) -> None:
+    """Write one stiffness matrix, in the format that the file's name selects.
 
     Args:
-        path: ends in ``.txt``, ``.csv``, ``.json`` or ``.inp`` (an Abaqus and CalculiX material
-            card). A file named ``C`` gets homo3d's 36 raw float32 values.
-        C: ``[6, 6]``, in Voigt order.
-        name: the material's name in a card; by default the file's.
+        path: a name that ends in ``.txt``, ``.csv``, ``.json`` or ``.inp`` (a material card for
+            Abaqus and CalculiX). A file named just ``C`` gets homo3d's format, 36 raw float32
+            values.
+        C: the matrix, ``[6, 6]``, in Voigt order.
+        name: the material's name in a card. By default it is the file's name.
     """
     path, matrix = Path(path), one_matrix(C).numpy()
     suffix, content = path.suffix.lower(), io.BytesIO()
@@ -100,14 +97,15 @@ def save_matrix(path: str | os.PathLike[str], C: Field, *, name: str | None = No
             f"form, unlike {str(path)!r}"
         )
     with replacing(path) as aside:
-        Path(aside).write_bytes(content.getvalue())
+        aside.write_bytes(content.getvalue())
 
 
-def load_matrix(path: str | os.PathLike[str]) -> Tensor:
-    """C as float64 ``[6, 6]`` in Voigt order, from any form that :func:`save_matrix` writes.
+def load_matrix(path: PathLike) -> Tensor:
+    """Read a stiffness matrix, as float64 ``[6, 6]`` in Voigt order.
 
-    The content decides the form. Text may have any usual encoding and separator, decimal commas,
-    titles, and labels on its rows and columns.
+    The format is detected from the contents, and may be any that :func:`save_matrix` writes. Text
+    may have any usual encoding and separator, decimal commas, titles, and labels on its rows and
+    columns.
     """
     path = Path(path)
     try:
@@ -116,9 +114,10 @@ def load_matrix(path: str | os.PathLike[str]) -> Tensor:
         raise ValueError(f"{path} holds no stiffness matrix: {error}") from None
 
 
-def _read(path: Path) -> NDArray[np.float64]:
+def _read(path: Path) -> Array:
+    """Parse the file as text. If that fails and the file is binary, try homo3d's raw format."""
     size = path.stat().st_size
-    if not 0 < size <= _MOST_BYTES:
+    if not 0 < size <= _MAX_BYTES:
         raise ValueError(f"it has {size:,} bytes" if size else "it is empty")
     try:
         return _parse(read_text(path))
@@ -133,7 +132,7 @@ def _read(path: Path) -> NDArray[np.float64]:
         raise
 
 
-def _parse(text: str) -> NDArray[np.float64]:
+def _parse(text: str) -> Array:
     if not text.lstrip().startswith("{") or '"' not in text:
         C = _card.parse_card(text)
         return _matrix_text.parse_table(text) if C is None else C

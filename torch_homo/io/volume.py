@@ -1,4 +1,4 @@
-"""A field together with what its file says about it."""
+"""A voxel field together with the metadata of its file."""
 
 from __future__ import annotations
 
@@ -15,44 +15,51 @@ from .._core import arguments
 from .._core.arguments import Field, as_tensor
 
 Array = NDArray[Any]
+DType = np.dtype[Any]
+#: The lengths of a voxel's or a cell's edges along x, y and z; None if they are not known.
+Edges = tuple[float, ...] | None
+#: A cell's size as the user gives it: one length, three lengths, or None.
+CellSize = float | Sequence[float] | None
 
-#: torch can hardly compute with these types, so they are widened, which keeps every value.
+#: torch supports few operations on these types, so they are widened. No value changes.
 _WIDER = {"uint16": np.int32, "uint32": np.int64, "uint64": np.int64, "float16": np.float32}
 
 
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """What :func:`read` finds in a file. :func:`save` takes one too, and keeps what it can.
+    """A field with the metadata of its file, as :func:`read` returns it.
+
+    :func:`save` accepts one too, and writes as much of the metadata as the format can hold.
 
     Attributes:
-        values: a NumPy array ``[x, y, z]`` of the stored values, in the stored type.
+        values: the values as a NumPy array ``[x, y, z]``, in the type that the file stores.
         name: the name of the dataset, grid or array, if it has one.
         voxel_size: a voxel's edges ``(x, y, z)`` in the file's unit, if the file gives them.
         level_set: whether the values are signed distances, negative inside the solid.
-        analysis: what a chfem sidecar's materials are for: ``"conduction"``, ``"elasticity"`` or
-            ``"permeability"``.
-        materials: that sidecar's numbers for each label: ``(conductivity,)``,
-            ``(young, poisson)`` or none.
-        notes: anything that a user of the values should know.
+        analysis: the kind of analysis that a chfem ``.nf`` sidecar states: ``"conduction"``,
+            ``"elasticity"`` or ``"permeability"``.
+        materials: the sidecar's material constants for each label: ``(conductivity,)``,
+            ``(young, poisson)``, or an empty tuple.
+        notes: remarks on how the file was interpreted, to be shown to the user.
     """
 
     values: Array
     name: str | None = None
-    voxel_size: tuple[float, ...] | None = None
+    voxel_size: Edges = None
     level_set: bool = False
     analysis: str | None = None
     materials: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
     @property
-    def cell_size(self) -> tuple[float, ...] | None:
-        """The cell's edges, as :func:`homogenize` takes them."""
+    def cell_size(self) -> Edges:
+        """The cell's edges ``(x, y, z)``, for the ``cell_size`` argument of :func:`homogenize`."""
         if self.voxel_size is None:
             return None
         return tuple(h * n for h, n in zip(self.voxel_size, self.values.shape, strict=True))
 
     def tensor(self) -> Tensor:
-        """The values as a contiguous tensor."""
+        """The values as a contiguous tensor ``[x, y, z]``, widened if torch lacks the type."""
         values = self.values
         if values.itemsize > 8 or (values.dtype.name == "uint64" and values.max() >= 2**63):
             return as_tensor(values.astype(np.float64))
@@ -60,10 +67,10 @@ class Volume:
         return as_tensor(values.astype(wider, order="C") if wider else values)
 
 
-def voxel_edges(sizes: Any) -> tuple[float, ...] | None:
-    """Three lengths from a header, or None if it holds something else.
+def valid_edges(sizes: Any) -> Edges:
+    """``sizes`` from a file's header as a voxel's edges, or None unless it is three lengths.
 
-    Edges that differ only by a header's rounding are made equal.
+    Edges that differ only by the header's rounding are made equal.
     """
     try:
         edges = np.abs(np.asarray(sizes, np.float64)).reshape(3)
@@ -77,7 +84,7 @@ def voxel_edges(sizes: Any) -> tuple[float, ...] | None:
 
 
 def as_array(values: Field, name: str) -> Array:
-    """``[..., x, y, z]`` as a NumPy array on the host, in a type that every format has."""
+    """A field ``[..., x, y, z]`` as a NumPy array, in a type that every format can store."""
     arguments.describe(values, name)
     if isinstance(values, Tensor):
         narrow = values.is_floating_point() and values.itemsize < 4
@@ -88,18 +95,21 @@ def as_array(values: Field, name: str) -> Array:
     return np.asarray(values, dtype)
 
 
-def edges_of(cell_size: float | Sequence[float], shape: Sequence[int]) -> tuple[float, ...] | None:
-    """A voxel's edges in a cell of ``shape``, whose own edges are one length or three."""
-    sizes = np.ravel(np.asarray(cell_size, object))
+def lengths(size: CellSize, name: str) -> Array:
+    """The argument ``name`` as an array of one positive length or three."""
+    sizes = np.ravel(np.asarray(size, object))
     if sizes.size not in (1, 3):
-        raise ValueError(f"cell_size must be one length or three (x, y, z), not {cell_size!r}")
-    return voxel_edges(np.array([arguments.positive(size, "cell_size") for size in sizes]) / shape)
+        raise ValueError(f"{name} must be one length or three (x, y, z), not {size!r}")
+    return np.array([arguments.positive(length, name) for length in sizes])
 
 
-def as_volume(
-    source: Field | Volume, name: str | None, cell_size: float | Sequence[float] | None
-) -> Volume:
-    """One field that is about to be written."""
+def edges_of(cell_size: CellSize, shape: Sequence[int]) -> Edges:
+    """The edges of one voxel in a cell of ``shape`` voxels; None if ``cell_size`` is None."""
+    return None if cell_size is None else valid_edges(lengths(cell_size, "cell_size") / shape)
+
+
+def as_volume(source: Field | Volume, name: str | None, cell_size: CellSize) -> Volume:
+    """Check a field that is about to be written, and attach its name and its voxel size."""
     values = as_array(source.values if isinstance(source, Volume) else source, "field")
     if values.ndim != 3:
         raise ValueError(
@@ -108,8 +118,9 @@ def as_volume(
         )
     if not isinstance(name, str | None):
         raise TypeError(f"name must be a string, not {name!r}")
-    volume = replace(source, values=values) if isinstance(source, Volume) else Volume(values)
+    volume = source if isinstance(source, Volume) else Volume(values)
     edges = volume.voxel_size if cell_size is None else edges_of(cell_size, values.shape)
     label = "".join(each if each.isprintable() else " " for each in name or volume.name or "")
-    usable = label.strip("/. ") and label != "voxel_size"  # some formats keep an array of that name
-    return replace(volume, name=label if usable else None, voxel_size=edges)
+    # Some formats store the voxel size as an array named "voxel_size", so a field cannot be.
+    usable = label.strip("/. ") and label != "voxel_size"
+    return replace(volume, values=values, name=label if usable else None, voxel_size=edges)

@@ -1,4 +1,4 @@
-"""Pictures and the HTML report, drawn with no display and no GPU."""
+"""Pictures and the HTML report. They need no display and no GPU."""
 
 from .cell import render, save_picture
 from .charts import convergence_figure, save_convergence, save_young_modulus, young_modulus_figure

@@ -1,26 +1,26 @@
-"""A picture of a cell, drawn with no display and no GPU."""
+"""Renders a shaded picture of a cell, with no display and no GPU."""
 
 from __future__ import annotations
 
 import itertools
-import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from .._core import arguments
 from .._core.arguments import Field
-from .._core.atomic import replacing
+from .._core.atomic import PathLike, replacing
+from ..geometry._types import Mask
 from ..io.mesh import solid_of
+from ..io.volume import Array
 
 if TYPE_CHECKING:
     from PIL.Image import Image
 
-#: Finer cells are averaged down to this many voxels an edge: more would be smaller than a pixel.
-_MOST_VOXELS = 192
+#: Finer cells are downsampled to this many voxels per edge; smaller voxels would not fill a pixel.
+_MAX_VOXELS = 192
 _OVERSAMPLING = 2
 _TO_EYE = np.array([0.70, 0.50, 0.51])
 _TO_LIGHT = np.array([0.55, 0.15, 0.82])
@@ -28,15 +28,18 @@ _SURFACE, _SECTION = np.array([120, 170, 225]), np.array([245, 160, 75])
 
 
 def render(field: Field, size: int = 560) -> Image:
-    """Two shaded views of the voxels above 0.5: the whole cell, and with its near corner cut away.
+    """A Pillow image with two shaded views of a cell: whole, and with its near corner cut away.
 
-    z points up. Faces on the cell's boundary and on the cut are orange. ``size`` is the height in
-    pixels.
+    z points up. Faces that lie on the cell's boundary or on the cut are orange.
+
+    Args:
+        field: one cell, ``[x, y, z]``. Voxels above 0.5 are drawn.
+        size: the image's height in pixels. Its width is twice that.
     """
     from PIL import Image
 
     size = arguments.whole_number(size, "size")
-    solid = shrunk(solid_of(field), _MOST_VOXELS).cpu().numpy()
+    solid = downsampled(solid_of(field), _MAX_VOXELS).cpu().numpy()
     kept = np.ones_like(solid)
     picture = Image.new("RGB", (2 * size, size))
     picture.paste(_view(solid, kept, size), (0, 0))
@@ -45,26 +48,30 @@ def render(field: Field, size: int = 560) -> Image:
     return picture
 
 
-def save_picture(path: str | os.PathLike[str], field: Field, size: int = 560) -> None:
-    """Write :func:`render`'s picture, in the format that the path's extension names."""
+def save_picture(path: PathLike, field: Field, size: int = 560) -> None:
+    """Write the picture of :func:`render`, in the format that the path's extension selects.
+
+    Args:
+        path: the image file, such as ``cell.png``.
+        field: one cell, ``[x, y, z]``. Voxels above 0.5 are drawn.
+        size: the image's height in pixels.
+    """
     picture = render(field, size)
     with replacing(path) as aside:
         picture.save(aside)
 
 
-def shrunk(solid: Tensor, most: int) -> Tensor:
-    """``solid`` averaged down to at most this many voxels an edge."""
-    factor = -(-max(solid.shape) // most)
+def downsampled(solid: Tensor, max_voxels: int) -> Tensor:
+    """The booleans ``solid``, averaged over blocks to at most ``max_voxels`` per edge."""
+    factor = -(-max(solid.shape) // max_voxels)
     if factor == 1:
         return solid
     pool = torch.nn.functional.avg_pool2d
-    slabs = (
-        pool(slab.float().mean(0)[None], factor, ceil_mode=True)[0] for slab in solid.split(factor)
-    )
-    return torch.stack([slab > 0.4 for slab in slabs])
+    planes = (layer.float().mean(0)[None] for layer in solid.split(factor))
+    return torch.cat([pool(plane, factor, ceil_mode=True) > 0.4 for plane in planes])
 
 
-def _blurred(values: NDArray[np.float32], reach: int) -> NDArray[np.float32]:
+def _blurred(values: Array, reach: int) -> Array:
     """A periodic tent filter: a box forwards, then a box backwards, along each axis."""
     for axis, sign in itertools.product(range(3), (1, -1)):
         shifted = (np.roll(values, sign * shift, axis) for shift in range(1, reach + 1))
@@ -72,23 +79,29 @@ def _blurred(values: NDArray[np.float32], reach: int) -> NDArray[np.float32]:
     return values
 
 
-def _faces(solid: NDArray[np.bool_], kept: NDArray[np.bool_]) -> tuple[NDArray[np.float64], ...]:
-    """The corners ``[face, 4, 3]``, colours and depths of the faces that look towards the eye."""
+def _next_along(mask: Mask, axis: int) -> Mask:
+    """The value of each voxel's next neighbour along ``axis``; False beyond the cell."""
+    return np.delete(np.insert(mask, mask.shape[axis], False, axis), 0, axis)
+
+
+def _faces(solid: Mask, kept: Mask) -> tuple[Array, ...]:
+    """The corners ``[face, 4, 3]``, colours and depths of the faces that point towards the eye.
+
+    ``kept`` is the part of the cell that is not cut away. Normals come from the blurred solid,
+    which hides the voxels' steps, and faces in narrow places are darkened.
+    """
     shown = solid & kept
-    slopes: Any = np.gradient(np.pad(_blurred(solid.astype(np.float32), 2), 1, mode="wrap"))
+    gradient: Any = np.gradient(np.pad(_blurred(solid.astype(np.float32), 2), 1, mode="wrap"))
     margin = max(2, max(solid.shape) // 8)
-    crowding = _blurred(np.pad(shown, margin).astype(np.float32), margin)
+    occlusion = _blurred(np.pad(shown, margin).astype(np.float32), margin)
     corners, colours, depths = [], [], []
     for axis, (out, side, up) in enumerate(np.roll(np.eye(3), -k, 0) for k in range(3)):
-        covered, inside = (
-            np.delete(np.insert(a, a.shape[axis], False, axis), 0, axis) for a in (shown, kept)
-        )
-        voxels = np.argwhere(shown & ~covered)
-        section = ~inside[tuple(voxels.T)]
-        normals = 0.02 * out - np.stack([slope[tuple(voxels.T + 1)] for slope in slopes], 1)
+        voxels = np.argwhere(shown & ~_next_along(shown, axis))
+        section = ~_next_along(kept, axis)[tuple(voxels.T)]
+        normals = 0.02 * out - np.stack([each[tuple(voxels.T + 1)] for each in gradient], 1)
         normals[section] = out
         light = (normals @ _TO_LIGHT / np.linalg.norm(normals, axis=1).clip(1e-9)).clip(0)
-        openness = (1.25 - 1.2 * crowding[tuple(voxels.T + margin)]).clip(0.3, 1)
+        openness = (1.25 - 1.2 * occlusion[tuple(voxels.T + margin)]).clip(0.3, 1)
         base = np.where(section[:, None], _SECTION, _SURFACE * openness[:, None])
         corners.append(voxels[:, None] + out + np.array([0 * up, side, side + up, up]))
         colours.append(base * (0.5 + 0.58 * light[:, None]))
@@ -96,22 +109,20 @@ def _faces(solid: NDArray[np.bool_], kept: NDArray[np.bool_]) -> tuple[NDArray[n
     return np.concatenate(corners), np.concatenate(colours), np.concatenate(depths)
 
 
-def _view(solid: NDArray[np.bool_], kept: NDArray[np.bool_], size: int) -> Image:
+def _view(solid: Mask, kept: Mask, size: int) -> Image:
     from PIL import Image, ImageDraw
 
     pixels, extent = _OVERSAMPLING * size, np.array(solid.shape)
     right = np.cross([0, 0, 1], _TO_EYE)
-    screen = np.stack(
-        [axis / np.linalg.norm(axis) for axis in (right, np.cross(right, _TO_EYE))], 1
-    )
+    down = np.cross(right, _TO_EYE)
+    screen = np.stack([axis / np.linalg.norm(axis) for axis in (right, down)], 1)
     screen *= 0.94 * pixels / (extent @ np.abs(screen)).max()
     corners, colours, depths = _faces(solid, kept)
-    order = depths.argsort(kind="stable")  # far voxels first
+    order = depths.argsort(kind="stable")  # the painter's algorithm: far voxels first
     polygons = ((corners[order] - extent / 2) @ screen + pixels / 2).reshape(-1, 8).tolist()
     image = Image.new("RGB", (pixels, pixels), "white")
     draw = ImageDraw.Draw(image)
-    for polygon, colour in zip(
-        polygons, colours[order].clip(0, 255).astype(int).tolist(), strict=True
-    ):
-        draw.polygon(polygon, fill=tuple(colour))
+    fills = colours[order].clip(0, 255).astype(int).tolist()
+    for polygon, fill in zip(polygons, fills, strict=True):
+        draw.polygon(polygon, fill=tuple(fill))
     return image.resize((size, size), Image.Resampling.LANCZOS)

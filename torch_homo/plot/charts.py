@@ -1,6 +1,6 @@
-"""The convergence curve and Young's modulus by direction.
+"""Charts of the convergence history and of Young's modulus by direction.
 
-Figures are made without pyplot, so they need no display and leave the user's back end alone.
+Figures are made without pyplot, so they need no display and do not change the user's backend.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import numpy as np
 from torch import Tensor
 
 from .._core.arguments import Field
-from .._core.atomic import replacing
+from .._core.atomic import PathLike, replacing
 from ..io.matrix import one_matrix
 from ..properties import universal_anisotropy, young_modulus
 
@@ -27,7 +27,10 @@ DPI = 120
 
 
 def _import_matplotlib() -> None:
-    """Commands run from a notebook inherit its back end, which may not be installed here."""
+    """Import matplotlib even if ``MPLBACKEND`` names a backend that is not installed.
+
+    A command that is run from a notebook inherits the notebook's backend in that variable.
+    """
     if "matplotlib" in sys.modules or not (backend := os.environ.pop("MPLBACKEND", "")):
         return
     try:
@@ -46,7 +49,12 @@ def _figure(width: float, height: float) -> Figure:
 
 
 def convergence_figure(history: Sequence[float] | Field, stages: Sequence[str] = ()) -> Figure:
-    """A matplotlib figure of the objective at each step. ``stages`` may name each step's stage."""
+    """A matplotlib figure of the objective against the step.
+
+    Args:
+        history: the objective at each step, ``[step]``.
+        stages: optionally, the name of each step's stage. Each stage gets its own colour.
+    """
     values = [value.item() if isinstance(value, Tensor) else float(value) for value in history]
     if not values:
         raise ValueError("history is empty; it must hold the objective at each step")
@@ -69,7 +77,11 @@ def convergence_figure(history: Sequence[float] | Field, stages: Sequence[str] =
 
 
 def young_modulus_figure(C: Field) -> Figure:
-    """A matplotlib figure of Young's modulus as a distance from the origin, and three sections."""
+    """A matplotlib figure of Young's modulus by direction, for one stiffness C, ``[6, 6]``.
+
+    It shows a surface whose distance from the origin is the modulus in that direction, and the
+    sections of that surface with the three coordinate planes.
+    """
     matrix = one_matrix(C)
     if young_modulus(matrix).isnan():
         raise ValueError("C is not positive semidefinite, so it has no Young's modulus")
@@ -85,26 +97,23 @@ def _draw_surface(figure: Figure, C: Tensor) -> None:
     from matplotlib import cm, colors
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection  # type: ignore[import-untyped]
 
-    polar, around = np.meshgrid(np.linspace(0, np.pi, 49), np.linspace(0, 2 * np.pi, 97))
-    directions = np.stack(
-        [np.sin(polar) * np.cos(around), np.sin(polar) * np.sin(around), np.cos(polar)], -1
-    )
+    polar, azimuth = np.meshgrid(np.linspace(0, np.pi, 49), np.linspace(0, 2 * np.pi, 97))
+    ring = np.sin(polar)
+    directions = np.stack([ring * np.cos(azimuth), ring * np.sin(azimuth), np.cos(polar)], -1)
     moduli = young_modulus(C, directions).double().numpy()
-    reach = moduli.max() or 1.0
-    shades: Any = cm.ScalarMappable(
-        colors.Normalize(min(moduli.min(), 0.99 * reach), reach), "viridis"
-    )
-    points = directions * moduli[..., None] / reach
+    largest = moduli.max() or 1.0
+    norm = colors.Normalize(min(moduli.min(), 0.99 * largest), largest)
+    shades: Any = cm.ScalarMappable(norm, "viridis")
+    points = directions * moduli[..., None] / largest
     patches = np.stack([points[:-1, :-1], points[1:, :-1], points[1:, 1:], points[:-1, 1:]], 2)
     patches = patches.reshape(-1, 4, 3)
-    colours = shades.to_rgba(reach * np.linalg.norm(patches, axis=2).max(1))
+    colours = shades.to_rgba(largest * np.linalg.norm(patches, axis=2).max(1))
     axes: Any = figure.add_subplot(1, 2, 1, projection="3d", proj_type="ortho", azim=35, elev=25)
-    axes.add_collection3d(
-        Poly3DCollection(patches, facecolors=colours, edgecolors=colours, linewidths=0.3)
-    )
+    surface = Poly3DCollection(patches, facecolors=colours, edgecolors=colours, linewidths=0.3)
+    axes.add_collection3d(surface)
     for name, axis in zip("xyz", np.eye(3), strict=True):
-        start = young_modulus(C, name).item() / reach
-        axes.plot(*np.outer(axis, [0, start]), color=shades.to_rgba(start * reach), zorder=0)
+        start = young_modulus(C, name).item() / largest
+        axes.plot(*np.outer(axis, [0, start]), color=shades.to_rgba(start * largest), zorder=0)
         axes.plot(*np.outer(axis, [start, 1.35]), color="black", linewidth=0.8, zorder=10)
         axes.text(*(1.48 * axis), name, ha="center", va="center", zorder=10)
     axes.set(xlim=(-1, 1), ylim=(-1, 1), zlim=(-1, 1))
@@ -120,9 +129,8 @@ def _draw_sections(figure: Figure, C: Tensor) -> None:
     axes: Any = figure.add_subplot(1, 2, 2, projection="polar")
     for plane, style in (("xy", "-"), ("xz", "--"), ("yz", ":")):
         first, second = (np.eye(3)["xyz".index(name)] for name in plane)
-        moduli = young_modulus(
-            C, np.outer(np.cos(angles), first) + np.outer(np.sin(angles), second)
-        )
+        directions = np.outer(np.cos(angles), first) + np.outer(np.sin(angles), second)
+        moduli = young_modulus(C, directions)
         axes.plot(angles, moduli.numpy(), style, label=f"{plane[0]} (0°) to {plane[1]} (90°)")
     axes.set_ylim(0, 1.08 * axes.dataLim.ymax or 1)
     axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5], prune="lower"))
@@ -131,18 +139,24 @@ def _draw_sections(figure: Figure, C: Tensor) -> None:
     figure.legend(loc="outside upper right", ncols=3, frameon=False, fontsize="small")
 
 
-def _save(path: str | os.PathLike[str], figure: Figure) -> None:
+def _save(path: PathLike, figure: Figure) -> None:
     with replacing(path) as aside:
         figure.savefig(aside, format=Path(path).suffix[1:].lower() or "png", dpi=DPI)
 
 
 def save_convergence(
-    path: str | os.PathLike[str], history: Sequence[float] | Field, stages: Sequence[str] = ()
+    path: PathLike, history: Sequence[float] | Field, stages: Sequence[str] = ()
 ) -> None:
-    """Write :func:`convergence_figure`, in the format that the path's extension names."""
+    """Write the chart of :func:`convergence_figure`, which describes the arguments.
+
+    The path's extension selects the format.
+    """
     _save(path, convergence_figure(history, stages))
 
 
-def save_young_modulus(path: str | os.PathLike[str], C: Field) -> None:
-    """Write :func:`young_modulus_figure`, in the format that the path's extension names."""
+def save_young_modulus(path: PathLike, C: Field) -> None:
+    """Write the chart of :func:`young_modulus_figure` for one stiffness C, ``[6, 6]``.
+
+    The path's extension selects the format.
+    """
     _save(path, young_modulus_figure(C))

@@ -1,10 +1,9 @@
-"""One HTML file with a cell that can be turned and cut, its constants and its settings."""
+"""Writes a self-contained HTML report: an interactive view of a cell, and its properties."""
 
 from __future__ import annotations
 
 import base64
 import io
-import os
 import string
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,7 +16,7 @@ import numpy as np
 from torch import Tensor
 
 from .._core.arguments import Field
-from .._core.atomic import replacing
+from .._core.atomic import PathLike, replacing
 from .._core.voigt import CASE_NAMES
 from ..io.matrix import one_matrix
 from ..io.mesh import solid_of
@@ -28,15 +27,15 @@ from . import cell, charts
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: The viewer casts its rays in JavaScript, which is too slow beyond this many voxels an edge.
-_MOST_VOXELS = 256
-#: Of the still picture that stands in for the viewer where scripts do not run.
+#: The viewer casts rays in JavaScript, which is too slow beyond this many voxels per edge.
+_MAX_VOXELS = 256
+#: The resolution of the still picture: the voxels per edge, and the height in pixels.
 _STILL_VOXELS, _STILL_PIXELS = 96, 320
 _VOIGT = '<p class="hint">Voigt order, with engineering shear strain.</p>'
 
 
 def save_report(
-    path: str | os.PathLike[str],
+    path: PathLike,
     field: Field,
     C: Field | None = None,
     *,
@@ -48,22 +47,27 @@ def save_report(
     material: Isotropic | None = None,
     tensors: Mapping[str, Field] | None = None,
 ) -> None:
-    """Write a page that needs no other file, no network and no GPU.
+    """Write a report on one cell as a single HTML file, which needs no network and no GPU.
+
+    The page shows the cell in a viewer that can rotate and cut it, and has a section for each
+    optional argument that is given.
 
     Args:
         path: the ``.html`` file.
         field: one cell, ``[x, y, z]``. Its voxels above 0.5 are shown.
-        C: its stiffness, for the matrix, the constants and Young's modulus by direction.
-        history: the objective at each step, for the convergence curve.
+        C: the cell's stiffness, ``[6, 6]``. The page then shows the matrix, the engineering
+            constants and Young's modulus by direction.
+        history: the objective at each step, ``[step]``, for the convergence curve.
         stages: the name of each step's stage.
-        settings: names and values to list.
-        notes: anything that a reader should know; shown first.
-        title: by default the file's name.
-        material: the solid, to compare the bulk modulus with its bound.
-        tensors: 3 x 3 tensors by their titles, such as a conductivity.
+        settings: names and values to list in a table. Nested mappings are flattened.
+        notes: warnings or remarks, which are shown at the top.
+        title: the page's title. By default it is the file's name.
+        material: the solid's material. The bulk modulus is then compared with its Hashin-Shtrikman
+            bound.
+        tensors: further tensors ``[3, 3]`` by their titles, such as a conductivity.
     """
     solid = solid_of(field)
-    shown = cell.shrunk(solid, _MOST_VOXELS)
+    shown = cell.downsampled(solid, _MAX_VOXELS)
     volume = int(solid.count_nonzero()) / solid.numel()
     summary = f"{_size(solid)} voxels, {volume:.1%} solid"
     if shown.shape != solid.shape:
@@ -71,10 +75,8 @@ def save_report(
     constants, sections = "", []
     if C is not None:
         matrix = one_matrix(C)
-        rows = constants_table(matrix, volume, material)
-        constants = _section("Constants", _table(rows)) + _section(
-            "Stiffness", _matrix(matrix, CASE_NAMES) + _VOIGT
-        )
+        constants += _section("Constants", _table(constants_table(matrix, volume, material)))
+        constants += _section("Stiffness", _matrix(matrix, CASE_NAMES) + _VOIGT)
         sections.append(_chart("Young's modulus by direction", charts.young_modulus_figure(matrix)))
     for name, tensor in (tensors or {}).items():
         if np.shape(tensor) != (3, 3):
@@ -83,28 +85,31 @@ def save_report(
     if len(history):
         sections.append(_chart("Convergence", charts.convergence_figure(history, stages)))
     if settings:
-        sections.append(
-            _section("Settings", f'<div class="flow">{_table(_flattened(settings))}</div>')
-        )
-    still = io.BytesIO()
-    cell.render(cell.shrunk(shown, _STILL_VOXELS), _STILL_PIXELS).save(still, "jpeg", quality=85)
+        table = _table(_flattened(settings))
+        sections.append(_section("Settings", f'<div class="flow">{table}</div>'))
+
+    notes = [notes] if isinstance(notes, str) else notes
     page = string.Template(_asset("report.html")).substitute(
         title=escape(Path(path).stem if title is None else str(title)),
         summary=summary,
-        notes="".join(
-            f'<p class="note">{escape(str(note))}</p>'
-            for note in ([notes] if isinstance(notes, str) else notes)
-        ),
+        notes="".join(f'<p class="note">{escape(str(note))}</p>' for note in notes),
         shape=",".join(map(str, shown.shape)),
         voxels=_base64(zlib.compress(np.packbits(shown.cpu().numpy()).tobytes())),
-        still=_base64(still.getvalue()),
+        still=_still_picture(shown),
         constants=constants,
         sections="\n".join(sections),
         style=_asset("report.css"),
         script=_asset("viewer.js"),
     )
     with replacing(path) as aside:
-        Path(aside).write_text(page, "utf-8", "replace")
+        aside.write_text(page, "utf-8", "replace")
+
+
+def _still_picture(solid: Tensor) -> str:
+    """A JPEG in base64, which replaces the viewer where scripts do not run."""
+    jpeg, coarse = io.BytesIO(), cell.downsampled(solid, _STILL_VOXELS)
+    cell.render(coarse, _STILL_PIXELS).save(jpeg, "jpeg", quality=85)
+    return _base64(jpeg.getvalue())
 
 
 def _asset(name: str) -> str:

@@ -1,18 +1,20 @@
-// The report's cell, drawn by casting one ray a pixel through the voxels. It needs no WebGL.
+// The report's viewer. It casts one ray per pixel through the voxels, and needs no WebGL.
 "use strict";
 
 const SURFACE = [120, 170, 225];
 const SECTION = [245, 160, 75];
-const REACH = 2; // of the neighbourhood that gives a normal, in voxels
-const FRAME_MS = 50; // while the cell moves, pixels grow until a frame takes about this long
+const RADIUS = 2; // normals are estimated from the voxels within this distance
+const FRAME_MS = 50; // while the cell moves, the resolution adapts to this time per frame
 
 const canvas = document.getElementById("cell");
 const sliders = [..."xyz"].map((axis) => document.getElementById(`cut-${axis}`));
 const shape = canvas.dataset.shape.split(",").map(Number);
 const [nx, ny, nz] = shape;
 const view = { azimuth: 0, elevation: 0 };
-let bits; // one a voxel, in [x, y, z] order, the highest bit first
-let slopes; // 4 bytes a voxel, filled on demand: a normal, and how open the place is (never 0)
+let bits; // one bit per voxel, in [x, y, z] order, the highest bit of each byte first
+// A cache of 4 bytes per voxel: a normal, and 1 + the number of void voxels nearby, which gives the
+// ambient light. A last byte of 0 marks an entry that has not been computed yet.
+let shading;
 
 const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
 const isSolid = (index) => (bits[index >> 3] >> (7 - (index & 7))) & 1;
@@ -23,22 +25,23 @@ async function unpack(base64) {
   return new Uint8Array(await new Response(stream).arrayBuffer());
 }
 
-// Where `slopes` describes this void voxel. Taking normals in the void works for thin walls too.
-function slopeAt(x, y, z) {
+// The offset of this void voxel's entry in `shading`, which is computed on first use. Normals are
+// estimated in the void because inside a thin wall the two sides would cancel.
+function shadingAt(x, y, z) {
   const at = 4 * ((x * ny + y) * nz + z);
-  if (slopes[at + 3]) return at;
-  const wrap = (i, n) => (i + REACH * n) % n;
-  let sx = 0, sy = 0, sz = 0, crowd = 0;
-  for (let i = -REACH; i <= REACH; i++) {
-    for (let j = -REACH; j <= REACH; j++) {
+  if (shading[at + 3]) return at;
+  const wrap = (i, n) => (i + RADIUS * n) % n;
+  let sx = 0, sy = 0, sz = 0, solids = 0;
+  for (let i = -RADIUS; i <= RADIUS; i++) {
+    for (let j = -RADIUS; j <= RADIUS; j++) {
       const row = (wrap(x + i, nx) * ny + wrap(y + j, ny)) * nz;
-      for (let k = -REACH; k <= REACH; k++) {
+      for (let k = -RADIUS; k <= RADIUS; k++) {
         if (!isSolid(row + wrap(z + k, nz))) continue;
-        sx -= i, sy -= j, sz -= k, crowd++;
+        sx -= i, sy -= j, sz -= k, solids++;
       }
     }
   }
-  slopes.set([sx, sy, sz, 126 - crowd], at);
+  shading.set([sx, sy, sz, 126 - solids], at);
   return at;
 }
 
@@ -51,8 +54,9 @@ function camera() {
   return { right, up, ray, light, width: 1.04 * Math.hypot(...shape) };
 }
 
-// Follows a ray from `from`, on the plane through the cell's centre, within the box [0, cut].
-// It fills `hit` with the distance, the axis of the face, and the void voxel before it, if any.
+// Traces the ray through the point `from` across the box [0, cut], and returns whether it hits solid.
+// If so, `hit` gets the distance from that point, the axis of the face's normal, and the shading
+// offset of the void voxel in front of the face, or -1 if the face lies on the box.
 function cast(from, ray, cut, hit) {
   let t = -Infinity, end = Infinity, axis = 0;
   for (let a = 0; a < 3; a++) {
@@ -78,28 +82,28 @@ function cast(from, ray, cut, hit) {
   }
   hit.t = t;
   hit.axis = axis;
-  hit.slope = section ? -1 : slopeAt(x - sx * (axis == 0), y - sy * (axis == 1), z - sz * (axis == 2));
+  hit.shading = section ? -1 : shadingAt(x - sx * (axis == 0), y - sy * (axis == 1), z - sz * (axis == 2));
   return true;
 }
 
 function brightness(hit, eye, normal) {
-  for (let a = 0; a < 3; a++) normal[a] = hit.slope < 0 ? 0 : slopes[hit.slope + a];
+  for (let a = 0; a < 3; a++) normal[a] = hit.shading < 0 ? 0 : shading[hit.shading + a];
   normal[hit.axis] -= 6 * Math.sign(eye.ray[hit.axis]);
   const lit = Math.max(0, dot(normal, eye.light) / (Math.sqrt(dot(normal, normal)) || 1));
-  if (hit.slope < 0) return 0.62 + 0.44 * lit;
-  const open = Math.min(1, 0.4 + slopes[hit.slope + 3] / 125);
+  if (hit.shading < 0) return 0.62 + 0.44 * lit;
+  const open = Math.min(1, 0.4 + shading[hit.shading + 3] / 125);
   return (0.45 + 0.65 * lit) * open * (0.88 - (0.6 * hit.t) / eye.width);
 }
 
 function picture(eye, cut, size) {
   const image = new ImageData(size, size);
-  const from = new Float64Array(3), normal = new Float64Array(3), hit = { t: 0.5, axis: 0, slope: 0 };
+  const from = new Float64Array(3), normal = new Float64Array(3), hit = { t: 0.5, axis: 0, shading: 0 };
   for (let row = 0, at = 0; row < size; row++) {
     for (let column = 0; column < size; column++, at += 4) {
       const u = ((column + 0.5) / size - 0.5) * eye.width, v = (0.5 - (row + 0.5) / size) * eye.width;
       for (let a = 0; a < 3; a++) from[a] = shape[a] / 2 + u * eye.right[a] + v * eye.up[a];
       if (!cast(from, eye.ray, cut, hit)) continue;
-      const shade = brightness(hit, eye, normal), colour = hit.slope < 0 ? SECTION : SURFACE;
+      const shade = brightness(hit, eye, normal), colour = hit.shading < 0 ? SECTION : SURFACE;
       for (let c = 0; c < 3; c++) image.data[at + c] = colour[c] * shade;
       image.data[at + 3] = 255;
     }
@@ -109,30 +113,30 @@ function picture(eye, cut, size) {
   return layer;
 }
 
-function drawAxes(pen, eye) {
+function drawAxes(context, eye) {
   const unit = canvas.width / 560, centre = [44 * unit, canvas.height - 44 * unit];
-  Object.assign(pen, { font: `${13 * unit}px sans-serif`, textAlign: "center", textBaseline: "middle" });
-  pen.strokeStyle = pen.fillStyle = "#5a6675";
-  pen.lineWidth = unit;
+  Object.assign(context, { font: `${13 * unit}px sans-serif`, textAlign: "center", textBaseline: "middle" });
+  context.strokeStyle = context.fillStyle = "#5a6675";
+  context.lineWidth = unit;
   [..."xyz"].forEach((name, a) => {
     const tip = (r) => [centre[0] + r * unit * eye.right[a], centre[1] - r * unit * eye.up[a]];
-    pen.beginPath();
-    pen.moveTo(...centre);
-    pen.lineTo(...tip(26));
-    pen.stroke();
-    pen.fillText(name, ...tip(36));
+    context.beginPath();
+    context.moveTo(...centre);
+    context.lineTo(...tip(26));
+    context.stroke();
+    context.fillText(name, ...tip(36));
   });
 }
 
 function draw(size) {
-  const eye = camera(), pen = canvas.getContext("2d");
+  const eye = camera(), context = canvas.getContext("2d");
   const layer = picture(eye, sliders.map((slider) => slider.valueAsNumber), size);
-  pen.clearRect(0, 0, canvas.width, canvas.height);
-  pen.drawImage(layer, 0, 0, canvas.width, canvas.height);
-  drawAxes(pen, eye);
+  context.clearRect(0, 0, canvas.width, canvas.height);
+  context.drawImage(layer, 0, 0, canvas.width, canvas.height);
+  drawAxes(context, eye);
 }
 
-// A coarse frame at once, and a sharp one when the cell has come to rest.
+// Draws a low-resolution frame at once, and a full-resolution one when the cell stops moving.
 let coarse = 240, frame = 0, rest = 0;
 function update() {
   for (const slider of sliders) slider.nextElementSibling.value = `${slider.value} / ${slider.max}`;
@@ -142,8 +146,8 @@ function update() {
   frame = requestAnimationFrame(() => {
     const began = performance.now();
     draw(coarse);
-    const wanted = coarse * Math.sqrt(FRAME_MS / (performance.now() - began + 1));
-    coarse = Math.round(Math.min(canvas.width, Math.max(120, (coarse + wanted) / 2)));
+    const ideal = coarse * Math.sqrt(FRAME_MS / (performance.now() - began + 1));
+    coarse = Math.round(Math.min(canvas.width, Math.max(120, (coarse + ideal) / 2)));
     rest = setTimeout(sharpen, 200);
   });
 }
@@ -153,7 +157,7 @@ function sharpen() {
   canvas.setAttribute("aria-busy", "false");
 }
 
-function turn(across, down) {
+function rotate(across, down) {
   view.azimuth -= across;
   view.elevation = Math.min(Math.PI / 2, Math.max(-Math.PI / 2, view.elevation + down));
   update();
@@ -173,14 +177,14 @@ function listen() {
   };
   canvas.onpointermove = (event) => {
     if (!canvas.hasPointerCapture(event.pointerId)) return;
-    turn((event.clientX - last.clientX) / 150, (event.clientY - last.clientY) / 150);
+    rotate((event.clientX - last.clientX) / 150, (event.clientY - last.clientY) / 150);
     last = event;
   };
   canvas.onkeydown = (event) => {
     const keys = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
     if (!(event.key in keys)) return;
     event.preventDefault();
-    turn(...keys[event.key].map((step) => 0.15 * step));
+    rotate(...keys[event.key].map((step) => 0.15 * step));
   };
   for (const slider of sliders) slider.oninput = update;
   document.getElementById("reset").onclick = reset;
@@ -188,7 +192,7 @@ function listen() {
 
 unpack(canvas.dataset.voxels).then((unpacked) => {
   bits = unpacked;
-  slopes = new Int8Array(4 * nx * ny * nz);
+  shading = new Int8Array(4 * nx * ny * nz);
   canvas.width = canvas.height = Math.round(560 * Math.min(1.5, devicePixelRatio));
   document.getElementById("still").hidden = true;
   document.getElementById("viewer").hidden = false;

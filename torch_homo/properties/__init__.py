@@ -1,4 +1,7 @@
-"""Measures of a stiffness matrix. All take ``[..., 6, 6]`` and are differentiable."""
+"""Elastic properties from a stiffness matrix C.
+
+The functions of C take ``[..., 6, 6]`` in Voigt order, and are differentiable.
+"""
 
 from .anisotropy import universal_anisotropy, zener_ratio
 from .bounds import Moduli, hashin_shtrikman_bounds, hashin_shtrikman_bulk, voigt_bounds

@@ -1,4 +1,4 @@
-"""One cell's constants in words, for the command line and the report."""
+"""Formats one cell's elastic constants as a table, for the command line and the report."""
 
 from __future__ import annotations
 
@@ -28,15 +28,19 @@ def _text(value: Tensor, form: str) -> str:
 
 
 def _is_cubic(C: Tensor) -> bool:
-    turned = [1, 2, 0, 4, 5, 3]
-    odd = (C - C[turned][:, turned], C[:3, 3:], C[3:, 3:].triu(1))
-    return all(part.abs().max() < _CUBIC_TOLERANCE * C.abs().max() for part in odd)
+    """Whether C has cubic symmetry about the cell's axes, within a tolerance."""
+    cycled = [1, 2, 0, 4, 5, 3]
+    non_cubic = (C - C[cycled][:, cycled], C[:3, 3:], C[3:, 3:].triu(1))
+    return all(part.abs().max() < _CUBIC_TOLERANCE * C.abs().max() for part in non_cubic)
 
 
 def constants_table(
     C: Tensor, volume: float | None = None, material: Isotropic | None = None
 ) -> list[tuple[str, str]]:
-    """Rows of a name and its values, for one C ``[6, 6]``."""
+    """The rows, each a name and its values as text, for one stiffness C, ``[6, 6]``.
+
+    Given the solid fraction and the material, the bulk modulus is compared with its upper bound.
+    """
     bulk, share = bulk_modulus(C), ""
     if volume and isinstance(material, Isotropic) and bulk > 0:
         bound = hashin_shtrikman_bulk(volume, material)

@@ -1,6 +1,6 @@
-"""Upper bounds on the moduli of a mix of one isotropic material and void.
+"""Upper bounds on the moduli of a mixture of one isotropic material and void.
 
-The lower bounds, Reuss's and Hashin and Shtrikman's, are all 0 for such a mix.
+The lower bounds, of Reuss and of Hashin and Shtrikman, are all 0 for such a mixture.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ Volume = TypeVar("Volume", float, Tensor)
 
 
 class Moduli(NamedTuple, Generic[Volume]):
-    """Three moduli: numbers, or tensors with the shape of the volume."""
+    """The bulk, shear and Young's moduli: numbers, or tensors shaped like the solid fraction."""
 
     bulk: Volume
     shear: Volume
@@ -38,25 +38,37 @@ def _checked(volume: Any, material: Isotropic) -> Any:
 
 
 def voigt_bounds(volume: Volume, material: Isotropic = _UNIT_MATERIAL) -> Moduli[Volume]:
-    """The material's moduli times the solid fraction. No cell exceeds them, in any direction."""
+    """The Voigt bounds: the material's moduli times the solid fraction.
+
+    No cell exceeds them, in any direction.
+
+    Args:
+        volume: the solid fraction: a number, or a tensor of any shape.
+        material: the material of the solid.
+    """
     volume = _checked(volume, material)
     return Moduli(volume * material.bulk, volume * material.shear, volume * material.young)
 
 
 def hashin_shtrikman_bounds(volume: Volume, material: Isotropic = _UNIT_MATERIAL) -> Moduli[Volume]:
-    """The largest moduli of an isotropic cell at this solid fraction.
+    """The Hashin-Shtrikman upper bounds: the largest moduli that an isotropic cell can have.
 
-    The bulk bound holds for every cell. An anisotropic one can exceed the other two in some
-    directions.
+    The bound on the bulk modulus holds for every cell. An anisotropic cell can exceed the other two
+    in some directions.
+
+    Args:
+        volume: the solid fraction: a number, or a tensor of any shape.
+        material: the material of the solid.
     """
     volume = _checked(volume, material)
     K, G = material.bulk, material.shear
-    # Per unit volume, so that an empty cell is not 0 / 0.
+    # These are divided by the solid fraction, so that Young's modulus of an empty cell is not 0 /
+    # 0.
     bulk = K / (1 + (1 - volume) * 3 * K / (4 * G))
     shear = G / (1 + (1 - volume) * 6 * (K + 2 * G) / (9 * K + 8 * G))
     return Moduli(volume * bulk, volume * shear, volume * 9 * bulk * shear / (3 * bulk + shear))
 
 
 def hashin_shtrikman_bulk(volume: float, material: Isotropic = _UNIT_MATERIAL) -> float:
-    """The largest bulk modulus that any mix of ``material`` and void can have at this volume."""
+    """The upper bound on the bulk modulus of any cell with the solid fraction ``volume``."""
     return hashin_shtrikman_bounds(arguments.volume_fraction(volume), material).bulk

@@ -1,4 +1,4 @@
-"""The conventions in which a stiffness matrix is written."""
+"""Conversions between the conventions for writing a stiffness matrix."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from torch import Tensor
 from .._core import arguments
 from .._core.arguments import Field
 
-#: Where each form takes its rows from, in xx, yy, zz, yz, xz, xy.
+#: For each convention, the Voigt index (xx, yy, zz, yz, xz, xy) of each of its rows.
 _ORDERS = {"voigt": [0, 1, 2, 3, 4, 5], "paper": [0, 1, 2, 5, 3, 4], "abaqus": [0, 1, 2, 5, 4, 3]}
 
 
@@ -20,10 +20,13 @@ def as_matrix(C: Field) -> Tensor:
 
 
 def convert_stiffness(C: Field, form: str) -> Tensor:
-    """C in another convention.
+    """Convert a stiffness matrix from Voigt order to another convention.
 
-    ``"paper"`` is ordered xx, yy, zz, xy, yz, xz, and ``"abaqus"`` xx, yy, zz, xy, xz, yz.
-    ``"mandel"`` keeps the order and scales the shear rows and columns by the square root of 2.
+    Args:
+        C: ``[..., 6, 6]``, in the order xx, yy, zz, yz, xz, xy.
+        form: ``"paper"`` for the order xx, yy, zz, xy, yz, xz; ``"abaqus"`` for xx, yy, zz, xy, xz,
+            yz; ``"mandel"`` to keep the order and multiply the shear rows and columns by the square
+            root of 2; or ``"voigt"`` to change nothing.
     """
     matrix = as_matrix(C)
     if form == "mandel":

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._core import arguments
 from .._core.arguments import Field
+from .._core.voigt import VOIGT_PAIRS
 from ._compliance import Compliance
 from .forms import as_matrix
 
@@ -17,21 +18,27 @@ from .forms import as_matrix
 Direction = str | Sequence[float] | Sequence[Sequence[float]] | Field
 
 _AXES = {"x": (1, 0, 0), "y": (0, 1, 0), "z": (0, 0, 1)}
-_ROWS, _COLUMNS = [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]
 #: The largest cosine between two directions that count as perpendicular.
-_SQUARE = 1e-3
+_MAX_COSINE = 1e-3
 
 
 def bulk_modulus(C: Field) -> Tensor:
-    """``(C11 + C22 + C33 + 2 (C12 + C13 + C23)) / 9``: the resistance to uniform dilatation."""
+    """The bulk modulus under a uniform volumetric strain, ``[...]``, from C, ``[..., 6, 6]``.
+
+    It is ``(C11 + C22 + C33 + 2 (C12 + C13 + C23)) / 9``.
+    """
     return as_matrix(C)[..., :3, :3].sum((-2, -1)) / 9
 
 
 def young_modulus(C: Field, direction: Direction | None = None) -> Tensor:
-    """Stress over strain under a pull along ``direction``; 0 if the cell gives way under it.
+    """Young's modulus: stress over strain under a uniaxial stress along ``direction``.
 
-    Directions ``[..., 3]`` broadcast against the batch of C. Without one, this is the mean over
-    the three axes.
+    It is 0 if the cell cannot carry that stress.
+
+    Args:
+        C: the stiffness, ``[..., 6, 6]``.
+        direction: ``"x"``, ``"y"``, ``"z"``, or vectors ``[..., 3]`` of any length, which broadcast
+            against the batch of C. Without it, the result is the mean over the three axes.
     """
     matrix = as_matrix(C)
     if direction is None:
@@ -43,10 +50,16 @@ def young_modulus(C: Field, direction: Direction | None = None) -> Tensor:
 def shear_modulus(
     C: Field, direction: Direction | None = None, transverse: Direction | None = None
 ) -> Tensor:
-    """The resistance to shear between two perpendicular directions; 0 if the cell gives way.
+    """The shear modulus in the plane of two perpendicular directions.
 
-    Without directions it is ``(C44 + C55 + C66) / 3``: the mean resistance to a shear strain along
-    the cell's axes.
+    It is 0 if the cell cannot carry that shear stress. Without directions, the result is
+    ``(C44 + C55 + C66) / 3``, the mean stiffness under a shear strain along the cell's axes.
+
+    Args:
+        C: the stiffness, ``[..., 6, 6]``.
+        direction: ``"x"``, ``"y"``, ``"z"``, or vectors ``[..., 3]`` of any length, which broadcast
+            against the batch of C.
+        transverse: a direction of the same kind that is perpendicular to ``direction``.
     """
     matrix = as_matrix(C)
     if direction is None and transverse is None:
@@ -58,11 +71,18 @@ def shear_modulus(
 def poisson_ratio(
     C: Field, direction: Direction | None = None, transverse: Direction | None = None
 ) -> Tensor:
-    """The contraction along ``transverse`` over the extension, under a pull along ``direction``.
+    """Poisson's ratio: lateral contraction over axial extension, under a uniaxial stress.
 
-    Without ``transverse`` it is the mean over all perpendicular directions. Without either it is
-    the mean of the six ratios between the axes: ``C12 / (C11 + C12)`` for a cubic cell. A cell
-    that cannot carry a pull along one of the directions has no such ratio, and gives NaN.
+    It is NaN if the cell cannot carry a uniaxial stress along one of the two directions. Without
+    any direction, the result is the mean of the six ratios between the axes, which for a cubic cell
+    is ``C12 / (C11 + C12)``.
+
+    Args:
+        C: the stiffness, ``[..., 6, 6]``.
+        direction: the direction of the stress: ``"x"``, ``"y"``, ``"z"``, or vectors ``[..., 3]``
+            of any length, which broadcast against the batch of C.
+        transverse: the perpendicular direction in which the contraction is measured. Without it,
+            the result is the mean over all perpendicular directions.
     """
     matrix = as_matrix(C)
     if direction is None and transverse is None:
@@ -77,10 +97,11 @@ def poisson_ratio(
 
 
 def engineering_constants(C: Field) -> dict[str, Tensor]:
-    """The moduli and Poisson's ratios along the cell's axes, each ``[...]``.
+    """The moduli and Poisson's ratios of C, ``[..., 6, 6]``, along the cell's axes.
 
-    The keys are ``E_x``, ``E_y``, ``E_z``, ``G_yz``, ``G_xz``, ``G_xy``, and the six ``nu_ij``:
-    the contraction along j under a pull along i.
+    Returns a dictionary of tensors ``[...]``. Its keys are ``E_x``, ``E_y``, ``E_z``, ``G_yz``,
+    ``G_xz``, ``G_xy``, and the six ``nu_ij``, each of which is the contraction along j under a
+    uniaxial stress along i.
     """
     matrix = as_matrix(C)
     compliance = Compliance(matrix)
@@ -94,23 +115,21 @@ def engineering_constants(C: Field) -> dict[str, Tensor]:
 
 def _dyad(first: Tensor, second: Tensor) -> Tensor:
     """The symmetric part of the outer product, as a stress in Voigt order."""
-    return (
-        first[..., _ROWS] * second[..., _COLUMNS] + first[..., _COLUMNS] * second[..., _ROWS]
-    ) / 2
+    i, j = map(list, zip(*VOIGT_PAIRS, strict=True))
+    return (first[..., i] * second[..., j] + first[..., j] * second[..., i]) / 2
 
 
 def _unit(direction: Direction, name: str, matrix: Tensor) -> Tensor:
-    wanted = f"{name} must be 'x', 'y', 'z' or vectors [..., 3]"
+    """``direction`` as float64 unit vectors ``[..., 3]``, checked against the batch of C."""
+    expected = f"{name} must be 'x', 'y', 'z' or vectors [..., 3]"
     given = _AXES.get(direction) if isinstance(direction, str) else direction
     try:
         vectors = arguments.as_tensor(given)  # type: ignore[arg-type]
     except (TypeError, ValueError):
-        raise ValueError(f"{wanted}, not {direction!r}") from None
+        raise ValueError(f"{expected}, not {direction!r}") from None
     if vectors.shape[-1:] != (3,):
-        raise ValueError(f"{wanted}, but its shape is {tuple(vectors.shape)}")
-    sizes = zip(
-        vectors.shape[-2::-1] if vectors.ndim > 1 else (), matrix.shape[-3::-1], strict=False
-    )
+        raise ValueError(f"{expected}, but its shape is {tuple(vectors.shape)}")
+    sizes = zip(vectors.shape[-2::-1], matrix.shape[-3::-1], strict=False)
     if any(m != n and 1 not in (m, n) for m, n in sizes):
         raise ValueError(
             f"{name} of shape {tuple(vectors.shape)} does not broadcast against C of shape "
@@ -126,11 +145,12 @@ def _unit(direction: Direction, name: str, matrix: Tensor) -> Tensor:
 def _perpendicular(
     direction: Direction | None, transverse: Direction | None, matrix: Tensor
 ) -> tuple[Tensor, Tensor]:
+    """Both directions as unit vectors. A slight deviation from a right angle is corrected."""
     if direction is None or transverse is None:
         raise TypeError("give both direction and transverse, such as 'x' and 'y'")
     along, across = _unit(direction, "direction", matrix), _unit(transverse, "transverse", matrix)
     cosine = (along * across).sum(-1, keepdim=True)
-    if (cosine.abs() > _SQUARE).any():
+    if (cosine.abs() > _MAX_COSINE).any():
         angle = cosine.detach().abs().max().clamp(max=1).acos().rad2deg()
         raise ValueError(
             f"transverse must be perpendicular to direction, but is at {angle:.4g} degrees to it"

@@ -1,1 +1,1 @@
-"""One module for each file format of a field. ``formats.py`` lists them."""
+"""One module for each file format of a field. The table in ``formats.py`` lists them."""

@@ -1,4 +1,9 @@
-"""The formats of a field, and how a file's is found."""
+"""The table of field formats, and the detection of a file's format.
+
+To add a format, write a module in this folder with ``read`` and ``write`` functions, as
+:class:`Format` describes them, and add a row to ``FORMATS``. ``load``, ``save``, their error
+messages and the command line all take their formats from that table.
+"""
 
 from __future__ import annotations
 
@@ -18,39 +23,48 @@ from .vdb import writer as vdb_writer
 
 @dataclass(frozen=True)
 class Format:
+    """One file format of a field.
+
+    Attributes:
+        suffixes: the extensions that select the format for writing.
+        signature: a regular expression that matches the start of a file; None without a header.
+        read: ``read(path, request)`` returns the field. It passes the header's shape and type to
+            ``request.layout`` before it allocates, passes the values to ``arrange`` of the result,
+            and raises ``BadFile`` if the file cannot be read.
+        write: ``write(path, volume)`` writes the file inside ``replacing(path)``, so that a
+            failure leaves an earlier file intact. None if the format is only read.
+        options: which of ``dataset``, ``shape`` and ``dtype`` apply. The others are refused.
+        in_slabs: whether ``read`` reads only ``layout.slab``. If not, each rank of a distributed
+            job reads the whole file and then drops the other ranks' planes.
+    """
+
     suffixes: tuple[str, ...]
-    start: bytes | None  # a pattern for a file's first bytes
+    signature: bytes | None
     read: Callable[[Path, Request], Volume]
     write: Callable[[Path, Volume], None] | None
-    named: bool = False  # whether a file may hold several datasets
-    in_slabs: bool = False  # whether ``read`` can give one rank's slab
+    options: tuple[str, ...] = ("dataset",)
+    in_slabs: bool = False
 
 
-#: The first match decides. MATLAB's newest files are HDF5 after 512 bytes of their own.
+#: Every format, by the name that ``format=`` takes. The first matching signature decides, so "mat"
+#: must come before "hdf5": a MATLAB 7.3 file is HDF5 after a header of 512 bytes.
 FORMATS = {
-    "vdb": Format((".vdb",), rb" BDV\0{4}", vdb_reader.read, vdb_writer.write, named=True),
-    "npy": Format((".npy",), rb"\x93NUMPY", npy.read_npy, npy.write_npy, in_slabs=True),
-    "npz": Format((".npz",), rb"PK(\x03\x04|\x05\x06)", npy.read_npz, npy.write_npz, named=True),
-    "tiff": Format(
-        (".tif", ".tiff"), rb"II[*+]\0|MM\0[*+]", tiff.read, tiff.write, named=True, in_slabs=True
+    "vdb": Format(
+        (".vdb",), rb" BDV\0{4}", vdb_reader.read, vdb_writer.write, ("dataset", "shape")
     ),
-    "mat": Format((".mat",), rb"MATLAB \d|.{124}\0\x01IM", matlab.read, matlab.write, named=True),
-    "hdf5": Format(
-        (".h5", ".hdf5", ".hdf"),
-        rb"(.{512})*\x89HDF\r\n\x1a\n",
-        hdf5.read,
-        hdf5.write,
-        named=True,
-        in_slabs=True,
-    ),
-    "vti": Format((".vti",), vti.START, vti.read, vti.write, named=True),
-    "raw": Format((".raw",), None, raw.read, raw.write, in_slabs=True),
-    "slices": Format((), None, slices.read, slices.write, named=True, in_slabs=True),
-    "image": Format((), rb"\x89PNG|\xff\xd8\xff|BM.{4}\0{4}|P[1245]\s", slices.read_image, None),
+    "npy": Format((".npy",), rb"\x93NUMPY", npy.read_npy, npy.write_npy, (), in_slabs=True),
+    "npz": Format((".npz",), rb"PK(\x03\x04|\x05\x06)", npy.read_npz, npy.write_npz),
+    "tiff": Format((".tif", ".tiff"), rb"II[*+]\0|MM\0[*+]", tiff.read, tiff.write, in_slabs=True),
+    "mat": Format((".mat",), rb"MATLAB \d|.{124}\0\x01IM", matlab.read, matlab.write),
+    "hdf5": Format((".h5", ".hdf5", ".hdf"), hdf5.SIGNATURE, hdf5.read, hdf5.write, in_slabs=True),
+    "vti": Format((".vti",), vti.SIGNATURE, vti.read, vti.write),
+    "raw": Format((".raw",), None, raw.read, raw.write, ("shape", "dtype"), in_slabs=True),
+    "slices": Format((), None, slices.read, slices.write, in_slabs=True),
+    "image": Format((), slices.IMAGE_SIGNATURE, slices.read_image, None, ()),
 }
 SUFFIXES = {suffix: name for name, kind in FORMATS.items() for suffix in kind.suffixes}
 
-#: Files that are given by mistake, by their first bytes.
+#: The first bytes of files that users pass by mistake, and the advice for each.
 _MISTAKES = {
     b"version https://git-lfs": "is a Git LFS pointer; fetch the file itself with `git lfs pull`",
     b"\x1f\x8b\x08": "is compressed with gzip; unpack it first",
@@ -60,7 +74,7 @@ _MISTAKES = {
 
 
 def named(format: str) -> str:
-    """A format's own name, from that or from one of its extensions."""
+    """The key in ``FORMATS`` for a user's ``format``, which may also be an extension."""
     word = str(format).lower().lstrip(".")
     name = SUFFIXES.get(f".{word}", word)
     if name not in FORMATS or FORMATS[name].write is None:
@@ -70,7 +84,7 @@ def named(format: str) -> str:
 
 
 def of_content(path: Path, stated_shape: bool = False) -> str:
-    """The format of a file that exists. Its extension matters only where there is no header."""
+    """Detect the format of an existing file. The extension matters only if there is no header."""
     if path.is_dir():
         return "slices"
     if path.exists() and not path.is_file():
@@ -81,10 +95,11 @@ def of_content(path: Path, stated_shape: bool = False) -> str:
         raise BadFile(f"is empty (0 bytes); {COPY_AGAIN}")
     suffix = path.suffix.lower()
     described = stated_shape or raw.companion(path, ".nf") is not None
-    if suffix == ".nf" or (suffix == ".raw" and described):  # raw values may look like anything
+    # Raw values could match any signature by chance, so the signatures are not tried.
+    if suffix == ".nf" or (suffix == ".raw" and described):
         return "raw"
     for name, kind in FORMATS.items():
-        if kind.start and re.match(kind.start, start, re.DOTALL):
+        if kind.signature and re.match(kind.signature, start, re.DOTALL):
             return name
     for mark, message in _MISTAKES.items():
         if start.startswith(mark):
@@ -95,12 +110,12 @@ def of_content(path: Path, stated_shape: bool = False) -> str:
         return "raw"
     raise BadFile(
         f"is in no known format of a field ({', '.join(SUFFIXES)}); if it is raw data, state "
-        f"{option('shape', 'NXxNYxNZ')} and {option('dtype', 'TYPE')}"
+        f"{option('shape')} and {option('dtype')}"
     )
 
 
 def of_name(path: PathLike) -> str | None:
-    """The format that a file of this name is written in, if any."""
+    """The format in which a file of this name would be written; None if the name selects none."""
     if os.fspath(path).endswith(("/", os.sep)):
         return "slices"
     return SUFFIXES.get(Path(path).suffix.lower(), "slices" if Path(path).is_dir() else None)

@@ -1,4 +1,4 @@
-"""HDF5. A dataset is stored z, y, x, unless its ``permute_order`` or its axes' labels differ."""
+"""HDF5 files. A dataset is ``[z, y, x]``, unless ``permute_order`` or axis labels say otherwise."""
 
 from __future__ import annotations
 
@@ -9,7 +9,10 @@ import numpy as np
 
 from ..._core.atomic import replacing
 from .._request import BadFile, Request, library_errors
-from ..volume import Volume, voxel_edges
+from ..volume import Volume, valid_edges
+
+#: The superblock may follow a user block, whose size is a multiple of 512 bytes.
+SIGNATURE = rb"(.{512})*\x89HDF\r\n\x1a\n"
 
 
 def read(path: Path, request: Request) -> Volume:
@@ -35,8 +38,8 @@ def read(path: Path, request: Request) -> Volume:
         values = layout.arrange(dataset[layout.slab])
         if _text(dataset.attrs.get("MATLAB_class")) == "logical":
             values = values != 0
-        edges = voxel_edges(dataset.attrs.get("voxel_size"))
-        if edges is None and (fiji := voxel_edges(dataset.attrs.get("element_size_um"))):
+        edges = valid_edges(dataset.attrs.get("voxel_size"))
+        if edges is None and (fiji := valid_edges(dataset.attrs.get("element_size_um"))):
             edges = fiji[::-1]
     return Volume(values, name, layout.edges(edges, order))
 
@@ -46,9 +49,8 @@ def write(path: Path, volume: Volume) -> None:
 
     # HDF5 does not recover from a full disk, so the file is made in memory.
     with h5py.File.in_memory() as file:
-        dataset = file.create_dataset(
-            volume.name or "density", data=np.ascontiguousarray(volume.values.T), compression="gzip"
-        )
+        stored = np.ascontiguousarray(volume.values.T)
+        dataset = file.create_dataset(volume.name or "density", data=stored, compression="gzip")
         dataset.attrs["permute_order"] = "zyx"
         if volume.voxel_size is not None:
             dataset.attrs["voxel_size"] = volume.voxel_size
@@ -63,6 +65,7 @@ def _text(value: object) -> str:
 
 
 def _order(dataset: Any) -> str:
+    """The dataset's stored axes, slowest first."""
     labels = "".join(_text(label) for label in dataset.attrs.get("DIMENSION_LABELS", ()))
     for order in (_text(dataset.attrs.get("permute_order")).lower(), labels.lower()):
         if sorted(order) == ["x", "y", "z"]:
@@ -71,6 +74,7 @@ def _order(dataset: Any) -> str:
 
 
 def _check_filters(dataset: Any) -> None:
+    """Raise if the dataset needs a compression filter that h5py does not have."""
     import h5py
 
     settings = dataset.id.get_create_plist()

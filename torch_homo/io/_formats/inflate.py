@@ -1,4 +1,4 @@
-"""Decompression that never makes more than the header promised."""
+"""Decompression that never produces more bytes than the file's header promised."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from .._request import BadFile, damaged
 
 
 def inflate(codec: str, data: bytes, size: int) -> bytes:
-    """The ``size`` bytes that ``data`` holds in ``codec``: zlib, lzma, blosc or lz4."""
+    """Decompress ``data`` to exactly ``size`` bytes. ``codec`` is zlib, lzma, blosc or lz4."""
     values = {"zlib": _zlib, "lzma": _lzma, "blosc": _blosc, "lz4": _lz4}[codec](data, size)
     if len(values) != size:
         raise damaged(f"a compressed block has {len(values)} bytes, not {size}")

@@ -9,9 +9,10 @@ import numpy as np
 
 from ..._core.atomic import replacing
 from .._request import BadFile, Request, library_errors
-from ..volume import Volume, voxel_edges
+from ..volume import Volume, valid_edges
 from . import hdf5
 
+#: The NumPy type of each numeric MATLAB class.
 _TYPES = {"logical": "bool", "single": "float32", "double": "float64"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
@@ -25,11 +26,11 @@ def read(path: Path, request: Request) -> Volume:
             # Version 7.3 is HDF5, in which MATLAB's first index is the last.
             return hdf5.read(path, request)
         variables = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
-        ranks = {name: len(shape) for name, (shape, kind) in variables.items() if kind in _TYPES}
-        if variables and not ranks:
+        numeric = {name: len(size) for name, (size, kind) in variables.items() if kind in _TYPES}
+        if variables and not numeric:
             kinds = " and ".join(sorted({kind for _, kind in variables.values()}))
             raise BadFile(f"holds only {kinds} variables; save the field as an array of its own")
-        name = request.choose(ranks, "variable")
+        name = request.choose(numeric, "variable")
         shape, kind = variables[name]
         layout = request.layout(shape, np.dtype(_TYPES[kind]), "xyz")
         sized = variables.get("voxel_size", ((), ""))[0] == (1, 3)
@@ -37,7 +38,7 @@ def read(path: Path, request: Request) -> Volume:
         if stored[name].dtype.kind == "c":
             raise BadFile("holds complex values; a field needs real numbers")
         values = layout.arrange(stored[name].astype(_TYPES[kind], copy=False))
-    return Volume(values, name, voxel_edges(stored.get("voxel_size")))
+    return Volume(values, name, valid_edges(stored.get("voxel_size")))
 
 
 def write(path: Path, volume: Volume) -> None:

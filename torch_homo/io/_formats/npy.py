@@ -7,13 +7,13 @@ import re
 import zipfile
 from pathlib import Path
 from types import SimpleNamespace
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from ..._core.atomic import replacing
 from .._request import BadFile, Request, damaged, library_errors, mapped
-from ..volume import Array, Volume, voxel_edges
+from ..volume import Array, DType, Volume, valid_edges
 
 
 def read_npy(path: Path, request: Request) -> Volume:
@@ -23,11 +23,8 @@ def read_npy(path: Path, request: Request) -> Volume:
 
 def read_npz(path: Path, request: Request) -> Volume:
     with library_errors(), zipfile.ZipFile(path) as archive:
-        members = {
-            each.filename.removesuffix(".npy"): each
-            for each in archive.infolist()
-            if each.filename.endswith(".npy")
-        }
+        arrays = (each for each in archive.infolist() if each.filename.endswith(".npy"))
+        members = {each.filename.removesuffix(".npy"): each for each in arrays}
         if not members:
             raise BadFile("is a zip archive with no NumPy array in it; unpack it first")
         shapes = {}
@@ -35,7 +32,7 @@ def read_npz(path: Path, request: Request) -> Volume:
             with archive.open(member) as file:
                 shapes[name] = _header(file)[0]
         if request.dataset is None and {"format_version", "density", "solid"} <= members.keys():
-            name = "solid"  # a design, whose stored stiffness is that of this array
+            name = "solid"  # a design.npz, whose stored stiffness is that of the binary solid
         else:
             name = request.choose({name: len(shape) for name, shape in shapes.items()}, "array")
         with archive.open(members[name]) as file:
@@ -43,19 +40,20 @@ def read_npz(path: Path, request: Request) -> Volume:
         edges = None
         if shapes.get("voxel_size") == (3,) and members["voxel_size"].file_size < 1024:
             with archive.open(members["voxel_size"]) as file:
-                edges = voxel_edges(np.lib.format.read_array(file, allow_pickle=False))
+                edges = valid_edges(np.lib.format.read_array(file, allow_pickle=False))
     return Volume(values, name, edges)
 
 
 def write_npy(path: Path, volume: Volume) -> None:
     with replacing(path) as aside, aside.open("wb") as file:
-        # Given a real file, NumPy would use tofile, which can miss a full disk.
+        # Given a real file, NumPy would call tofile, which may not report a full disk.
         np.lib.format.write_array(SimpleNamespace(write=file.write), volume.values)
 
 
 def write_npz(path: Path, volume: Volume) -> None:
     arrays = {} if volume.voxel_size is None else {"voxel_size": np.array(volume.voxel_size)}
-    arrays[re.sub(r".*[/\\]", "", volume.name or "") or "density"] = volume.values  # no folders
+    # A slash in the name would make a folder in the archive, so only the last part is kept.
+    arrays[re.sub(r".*[/\\]", "", volume.name or "") or "density"] = volume.values
     # np.savez would take a name such as "file" for one of its own arguments.
     with replacing(path) as aside, zipfile.ZipFile(aside, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, array in arrays.items():
@@ -63,14 +61,17 @@ def write_npz(path: Path, volume: Volume) -> None:
                 np.lib.format.write_array(file, array, allow_pickle=False)
 
 
-def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    """The shape, whether the order is Fortran's, and the type."""
-    first = np.lib.format.read_magic(file) == (1, 0)
-    read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, DType]:
+    """The array's shape, whether it is stored in Fortran order, and its type."""
+    is_version_1 = np.lib.format.read_magic(file) == (1, 0)
+    read = (
+        np.lib.format.read_array_header_1_0 if is_version_1 else np.lib.format.read_array_header_2_0
+    )
     return read(file)
 
 
 def _array(file: IO[bytes], size: int, request: Request, path: Path | None = None) -> Array:
+    """The field in an open ``.npy`` of ``size`` bytes. With ``path``, a slab is read by itself."""
     shape, fortran, dtype = _header(file)
     if dtype.hasobject:
         raise BadFile("holds pickled Python objects, which are never loaded; save plain numbers")
@@ -79,8 +80,8 @@ def _array(file: IO[bytes], size: int, request: Request, path: Path | None = Non
     if left < needed:
         raise damaged(f"it has {left:,} of its {needed:,} bytes of values")
     if path is not None and request.ranks.size > 1:
-        way = -1 if fortran else 1
-        part = mapped(path, file.tell(), shape[::way], dtype, layout.slab[::way])
+        direction = -1 if fortran else 1
+        part = mapped(path, file.tell(), shape[::direction], dtype, layout.slab[::direction])
         return layout.arrange(part.T if fortran else part)
     file.seek(0)
     return layout.arrange(np.lib.format.read_array(file, allow_pickle=False))

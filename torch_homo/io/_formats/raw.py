@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..._core.atomic import replacing
 from .._request import COPY_AGAIN, BadFile, Request, mapped, option, size_text
-from ..volume import Array, Volume
+from ..volume import Array, DType, Volume
 from . import sidecar
 
 
 def companion(path: Path, suffix: str) -> Path | None:
-    """The file beside ``path`` that has its name and ``suffix``, in small letters or capitals."""
+    """The existing file that is named like ``path`` but ends in ``suffix``, in either case."""
     names = (stem + end for stem in (path.stem, path.name) for end in (suffix, suffix.upper()))
     return next((file for name in names if (file := path.parent / name).is_file()), None)
 
@@ -31,7 +29,7 @@ def read(path: Path, request: Request) -> Volume:
         if request.shape is None:
             raise BadFile(
                 f"is raw data with no {path.stem}.nf beside it; state its size with "
-                f"{option('shape', 'NXxNYxNZ')} and its type with {option('dtype', 'TYPE')}"
+                f"{option('shape')} and its type with {option('dtype')}"
             )
         dtype = np.dtype("uint8") if request.dtype is None else request.dtype
         return Volume(_values(path, request.shape, dtype, request))
@@ -55,15 +53,15 @@ def write(path: Path, volume: Volume) -> None:
             f"the voxels are not cubes, which the sidecar of {path} cannot say; "
             "use .vti, .vdb, .h5 or .tif"
         )
-    text = sidecar.text_of(dataclasses.replace(volume, values=values))
+    text = sidecar.text_of(volume, values.dtype)
     with replacing(path.with_suffix(".nf")) as header, replacing(path) as data:
         header.write_text(text, encoding="ascii")
         data.write_bytes(values.tobytes("F"))
 
 
-def _values(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any], request: Request) -> Array:
-    request.admit(shape, dtype.itemsize)
-    # Stated sizes are those of x, y and z, whichever of them runs fastest.
+def _values(path: Path, shape: tuple[int, ...], dtype: DType, request: Request) -> Array:
+    request.check_size(shape, dtype.itemsize)
+    # ``shape`` is always in the order x, y, z, whichever of these axes runs fastest in the file.
     order = request.axes or "zyx"[-len(shape) :]
     if sorted(order) != list("xyz"[: len(shape)]):
         raise BadFile(f"has the shape {shape}, which does not fit the axes {order!r}")
@@ -71,11 +69,10 @@ def _values(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any], request: R
     layout = request.layout(stored, dtype, "zyx")
     needed, size = math.prod(shape) * dtype.itemsize, path.stat().st_size
     if size != needed:
-        cause = f"it is truncated, {COPY_AGAIN}; else " if size < needed else ""
+        cause = f"if it is truncated, {COPY_AGAIN}; else " if size < needed else ""
         raise BadFile(
             f"has {size:,} bytes, but {size_text(shape)} voxels of {dtype.name} take {needed:,}; "
-            f"{'if ' * bool(cause)}{cause}correct {option('shape', 'NXxNYxNZ')} or "
-            + option("dtype", "TYPE")
+            f"{cause}correct {option('shape')} or " + option("dtype")
         )
     if request.ranks.size > 1:
         return layout.arrange(mapped(path, 0, stored, dtype, layout.slab))

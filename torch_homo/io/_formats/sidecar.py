@@ -1,4 +1,4 @@
-"""chfem's ``.nf``: the size, type and materials of the raw file beside it."""
+"""chfem's ``.nf`` sidecar, which gives the size, type and materials of the raw file beside it."""
 
 from __future__ import annotations
 
@@ -6,19 +6,18 @@ import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._request import BadFile
 from .._text import read_text
-from ..volume import Volume
+from ..volume import DType, Volume
 
-#: By ``%type_of_analysis``: its name, and how many numbers follow each material's label.
+#: For each value of ``%type_of_analysis``: its name, and the number of constants of a material.
 _ANALYSES = {0: ("conduction", 1), 1: ("elasticity", 2), 2: ("permeability", 0)}
 _KEYWORD = re.compile(r"[\s\"']*%\s*([a-z_]+)\b[\s\"':=,;|]*(.*)", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII)
-_USED = (
+_KNOWN_KEYWORDS = (
     "type_of_analysis",
     "voxel_size",
     "image_dimensions",
@@ -27,12 +26,14 @@ _USED = (
     "properties_of_materials",
     "data_type",
 )
+#: The lines under each keyword of a sidecar.
+_Sections = dict[str, list[str]]
 
 
 @dataclass(frozen=True)
 class Sidecar:
     shape: tuple[int, ...]  # x, y and, unless the image is 2D, z
-    dtype: np.dtype[Any]
+    dtype: DType
     voxel_size: float | None
     refinement: int
     analysis: str | None
@@ -46,8 +47,8 @@ def read(path: Path) -> Sidecar:
         raise BadFile(f"cannot be read with its sidecar {path.name}: {error}") from error
 
 
-def text_of(volume: Volume) -> str:
-    """The sidecar of ``volume``. The format has one length for a voxel, which is a cube."""
+def text_of(volume: Volume, dtype: DType) -> str:
+    """The sidecar for ``volume`` stored as ``dtype``. The format allows only cubic voxels."""
     sections: dict[str, object] = {}
     for code, (name, _) in _ANALYSES.items():
         if name == volume.analysis:
@@ -60,19 +61,20 @@ def text_of(volume: Volume) -> str:
         sections["properties_of_materials"] = "\n".join(
             " ".join(map(str, (label, *numbers))) for label, numbers in volume.materials.items()
         )
-    sections["data_type"] = volume.values.dtype.name
+    sections["data_type"] = dtype.name
     return "".join(f"%{keyword}\n{value}\n\n" for keyword, value in sections.items())
 
 
-def _sections(text: str) -> dict[str, list[str]]:
-    """The lines under each ``%keyword``. Those before the first are a title."""
-    sections: dict[str, list[str]] = {}
+def _sections(text: str) -> _Sections:
+    """Split the text at each ``%keyword``. Lines before the first keyword are ignored."""
+    sections: _Sections = {}
     lines: list[str] = []
     for line in text.split("\n"):
         keyword = _KEYWORD.fullmatch(line)
-        if keyword and ("_" in keyword[1] or keyword[1].lower() in _USED):  # else a comment
+        # A line that starts with % but has no such keyword is a comment.
+        if keyword and ("_" in keyword[1] or keyword[1].lower() in _KNOWN_KEYWORDS):
             name, line = keyword[1].lower(), keyword[2]
-            if name in sections and name in _USED:
+            if name in sections and name in _KNOWN_KEYWORDS:
                 raise ValueError(f"%{name} stands twice; remove one")
             lines = sections[name] = []
         if line := re.sub(r"[\"']|[#%].*", "", line).strip().strip(",;| \t"):
@@ -80,12 +82,13 @@ def _sections(text: str) -> dict[str, list[str]]:
     return sections
 
 
-def _numbers(sections: dict[str, list[str]], keyword: str, *counts: int) -> list[list[float]]:
-    """The numbers of each line under ``keyword``; one of ``counts`` in all, if any is given."""
+def _numbers(sections: _Sections, keyword: str, *counts: int) -> list[list[float]]:
+    """The numbers on each line under ``keyword``. Their total must be in ``counts``, if given."""
     rows = []
     for line in sections.get(keyword, []):
         words = re.split(r"[\s;|]+", line.lower().replace("\N{MINUS SIGN}", "-"))
-        # A comma is a decimal mark where something else parts the numbers, or only one is due.
+        # A comma is a decimal mark if something else separates the numbers, or if only one number
+        # is expected.
         if "." not in line and not re.search(r",\s", line) and (len(words) > 1 or counts == (1,)):
             words = [word.replace(",", ".") for word in words]
         words = [part for word in words for part in re.split("[,x\xd7]", word) if part]
@@ -100,15 +103,15 @@ def _numbers(sections: dict[str, list[str]], keyword: str, *counts: int) -> list
     return rows
 
 
-def _whole(sections: dict[str, list[str]], keyword: str, *counts: int) -> list[int]:
+def _integers(sections: _Sections, keyword: str, *counts: int) -> list[int]:
     values = [value for row in _numbers(sections, keyword, *counts) for value in row]
     if not all(value.is_integer() and value >= 0 for value in values):
         raise ValueError(f"%{keyword} needs whole numbers, not {sections[keyword][0][:60]!r}")
     return [int(value) for value in values]
 
 
-def _parse(sections: dict[str, list[str]]) -> Sidecar:
-    shape = _whole(sections, "image_dimensions", 3, 2)
+def _parse(sections: _Sections) -> Sidecar:
+    shape = _integers(sections, "image_dimensions", 3, 2)
     if not shape:
         raise ValueError("it has no %image_dimensions; add that line, and the three sizes below it")
     name = " ".join(sections.get("data_type", ["uint8"])).lower()
@@ -117,19 +120,20 @@ def _parse(sections: dict[str, list[str]]) -> Sidecar:
     size = next((row[0] for row in _numbers(sections, "voxel_size", 1) if row), None)
     if size is not None and size <= 0:
         raise ValueError(f"%voxel_size must be positive, not {size:g}")
-    code = next(iter(_whole(sections, "type_of_analysis", 1)), -1)
+    code = next(iter(_integers(sections, "type_of_analysis", 1)), -1)
     analysis, width = _ANALYSES.get(code, (None, 0))
     return Sidecar(
         shape=tuple(shape[:2] if shape[2:] == [0] else shape),
         dtype=np.dtype(name).newbyteorder("<"),
         voxel_size=size,
-        refinement=next(iter(_whole(sections, "refinement", 1)), 1),
+        refinement=next(iter(_integers(sections, "refinement", 1)), 1),
         analysis=analysis,
         materials=_materials(sections, width),
     )
 
 
-def _materials(sections: dict[str, list[str]], width: int) -> dict[int, tuple[float, ...]]:
+def _materials(sections: _Sections, width: int) -> dict[int, tuple[float, ...]]:
+    """The ``width`` constants of each material, by its label."""
     keyword, materials = "properties_of_materials", {}
     for line, row in zip(sections.get(keyword, []), _numbers(sections, keyword), strict=True):
         if not row or not row[0].is_integer() or (width and len(row) != 1 + width):
@@ -139,7 +143,7 @@ def _materials(sections: dict[str, list[str]], width: int) -> dict[int, tuple[fl
         if row[0] in materials:
             raise ValueError(f"%{keyword} has the label {row[0]:g} twice; remove one")
         materials[int(row[0])] = tuple(row[1:])
-    for count in _whole(sections, "number_of_materials", 1):
+    for count in _integers(sections, "number_of_materials", 1):
         if keyword in sections and count != len(materials):
             raise ValueError(f"%number_of_materials is {count}, but {len(materials)} are listed")
     return materials

@@ -1,4 +1,4 @@
-"""Reading VTK's XML image data. x runs fastest; a cell or a point is a voxel."""
+"""VTK's XML image data, ``.vti``. x runs fastest, and each VTK cell or point is one voxel."""
 
 from __future__ import annotations
 
@@ -15,18 +15,18 @@ import numpy as np
 
 from ..._core.vti_writer import write_arrays
 from .._request import BadFile, Request, damaged
-from ..volume import Array, Volume, voxel_edges
+from ..volume import Array, DType, Volume, valid_edges
 from .inflate import inflate
 
-#: A file's first bytes: the tag, or any XML in UTF-16.
-START = rb"(\xef\xbb\xbf)?\s*(<.*)?<VTKFile|\xff\xfe<\0|\xfe\xff\0<"
+#: The start of a file: the VTKFile tag, or any XML in UTF-16.
+SIGNATURE = rb"(\xef\xbb\xbf)?\s*(<.*)?<VTKFile|\xff\xfe<\0|\xfe\xff\0<"
 
 _CODECS = {
     "vtkZLibDataCompressor": "zlib",
     "vtkLZMADataCompressor": "lzma",
     "vtkLZ4DataCompressor": "lz4",
 }
-_IDENTITY = [1, 0, 0, 0, 1, 0, 0, 0, 1]
+_IDENTITY = "1 0 0 0 1 0 0 0 1"
 
 
 def read(path: Path, request: Request) -> Volume:
@@ -52,21 +52,16 @@ def read(path: Path, request: Request) -> Volume:
     dtype = _dtype(array.get("type", ""), root)
     layout = request.layout((*shape, components), dtype, "zyxc"[-len(shape) - 1 :])
     values = _values(array, root, appended, dtype, math.prod(shape) * components)
-    edges = voxel_edges(_numbers(image.get("Spacing", "1 1 1"), float, 3))
-    turned = "Direction" in image.attrib and _numbers(image.attrib["Direction"], float, 9)
-    notes = ("the image is turned in space; x, y and z here are its own axes",)
-    return Volume(
-        layout.arrange(values),
-        name,
-        layout.edges(edges, "zyx"),
-        notes=notes if turned and turned != _IDENTITY else (),
-    )
+    edges = valid_edges(_numbers(image.get("Spacing", "1 1 1"), float, 3))
+    rotated = _numbers(image.get("Direction", _IDENTITY), float, 9) != _numbers(_IDENTITY, float, 9)
+    notes = ("the image is turned in space; x, y and z here are its own axes",) * rotated
+    return Volume(layout.arrange(values), name, layout.edges(edges, "zyx"), notes=notes)
 
 
 def _document(data: bytes) -> tuple[Element, memoryview]:
-    """The XML, and the appended data, which need not be XML."""
+    """The parsed XML, and the appended data, which may be raw bytes."""
     appended = memoryview(b"")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):  # as an editor saved it
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):  # re-saved by an editor
         data = re.sub(r"^<\?xml[^>]*>", "", data.decode("utf-16", "replace")).encode()
     if found := re.search(rb"(<AppendedData[^<>]*>)\s*_", data):
         appended = memoryview(data)[found.end() :]
@@ -90,28 +85,27 @@ def _numbers(text: str, kind: type, count: int) -> list[Any]:
 
 
 def _shape(image: Element, piece: Element, cells: bool, request: Request) -> list[int]:
-    """z, y, x; without z for a plane."""
+    """The number of voxels along z, y and x. A 2D image has no z."""
     whole = _numbers(image.get("WholeExtent", ""), int, 6)
     spans = [whole[axis + 1] - whole[axis] for axis in (4, 2, 0)]
     if min(spans) < 0:
         raise BadFile("is empty: its extent holds no point")
     shape = [max(span, 1) if cells else span + 1 for span in spans]
-    request.admit(shape[::-1], 1)
+    request.check_size(shape[::-1], 1)
     if _numbers(piece.get("Extent", ""), int, 6) != whole:
         raise BadFile("is one piece of a larger image; save the whole image as one .vti")
     return shape if spans[0] else shape[1:]
 
 
-def _dtype(name: str, root: Element) -> np.dtype[Any]:
+def _dtype(name: str, root: Element) -> DType:
     if not re.fullmatch(r"U?Int(8|16|32|64)|Float(32|64)", name):
         raise BadFile(f"holds values of the type {name[:40]!r}; save them as UInt8 or Float32")
     big = root.get("byte_order") == "BigEndian"
     return np.dtype(name.lower()).newbyteorder(">" if big else "<")
 
 
-def _values(
-    array: Element, root: Element, appended: memoryview, dtype: np.dtype[Any], count: int
-) -> Array:
+def _values(array: Element, root: Element, appended: memoryview, dtype: DType, count: int) -> Array:
+    """The ``count`` values of a DataArray, which may be ASCII, base64 or appended."""
     form, text = array.get("format"), (array.text or "") + "".join(c.tail or "" for c in array)
     if form == "ascii":
         try:
@@ -137,7 +131,7 @@ def _values(
 
 
 def _base64(text: bytes) -> memoryview:
-    """A header and its blocks are encoded one after the other, each with its own padding."""
+    """Decode base64 in which a header and its blocks were encoded and padded separately."""
     runs = re.findall(rb"[^=]+=*", b"".join(text.split()))
     try:
         return memoryview(b"".join(binascii.a2b_base64(run, strict_mode=True) for run in runs))
@@ -146,7 +140,7 @@ def _base64(text: bytes) -> memoryview:
 
 
 def _unpack(data: memoryview, root: Element, size: int) -> bytes | memoryview:
-    """The ``size`` bytes that follow a header of byte counts."""
+    """The ``size`` bytes of an array, decompressed. ``data`` starts with a header of lengths."""
     word = _dtype("UInt64" if root.get("header_type") == "UInt64" else "UInt32", root)
     position = 0
 

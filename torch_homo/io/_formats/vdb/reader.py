@@ -1,4 +1,4 @@
-"""Reading one grid of an OpenVDB file as a dense field."""
+"""Reads one grid of an OpenVDB file as a dense field."""
 
 from __future__ import annotations
 
@@ -11,23 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from ..._request import BadFile, Request, damaged, option, size_text
-from ...volume import Array, Volume, voxel_edges
+from ...volume import Array, Edges, Volume, valid_edges
 from .stream import ACTIVE_MASK, BLOSC, MAGIC, ZIP, Stream
 from .tree import Encoding, Tree
 
 _VERSIONS = range(222, 226)
 
-#: The type of a value's components, and their number.
-_TYPES = {
-    "float": ("<f4", 1),
-    "double": ("<f8", 1),
-    "int32": ("<i4", 1),
-    "int64": ("<i8", 1),
-    "bool": ("?", 1),
-    "vec3s": ("<f4", 3),
-    "vec3d": ("<f8", 3),
-    "vec3i": ("<i4", 3),
-}
+#: The NumPy type of each OpenVDB value type. A vector has three components of that type.
+SCALAR_TYPES = {"float": "<f4", "double": "<f8", "int32": "<i4", "int64": "<i8", "bool": "?"}
+_TYPES = SCALAR_TYPES | {"vec3s": "<f4", "vec3d": "<f8", "vec3i": "<i4"}
 
 
 @dataclass(frozen=True)
@@ -49,28 +41,29 @@ def read(path: Path, request: Request) -> Volume:
     with path.open("rb") as file:
         stream = Stream(file)
         grids = _grids(stream)
-        scalar = {name: _TYPES.get(grid.kind, ("", 0))[1] == 1 for name, grid in grids.items()}
-        name = request.choose({name: 3 * is_scalar for name, is_scalar in scalar.items()}, "grid")
+        # Only scalar grids count as 3D here, so that they are preferred to the others.
+        dimensions = {name: 3 * (grid.kind in SCALAR_TYPES) for name, grid in grids.items()}
+        name = request.choose(dimensions, "grid")
         grid = grids[name]
         _check_kind(grid, name, request)
-        compression, metadata, (edges, turned) = _head(stream, grid)
+        compression, metadata, edges, rotated = _grid_header(stream, grid)
         if grid.parent:
             owners = [each for each in grids.values() if each.key == grid.parent]
             if not owners or owners[0].parent or owners[0].kind != grid.kind:
                 raise damaged(f"the grid {name!r} shares a tree that is not there")
             grid = owners[0]
-            compression, _, _ = _head(stream, grid)
-        _check_claim(metadata, request)
-        dtype, components = np.dtype(_TYPES[grid.kind][0]), _TYPES[grid.kind][1]
+            compression = _grid_header(stream, grid)[0]
+        _check_stated_size(metadata, request)
+        dtype, components = np.dtype(_TYPES[grid.kind]), 1 if grid.kind in SCALAR_TYPES else 3
         half = grid.tree_type.endswith("_HalfFloat") and dtype.kind == "f"
         tree = Tree(stream, Encoding(dtype, components, request.channel or 0, half, compression))
         low, high = cell_box(tree.active_box(), request)
         shape = (high - low).tolist()
         layout = replace(request, channel=None).layout(shape, dtype, "xyz")
         values = layout.arrange(tree.dense(low, high))
-    notes = ["the grid is turned in space; x, y and z here are its own axes"] * turned
+    notes = ["the grid is turned in space; x, y and z here are its own axes"] * rotated
     if request.shape is None and (low.any() or tree.active_count() < math.prod(shape)):
-        remedy = f"; for one with void borders, state {option('shape', 'NXxNYxNZ')}"
+        remedy = f"; for one with void borders, state {option('shape')}"
         notes.append(
             f"the cell is the box around the active voxels, {size_text(shape)} from the index "
             f"{tuple(low.tolist())}{remedy if low.min() >= 0 else ''}"
@@ -80,12 +73,16 @@ def read(path: Path, request: Request) -> Volume:
 
 
 def cell_box(active: tuple[Array, Array] | None, request: Request) -> tuple[Array, Array]:
-    """The indices that the cell covers: those of the active voxels, or a stated shape from 0."""
+    """The cell's first index along each axis, and the index one past its last.
+
+    The cell is ``active``, the bounding box of the active voxels, unless the request states a
+    shape. That shape then starts at index 0.
+    """
     if request.shape is None:
         if active is None:
             raise BadFile(
                 "is empty: its grid has no active voxel; if the cell is all background, state its "
-                f"size with {option('shape', 'NXxNYxNZ')}"
+                f"size with {option('shape')}"
             )
         return active
     low, high = np.zeros(3, np.int64), np.array(request.shape, np.int64)
@@ -93,12 +90,13 @@ def cell_box(active: tuple[Array, Array] | None, request: Request) -> tuple[Arra
         raise BadFile(
             f"has active voxels from the index {tuple(active[0].tolist())} to "
             f"{tuple((active[1] - 1).tolist())}, outside {size_text(request.shape)} voxels from "
-            f"0; correct or leave out {option('shape', 'NXxNYxNZ')}"
+            f"0; correct or leave out {option('shape')}"
         )
     return low, high
 
 
 def _grids(stream: Stream) -> dict[str, _Grid]:
+    """Read the file's header, and return the entries of its grids by name."""
     if stream.take(len(MAGIC)) != MAGIC:
         raise damaged("it does not start as an OpenVDB file does")
     version, _, _, indexed = stream.unpack("3I?")
@@ -133,41 +131,38 @@ def _check_kind(grid: _Grid, name: str, request: Request) -> None:
             f"holds {what}, {name[:80]!r}, of the type {grid.tree_type[:80]!r}, which is not a "
             "field of numbers; convert it to a float grid"
         )
-    components = _TYPES[grid.kind][1]
-    if components > 1 and request.channel not in range(components):
+    if grid.kind not in SCALAR_TYPES and request.channel not in range(3):
         raise BadFile(
             f"holds a vector grid, {name[:80]!r}, of the type {grid.kind}; give a float grid, or "
             f"choose a component with {option('channel', '0 to 2')}"
         )
-    if components == 1 and request.channel:
-        raise BadFile(f"holds a scalar grid; leave out {option('channel', 'N')}")
+    if grid.kind in SCALAR_TYPES and request.channel:
+        raise BadFile(f"holds a scalar grid; leave out {option('channel')}")
 
 
-def _head(
-    stream: Stream, grid: _Grid
-) -> tuple[int, dict[str, bytes], tuple[tuple[float, ...], bool]]:
-    """A grid's compression, metadata and transform, which come before its tree."""
+def _grid_header(stream: Stream, grid: _Grid) -> tuple[int, dict[str, bytes], Edges, bool]:
+    """Read what precedes a grid's tree: compression flags, metadata and :func:`_transform`."""
     stream.seek(grid.start)
     compression = stream.count()
     if compression & ~(ZIP | ACTIVE_MASK | BLOSC):
         raise damaged("a grid's compression is unknown")
-    return compression, stream.metadata(), _transform(stream)
+    return compression, stream.metadata(), *_transform(stream)
 
 
-def _transform(stream: Stream) -> tuple[tuple[float, ...], bool]:
-    """A voxel's edges, and whether the grid's axes differ from those of space."""
+def _transform(stream: Stream) -> tuple[Edges, bool]:
+    """A voxel's edges, and whether the grid's axes are rotated against the world's."""
     kind = stream.text().removeprefix("Uniform")
     if kind in ("ScaleTranslateMap", "TranslationMap"):
         stream.unpack("3d")
     if kind in ("ScaleMap", "ScaleTranslateMap"):
-        matrix = np.diag(stream.unpack("15d")[:3])  # the rest follows from these
+        matrix = np.diag(stream.unpack("15d")[:3])  # the other 12 follow from these scales
     elif kind in ("AffineMap", "UnitaryMap"):
         matrix = np.reshape(stream.unpack("16d"), (4, 4))[:3, :3]
     elif kind == "TranslationMap":
         matrix = np.eye(3)
     else:
         raise BadFile(f"has a transform of the type {kind[:40]!r}; resample it to a regular grid")
-    edges = voxel_edges([math.hypot(*row) for row in matrix.tolist()])
+    edges = valid_edges([math.hypot(*row) for row in matrix.tolist()])
     if edges is None:
         raise damaged("its voxel size is not a positive number")
     directions = matrix / np.array(edges)[:, None]
@@ -176,9 +171,9 @@ def _transform(stream: Stream) -> tuple[tuple[float, ...], bool]:
     return edges, not np.allclose(directions, np.eye(3), atol=1e-5)
 
 
-def _check_claim(metadata: dict[str, bytes], request: Request) -> None:
-    """Refuse a grid by the box that its metadata claims, before its tree is read."""
+def _check_stated_size(metadata: dict[str, bytes], request: Request) -> None:
+    """Check the bounding box in the metadata against the size limit, before reading the tree."""
     box = metadata.get("file_bbox_min", b"") + metadata.get("file_bbox_max", b"")
     if len(box) == 24:
         corners = struct.unpack("<6i", box)
-        request.admit([max(0, corners[axis + 3] - corners[axis] + 1) for axis in range(3)], 1)
+        request.check_size([max(0, corners[axis + 3] - corners[axis] + 1) for axis in range(3)], 1)

@@ -1,4 +1,4 @@
-"""The pieces that an OpenVDB file is made of. Everything is little-endian."""
+"""The constants and primitive values of the OpenVDB format. Everything is little-endian."""
 
 from __future__ import annotations
 
@@ -16,17 +16,18 @@ MAGIC = b" BDV\0\0\0\0"
 #: The bits of a grid's compression.
 ZIP, ACTIVE_MASK, BLOSC = 1, 2, 4
 
-#: Below the root, a tree has nodes of 32^3 and of 16^3 slots, and then leaves of 8^3 voxels.
-#: Each entry is the slots along a node's edge and the voxels along a slot's. z runs fastest.
+#: Below the root, a tree has internal nodes of 32^3 and of 16^3 slots, and then leaves of 8^3
+#: voxels. Each entry gives a node's slots per edge, and a slot's voxels per edge. z runs fastest.
 LEVELS = ((32, 128), (16, 8))
 LEAF, ROOT_SLOT = 8, 4096
 
-#: The first byte of a node's values says how its inactive ones are stored. This one: with the rest.
+#: The first byte of a node's values says how its inactive values are stored. This code means that
+#: they are all stored, together with the active ones.
 ALL_VALUES = 6
 
 
 class Stream:
-    """Reads that fail, before they allocate, if the file is too short."""
+    """Reads from a binary file. A read past the end raises before it allocates anything."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
@@ -64,7 +65,7 @@ class Stream:
         return entries
 
 
-def unpack_mask(data: bytes) -> Array:
+def unpack_mask(data: bytes | Array) -> Array:
     return np.unpackbits(np.frombuffer(data, np.uint8), bitorder="little").view(bool)
 
 

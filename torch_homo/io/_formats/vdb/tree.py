@@ -1,24 +1,33 @@
-"""Reading a grid's tree: first its topology, which gives the size, and then its voxels."""
+"""Reads a grid's tree: first its topology, which gives its size, and then its voxels."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..._request import damaged
-from ...volume import Array
+from ...volume import Array, DType
 from ..inflate import inflate
-from .stream import ACTIVE_MASK, ALL_VALUES, BLOSC, LEAF, LEVELS, ROOT_SLOT, ZIP, Stream
+from .stream import (
+    ACTIVE_MASK,
+    ALL_VALUES,
+    BLOSC,
+    LEAF,
+    LEVELS,
+    ROOT_SLOT,
+    ZIP,
+    Stream,
+    unpack_mask,
+)
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """How a grid stores its values, and which component of them is wanted."""
+    """How a grid stores its values, and which ``channel`` of them is to be read."""
 
-    dtype: np.dtype[Any]
+    dtype: DType
     components: int
     channel: int
     half: bool
@@ -27,7 +36,7 @@ class Encoding:
 
 @dataclass(frozen=True)
 class Tiles:
-    """Cubes of one value each: their first voxels ``[tile, 3]``, edge, values and states."""
+    """Cubes of constant value: their origins ``[tile, 3]``, edge, values and active flags."""
 
     origins: Array
     edge: int
@@ -35,13 +44,19 @@ class Tiles:
     active: Array
 
 
+def _window(origin: list[int], edge: int) -> tuple[slice, ...]:
+    """The index of a cube that starts at ``origin``, clipped at the array's low faces."""
+    return tuple(slice(max(at, 0), at + edge) for at in origin)
+
+
 class Tree:
-    """A tree whose topology has been read. The stream then stands at the leaves' values."""
+    """Reads the topology when constructed, and leaves the stream at the values of the leaves."""
 
     def __init__(self, stream: Stream, encoding: Encoding) -> None:
         self._stream, self._encoding = stream, encoding
         self._tiles: list[Tiles] = []
-        #: For each lowest internal node: its leaves' origins [leaf, 3] and masks [leaf, 64].
+        #: For each internal node of the lowest level: its leaves' origins ``[leaf, 3]``, and their
+        #: masks of active voxels, ``[leaf, 64]`` bytes.
         self._leaves: list[tuple[Array, Array]] = []
         if stream.count() != 1:
             raise damaged("a tree does not start as it should")
@@ -54,46 +69,42 @@ class Tree:
             self._read_node(self._origin(), 0)
 
     def active_box(self) -> tuple[Array, Array] | None:
-        """The first active index along each axis, and the one after the last."""
+        """The first active index along each axis and one past the last; None if none is active."""
         corners = list(self._corners())
-        if not corners:
-            return None
-        return np.min(corners, axis=0), np.max(corners, axis=0)
+        return (np.min(corners, axis=0), np.max(corners, axis=0)) if corners else None
 
     def active_count(self) -> int:
         voxels = sum(int(np.unpackbits(masks).sum()) for _, masks in self._leaves)
         return voxels + sum(int(tiles.active.sum()) * tiles.edge**3 for tiles in self._tiles)
 
     def dense(self, low: Array, high: Array) -> Array:
-        """Every value in a box, whether it is active or not."""
+        """Read all values from index ``low`` up to ``high``, active or not. Call it only once."""
         values = np.full(tuple(high - low), self.background, self._encoding.dtype)
         for tiles in self._tiles:
             inside = ((tiles.origins < high) & (tiles.origins + tiles.edge > low)).all(1)
             for origin, value in zip(tiles.origins[inside], tiles.values[inside], strict=True):
-                x, y, z = (slice(max(at, 0), at + tiles.edge) for at in (origin - low).tolist())
-                values[x, y, z] = value
+                values[_window((origin - low).tolist(), tiles.edge)] = value
         for origins, masks in self._leaves:
             for origin, mask in zip((origins - low).tolist(), masks, strict=True):
                 leaf = self._read_leaf(mask)
                 if min(origin) > -LEAF:
-                    x, y, z = (slice(max(at, 0), at + LEAF) for at in origin)
-                    target = values[x, y, z]
-                    i, j, k = (
-                        slice(max(-at, 0), max(-at, 0) + n)
-                        for at, n in zip(origin, target.shape, strict=True)
-                    )
-                    target[...] = leaf[i, j, k]
+                    target = values[_window(origin, LEAF)]
+                    # The leaf may stick out of the box at either end.
+                    i, j, k = (max(-at, 0) for at in origin)
+                    x, y, z = target.shape
+                    target[...] = leaf[i : i + x, j : j + y, k : k + z]
         return values
 
     def _corners(self) -> Iterator[Array]:
+        """The low and the high corner of the active voxels in each group of tiles or leaves."""
         for tiles in self._tiles:
             if tiles.active.any():
                 yield tiles.origins[tiles.active].min(0)
                 yield tiles.origins[tiles.active].max(0) + tiles.edge
         for origins, masks in self._leaves:
             rows = masks.reshape(-1, LEAF, LEAF)  # a byte is a row along z
-            along_z = np.bitwise_or.reduce(masks, axis=1)[:, None]
-            used = (rows.any(2), rows.any(1), np.unpackbits(along_z, 1, bitorder="little") != 0)
+            along_z = unpack_mask(np.bitwise_or.reduce(masks, axis=1)).reshape(-1, LEAF)
+            used = (rows.any(2), rows.any(1), along_z)
             if used[0].any():
                 indices = [(origins[:, a, None] + np.arange(LEAF))[used[a]] for a in range(3)]
                 yield np.array([each.min() for each in indices])
@@ -131,27 +142,30 @@ class Tree:
             self._stream.take(12)  # its origin
             values = self._stream.mask(LEAF**3)
         else:
-            values = self._values(np.unpackbits(mask, bitorder="little").view(bool))
+            values = self._values(unpack_mask(mask))
         return values.reshape(LEAF, LEAF, LEAF)
 
     def _value(self) -> Array:
-        """One value, which has its full width even in a grid of half floats."""
+        """Read a single value. It has its full width even in a grid of half floats."""
         encoding = self._encoding
         data = self._stream.take(encoding.dtype.itemsize * encoding.components)
         return self._decode(data, encoding.dtype).reshape(())
 
-    def _decode(self, data: bytes, stored: np.dtype[Any]) -> Array:
+    def _decode(self, data: bytes, stored: DType) -> Array:
         encoding = self._encoding
         values = np.frombuffer(data, np.uint8 if stored.kind == "b" else stored)
         with np.errstate(invalid="ignore"):
             return values[encoding.channel :: encoding.components].astype(encoding.dtype)
 
     def _values(self, active: Array) -> Array:
-        """A node's values. Inactive ones are left out if they take at most two values.
+        """Read a node's values. The file omits inactive ones if they take at most two values.
 
-        The first byte says which: 0 the background, 1 its negative, 2 one that follows; with a mask
-        that selects the second, 3 minus and plus the background, 4 one that follows and the
-        background, 5 two that follow.
+        The first byte says what the inactive values are:
+
+        - 0: the background. 1: minus the background. 2: a value that follows.
+        - 3: minus and plus the background. 4: a value that follows, and the background. 5: two
+          values that follow. In these three cases, a mask selects the second value.
+        - 6: they are stored with the active values.
         """
         kind = self._stream.take(1)[0]
         if kind > ALL_VALUES:
@@ -171,6 +185,7 @@ class Tree:
         return values
 
     def _block(self, count: int) -> Array:
+        """Read ``count`` values, which may be compressed."""
         encoding = self._encoding
         stored = np.dtype("<f2") if encoding.half else encoding.dtype
         size = count * encoding.components * stored.itemsize

@@ -1,7 +1,7 @@
-"""Writing a field as an OpenVDB float grid.
+"""Writes a field as an OpenVDB float grid.
 
-Every voxel is active and in a leaf, from the index 0. So any reader finds the cell's full size,
-whether or not its borders are void, and one that ignores tiles gets every value.
+Every voxel is active and stored in a leaf, starting at index 0. Any reader therefore finds the
+cell's full size even if its borders are void, and a reader that ignores tiles gets every value.
 """
 
 from __future__ import annotations
@@ -26,27 +26,19 @@ _FORMAT, _LIBRARY = 224, (10, 0)
 def write(path: Path, volume: Volume) -> None:
     values, name = single_precision(volume.values), volume.name or "density"
     roots = _origins((0, 0, 0), ROOT_SLOT, ROOT_SLOT << 16, values.shape)
-    grid = b"".join(
-        [
-            struct.pack("<I", ZIP | ACTIVE_MASK),
-            _metadata(volume, name),
-            _transform(volume.voxel_size or (1.0, 1.0, 1.0)),
-            struct.pack("<IfII", 1, background_of(volume), 0, len(roots)),
-            *(struct.pack("<3i", *root) + _topology(root, 0, values.shape) for root in roots),
-        ]
-    )
-    # The identifier follows from the contents, so that one field always gives the same file.
+    grid = struct.pack("<I", ZIP | ACTIVE_MASK) + _metadata(volume, name)
+    grid += _transform(volume.voxel_size or (1.0, 1.0, 1.0))
+    grid += struct.pack("<IfII", 1, background_of(volume), 0, len(roots))
+    for root in roots:
+        grid += struct.pack("<3i", *root) + _topology(root, 0, values.shape)
+    # The UUID is a hash of the contents, so that the same field always gives the same file.
     digest = hashlib.sha256(grid)
     digest.update(values.data)
-    head = b"".join(
-        [
-            MAGIC + struct.pack("<3I?", _FORMAT, *_LIBRARY, True),
-            str(uuid.UUID(bytes=digest.digest()[:16], version=4)).encode(),
-            _entries({"creator": ("string", b"torch_homo")}),
-            struct.pack("<I", 1) + pack_text(name) + pack_text("Tree_float_5_4_3") + pack_text(""),
-        ]
-    )
-    start = len(head) + 24
+    head = MAGIC + struct.pack("<3I?", _FORMAT, *_LIBRARY, True)
+    head += str(uuid.UUID(bytes=digest.digest()[:16], version=4)).encode()
+    head += _entries({"creator": ("string", b"torch_homo")})
+    head += struct.pack("<I", 1) + pack_text(name) + pack_text("Tree_float_5_4_3") + pack_text("")
+    start = len(head) + 24  # after three file offsets, which are filled in last
     with replacing(path) as aside, aside.open("wb") as file:
         file.write(head + bytes(24) + grid)
         for root in roots:
@@ -58,7 +50,7 @@ def write(path: Path, volume: Volume) -> None:
 
 
 def single_precision(values: Array) -> Array:
-    """The values as a float grid holds them. Fractions are rounded, but labels must be kept."""
+    """The values in float32. Raises if that would change an integer label, or overflow."""
     with np.errstate(over="ignore"):
         single = np.ascontiguousarray(values, "<f4")
     if values.dtype.kind in "iu" and values.itemsize > 2:
@@ -71,32 +63,33 @@ def single_precision(values: Array) -> Array:
 
 
 def background_of(volume: Volume) -> float:
-    """The value outside the cell: void."""
+    """The value outside the cell, which stands for void."""
     return float(np.abs(volume.values).max()) if volume.level_set else 0.0
 
 
 def _entries(entries: dict[str, tuple[str, bytes]]) -> bytes:
-    return struct.pack("<I", len(entries)) + b"".join(
-        pack_text(name) + pack_text(kind) + pack_text(data)
-        for name, (kind, data) in entries.items()
-    )
+    """A block of metadata, from the type and the bytes of each entry."""
+    texts = (pack_text(text) for name, entry in entries.items() for text in (name, *entry))
+    return struct.pack("<I", len(entries)) + b"".join(texts)
 
 
 def _metadata(volume: Volume, name: str) -> bytes:
-    return _entries(
-        {
-            "class": ("string", b"level set" if volume.level_set else b"fog volume"),
-            "file_bbox_max": ("vec3i", struct.pack("<3i", *(n - 1 for n in volume.values.shape))),
-            "file_bbox_min": ("vec3i", bytes(12)),
-            "file_compression": ("string", b"zip + active values"),
-            "file_voxel_count": ("int64", struct.pack("<q", volume.values.size)),
-            "name": ("string", name.encode()),
-        }
-    )
+    entries = {
+        "class": ("string", b"level set" if volume.level_set else b"fog volume"),
+        "file_bbox_max": ("vec3i", struct.pack("<3i", *(n - 1 for n in volume.values.shape))),
+        "file_bbox_min": ("vec3i", bytes(12)),
+        "file_compression": ("string", b"zip + active values"),
+        "file_voxel_count": ("int64", struct.pack("<q", volume.values.size)),
+        "name": ("string", name.encode()),
+    }
+    return _entries(entries)
 
 
 def _transform(voxel_size: Sequence[float]) -> bytes:
-    """An index is a voxel's centre, so half a voxel's shift puts the cell's corner at 0."""
+    """The index-to-world map. Indices are voxel centres, so it shifts by half a voxel.
+
+    That puts the cell's corner at the origin.
+    """
     h = np.array(voxel_size, "<f8")
     kind = "UniformScaleTranslateMap" if len(set(voxel_size)) == 1 else "ScaleTranslateMap"
     return pack_text(kind) + np.array([h / 2, h, h, 1 / h, 1 / h**2, 0.5 / h], "<f8").tobytes()
@@ -105,13 +98,16 @@ def _transform(voxel_size: Sequence[float]) -> bytes:
 def _origins(
     origin: Sequence[int], step: int, edge: int, shape: Sequence[int]
 ) -> list[tuple[int, ...]]:
-    """The first voxels of a node's children that the field reaches, in the file's order."""
+    """The origins of a node's children that overlap the field, in the file's order.
+
+    The node is ``edge`` voxels long, and each child ``step``.
+    """
     spans = (range(at, min(at + edge, n), step) for at, n in zip(origin, shape, strict=True))
     return list(itertools.product(*spans))
 
 
-def _reached(origin: Sequence[int], slots: int, edge: int, shape: Sequence[int]) -> Array:
-    """Which of a node's slots, or of a leaf's voxels, the field reaches."""
+def _overlap_mask(origin: Sequence[int], slots: int, edge: int, shape: Sequence[int]) -> Array:
+    """Which of a node's slots, or of a leaf's voxels, overlap the field."""
     x, y, z = (-((at - n) // edge) for at, n in zip(origin, shape, strict=True))
     mask = np.zeros((slots,) * 3, bool)
     mask[:x, :y, :z] = True
@@ -123,20 +119,15 @@ def _topology(origin: Sequence[int], level: int, shape: Sequence[int]) -> bytes:
         return _leaf_mask(origin, shape)
     slots, edge = LEVELS[level]
     children = _origins(origin, edge, slots * edge, shape)
-    return b"".join(
-        [
-            pack_mask(_reached(origin, slots, edge, shape)),
-            bytes(slots**3 // 8),  # no active tile
-            _block(b""),
-            *(_topology(child, level + 1, shape) for child in children),
-        ]
-    )
+    # The mask of the children, then an empty mask of active tiles and their empty block of values.
+    node = pack_mask(_overlap_mask(origin, slots, edge, shape)) + bytes(slots**3 // 8) + _block(b"")
+    return node + b"".join(_topology(child, level + 1, shape) for child in children)
 
 
 def _leaf_mask(origin: Sequence[int], shape: Sequence[int]) -> bytes:
     if all(at + LEAF <= n for at, n in zip(origin, shape, strict=True)):
         return b"\xff" * LEAF**2
-    return pack_mask(_reached(origin, LEAF, 1, shape))
+    return pack_mask(_overlap_mask(origin, LEAF, 1, shape))
 
 
 def _leaves(values: Array, node: Sequence[int]) -> Iterator[bytes]:
@@ -146,7 +137,7 @@ def _leaves(values: Array, node: Sequence[int]) -> Iterator[bytes]:
 
 
 def _block(data: bytes) -> bytes:
-    """A node's active values. The first byte says that all others are the background."""
+    """A node's active values. The leading 0 says that all inactive values are the background."""
     packed = zlib.compress(data, 1)
     if len(packed) < len(data):
         return struct.pack("<Bq", 0, len(packed)) + packed
