@@ -15,6 +15,7 @@ from .design.objectives import (
 from .design.optimize import Design, optimize
 from .design.optimizers.mma import MMA
 from .design.optimizers.oc import OC
+from .design.options import Checkpoint, PaperRecipe, RecipeWarning, StagedRecipe
 from .design.parametrizations.networks import CoordinateNetwork, roughness
 from .design.parametrizations.starts import initial_density
 from .design.result import DesignWarning
@@ -59,6 +60,7 @@ __all__ = [
     "TPMS",
     "Anisotropic",
     "BuildError",
+    "Checkpoint",
     "ConductivityHomogenizer",
     "Connectivity",
     "ConvergenceError",
@@ -71,10 +73,13 @@ __all__ = [
     "LocalFields",
     "Moduli",
     "Orthotropic",
+    "PaperRecipe",
+    "RecipeWarning",
     "Report",
     "SlowPathWarning",
     "Snapshot",
     "Solver",
+    "StagedRecipe",
     "StrutLattice",
     "Sweep",
     "SweepRun",

@@ -1,4 +1,4 @@
-"""Runs that are stopped, and go on."""
+"""Runs that are stopped and then resumed from their checkpoints."""
 
 import errno
 import os
@@ -33,7 +33,7 @@ def check_equal(resumed, whole):
         assert torch.equal(getattr(resumed, name), getattr(whole, name))
 
 
-@pytest.mark.filterwarnings("ignore::torch_homo.DesignWarning")  # short runs miss the volume
+@pytest.mark.filterwarnings("ignore::torch_homo.DesignWarning")  # short runs exceed the volume
 @pytest.mark.parametrize(
     "options",
     [PAPER, STAGED, {**STAGED, "min_feature": 3, "constraints": lambda C: C[0, 1] - 1}],

@@ -65,8 +65,8 @@ def check_oc(ranks, symmetry, shape):
         )
         optimizer = th.OC([rho.requires_grad_()], 0.4, symmetry)
         for step in range(2):
-            slopes = 0.2 - noise(*shape, seed=step)
-            rho.grad = slopes if group is None else sharded(slopes, ranks)
+            gradient = 0.2 - noise(*shape, seed=step)
+            rho.grad = gradient if group is None else sharded(gradient, ranks)
             optimizer.step()
         results.append(rho.detach())
     assert results[1].to_local().numel() < results[0].numel()
@@ -139,7 +139,7 @@ def check_same(found, expected):
 
 
 def quietly(ranks, *arguments):
-    # Such short runs may miss the volume.
+    # Such short runs may not reach the volume.
     with warnings.catch_warnings(action="ignore", category=th.DesignWarning):
         return design(ranks, *arguments)
 

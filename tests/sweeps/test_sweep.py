@@ -1,4 +1,4 @@
-"""Sweeps in one process: their results, stopping and going on, and what they refuse."""
+"""Sweeps in one process: their results, stopping and resuming, and what they refuse."""
 
 import json
 
@@ -111,7 +111,7 @@ def test_conduction_is_stored_and_ranked_beside_stiffness(tmp_path):
     assert float(last[3]) == pytest.approx(float(heat["k11"]), 1e-4)
 
 
-def test_a_function_of_the_conductivity_is_judged_on_it(tmp_path):
+def test_a_function_of_the_conductivity_is_evaluated_on_it(tmp_path):
     for _ in range(2):
         found = sweep(tmp_path, {"x": lambda k, _: -k[0, 0]}, 0.5, physics="conduction", **TINY)
         assert found.runs[0].value == -found.runs[0].conductivity[0, 0]

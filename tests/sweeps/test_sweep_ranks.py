@@ -94,7 +94,8 @@ def with_mistakes(ranks, folder):
             sweep(where, **TINY | arguments)
 
     refused("solid fraction", folder, volumes=[0.3, 7][ranks.rank])
-    refused("rank 1 was asked for another sweep", folder, seeds=1 + ranks.rank)
+    refused("same runs, but rank 0 .* rank 1 has .*seed1", folder, seeds=1 + ranks.rank)
+    refused("same move, but rank 0 has 0.1 and rank 1", folder, move=[0.1, 0.2][ranks.rank])
     refused("other settings: resolution", folder, resolution=10)
     assert len(sweep(folder, **TINY).runs) == 1  # more ranks than runs
     assert len(sweep(folder / f"own{ranks.rank}", ranks=ALONE, **TINY).runs) == 1

@@ -1,21 +1,24 @@
-"""The state of one design on its way, and what a step reports."""
+"""What :func:`optimize` reports about each design step."""
 
 from __future__ import annotations
 
-import dataclasses
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 from torch import Tensor
-
-from ._driver.evaluation import Verdict
 
 
 @dataclass(frozen=True)
 class Step:
-    """One design step, before its update."""
+    """One entry of ``Design.steps``. It describes the design before that step's update.
+
+    Attributes:
+        objective: the value of the objective. In the binary stage, that of the best design so far.
+        volume: the solid fraction.
+        cg_steps: the conjugate-gradient iterations of the step's solves.
+        seconds: the wall-clock time of the step.
+        stage: the name of the recipe's stage.
+    """
 
     objective: float
     volume: float
@@ -25,48 +28,17 @@ class Step:
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
-    """One start, and what has become of it."""
-
-    origin: str
-    #: The design variables, one an orbit.
-    values: Tensor
-    #: What one step leaves for the next.
-    memory: dict[str, Tensor] = dataclasses.field(default_factory=dict)
-    steps: tuple[Step, ...] = ()
-    #: By how much it breaks the constraints, then its objective: the less, the better.
-    merit: tuple[float, float] = (math.inf, math.inf)
-
-    @property
-    def history(self) -> list[float]:
-        return [step.objective for step in self.steps]
-
-
-class Outcome(NamedTuple):
-    """What a step did. ``density`` and ``slopes`` have one value an orbit."""
-
-    run: Run
-    converged: bool
-    verdict: Verdict
-    versions: list[Tensor]
-    density: Callable[[], Tensor]
-    slopes: Tensor
-    volume: float
-    cg_steps: int
-
-
-@dataclass(frozen=True, eq=False)
 class Snapshot:
     """What :func:`optimize` passes to its ``callback`` after each step.
 
     Attributes:
-        step: counts the steps of all starts, from 0.
+        step: the number of the step, counted from 0 over all starts together.
         stage: the name of the recipe's stage.
-        objective: the objective of the design that was solved.
-        C: its stiffness, if that was solved.
-        conductivity: its conductivity, if that was.
-        density: a function that gives its density ``[x, y, z]``, on the stage's grid.
-        sensitivity: a function that gives the objective's gradient on that grid.
+        objective: the objective of the design that this step solved.
+        C: the stiffness of that design, if the physics includes elasticity.
+        conductivity: the conductivity of that design, if the physics includes conduction.
+        density: a function that returns the design's density ``[x, y, z]``, on the stage's grid.
+        sensitivity: a function that returns the objective's gradient on that grid.
     """
 
     step: int
@@ -74,5 +46,5 @@ class Snapshot:
     objective: float
     C: Tensor | None
     conductivity: Tensor | None
-    density: Callable[[], Tensor] = dataclasses.field(repr=False)
-    sensitivity: Callable[[], Tensor] = dataclasses.field(repr=False)
+    density: Callable[[], Tensor] = field(repr=False)
+    sensitivity: Callable[[], Tensor] = field(repr=False)

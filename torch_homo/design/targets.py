@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
 
 import torch
 from torch import Tensor
@@ -10,21 +10,24 @@ from torch import Tensor
 from .._core import arguments
 from .._core.arguments import Field
 from .._solver.symmetry import orbits
+from ..physics._response import Response
 from ..properties import bulk_modulus, convert_stiffness
 
-#: A design within this share of its target's norm has met it.
-ALLOWED_MISS = 0.02
-#: What a grey design's entries may miss it by, in the same unit.
-_BAND = 0.002
-#: The most that an entry of ``isotropy_error`` may be. For a cubic cell, Zener's ratio is then
-#: within 2% of 1.
-_ALLOWED_ANISOTROPY = 0.0075
+#: A design meets its target if it differs from it by at most this fraction of the target's norm.
+TARGET_TOLERANCE = 0.02
+#: The tolerance on each entry during the density steps, also as a fraction of the target's norm.
+_ENTRY_TOLERANCE = 0.002
+#: The bound on each entry of ``isotropy_error``. For a cubic cell, Zener's ratio is then within
+#: 2% of 1.
+_ANISOTROPY_TOLERANCE = 0.0075
+#: With three mirror planes, each quantity is diagonal except for a leading block of this size.
+_COUPLED_BLOCK = {"stiffness": 3, "conductivity": 0}
 
 
 def target_error(matrix: Field, target: Field) -> Tensor:
     """``|matrix - target| ** 2 / |target| ** 2``, for a stiffness or a conductivity.
 
-    The norm is that of the tensor, which does not depend on the axes.
+    The norm is that of the tensor, so it does not depend on the choice of axes.
     """
     found = _orthonormal(matrix)
     wanted = _orthonormal(target).to(found)
@@ -35,9 +38,10 @@ def target_error(matrix: Field, target: Field) -> Tensor:
 
 
 def isotropy_error(matrix: Field) -> Tensor:
-    """A stiffness in Mandel's form, or a conductivity, less the nearest isotropic one.
+    """The difference between a stiffness or a conductivity and the nearest isotropic one.
 
-    It is divided by twice the latter's shear modulus, or by its conductivity.
+    For a stiffness the result is in Mandel's form, and is divided by twice the isotropic shear
+    modulus. For a conductivity it is divided by the isotropic conductivity.
     """
     given = _orthonormal(matrix)
     trace = given.diagonal(0, -2, -1).sum(-1)[..., None, None]
@@ -51,61 +55,74 @@ def isotropy_error(matrix: Field) -> Tensor:
 
 
 def _orthonormal(matrix: Field) -> Tensor:
+    """A user's matrix in an orthonormal basis: a stiffness in Mandel's form, or a conductivity."""
     given = arguments.as_tensor(matrix)
     if given.shape[-2:] != (3, 3):
         return convert_stiffness(given, "mandel")
     return given if given.is_floating_point() else given.float()
 
 
-def isotropy_constraint(matrix: Tensor, symmetry: str | None) -> Tensor:
-    """Values that are at most 0 where a matrix with this symmetry is isotropic."""
-    return _within(isotropy_error(matrix), symmetry, _ALLOWED_ANISOTROPY)
+def isotropy_constraint(response: Response, quantity: str, symmetry: str | None) -> Tensor:
+    """Values that are all at most 0 if this quantity of a symmetric cell is nearly isotropic."""
+    error = isotropy_error(getattr(response, quantity))
+    return _two_sided(error, quantity, symmetry) - _ANISOTROPY_TOLERANCE
 
 
-def target_constraint(target: Tensor, symmetry: str | None) -> Callable[[Tensor], Tensor]:
-    """A function that is at most 0 where each entry of a matrix is close to the target's."""
-    norm = _orthonormal(target).norm().item()
-    return lambda matrix: _within(_orthonormal(matrix - target.to(matrix)) / norm, symmetry, _BAND)
-
-
-def _within(error: Tensor, symmetry: str | None, limit: float) -> Tensor:
-    """Bounds from both sides on the entries that the symmetry leaves independent."""
-    size = len(error)
-    pairs = [(i, j) for i in range(size) for j in range(i, size)]
+def _two_sided(error: Tensor, quantity: str, symmetry: str | None) -> Tensor:
+    """Plus and minus each entry of ``error`` that the symmetry leaves independent."""
+    pairs = list(itertools.combinations_with_replacement(range(len(error)), 2))
     if symmetry is not None:
-        pairs = [(i, j) for i, j in pairs if i == j or (j < 3 and size == 6)]
+        pairs = [(i, j) for i, j in pairs if i == j or j < _COUPLED_BLOCK[quantity]]
     if orbits.is_cubic(symmetry):
         pairs = [pair for pair in pairs if pair in ((0, 0), (0, 1), (3, 3))]
     entries = torch.stack([error[pair] for pair in pairs])
-    return torch.cat([entries, -entries]) - limit
+    return torch.cat([entries, -entries])
 
 
-def checked_target(target: Field, symmetry: str | None) -> Tensor:
-    """``target`` as a float64 matrix on the host, if a cell of this symmetry could have it."""
-    matrix = arguments.as_tensor(target).detach().cpu().double()
-    if matrix.shape not in ((6, 6), (3, 3)) or not matrix.isfinite().all() or not matrix.any():
-        raise ValueError(
-            "target must be a 6 x 6 stiffness or a 3 x 3 conductivity, finite and not zero; "
-            f"its shape is {tuple(matrix.shape)}"
-        )
-    slack = 1e-3 * matrix.abs().max()
-    if (matrix - matrix.T).abs().max() > slack or torch.linalg.eigvalsh(matrix)[0] < -slack:
-        raise ValueError("target must be symmetric, with no negative eigenvalue")
-    if _asymmetry(matrix, symmetry) > ALLOWED_MISS**2:
-        weaker = "reflect3" if _asymmetry(matrix, "reflect3") < 1e-6 else None
-        raise ValueError(
-            f"no cell with the symmetry {symmetry!r} has the target; use symmetry={weaker!r}"
-        )
-    return matrix
+class Target:
+    """The ``target`` argument of :func:`optimize`. Raises if no cell of the symmetry can have it.
 
+    Attributes:
+        matrix: the target in float64, on the host.
+        quantity: the field of a ``Response`` that is to match it.
+        physics: the physics that solves for this quantity.
+    """
 
-def _asymmetry(matrix: Tensor, symmetry: str | None) -> Tensor:
-    """The matrix's error from the nearest one with the symmetry."""
-    nearest = matrix if symmetry is None else matrix.diag().diag()
-    if symmetry is not None and len(matrix) == 6:
-        nearest[:3, :3] = matrix[:3, :3]
-    if orbits.is_cubic(symmetry):
-        turn = [1, 2, 0, 4, 5, 3][: len(matrix)]
-        once = nearest[turn][:, turn]
-        nearest = (nearest + once + once[turn][:, turn]) / 3
-    return target_error(nearest, matrix)
+    def __init__(self, target: Field, symmetry: str | None) -> None:
+        self.matrix = matrix = arguments.as_tensor(target).detach().cpu().double()
+        kinds = {(6, 6): ("stiffness", "elasticity"), (3, 3): ("conductivity", "conduction")}
+        if matrix.shape not in kinds or not matrix.isfinite().all() or not matrix.any():
+            raise ValueError(
+                "target must be a 6 x 6 stiffness or a 3 x 3 conductivity, finite and not zero; "
+                f"its shape is {tuple(matrix.shape)}"
+            )
+        self.quantity, self.physics = kinds[matrix.shape]
+        self._symmetry, self._norm = symmetry, _orthonormal(matrix).norm().item()
+        slack = 1e-3 * matrix.abs().max()
+        if (matrix - matrix.T).abs().max() > slack or torch.linalg.eigvalsh(matrix)[0] < -slack:
+            raise ValueError("target must be symmetric, with no negative eigenvalue")
+        if symmetry is not None and self._asymmetry(symmetry) > TARGET_TOLERANCE**2:
+            weaker = "reflect3" if self._asymmetry("reflect3") < 1e-6 else None
+            raise ValueError(
+                f"no cell with the symmetry {symmetry!r} has the target; use symmetry={weaker!r}"
+            )
+
+    def objective(self, response: Response, step: int) -> Tensor:
+        """The squared relative distance from the target."""
+        return target_error(getattr(response, self.quantity), self.matrix)
+
+    def constraint(self, response: Response, step: int) -> Tensor:
+        """Values that are all at most 0 if each entry is close to that of the target."""
+        found = getattr(response, self.quantity)
+        error = _orthonormal(found - self.matrix.to(found)) / self._norm
+        return _two_sided(error, self.quantity, self._symmetry) - _ENTRY_TOLERANCE
+
+    def _asymmetry(self, symmetry: str) -> Tensor:
+        """The ``target_error`` of the nearest matrix that has the symmetry."""
+        nearest, block = self.matrix.diag().diag(), _COUPLED_BLOCK[self.quantity]
+        nearest[:block, :block] = self.matrix[:block, :block]
+        if orbits.is_cubic(symmetry):
+            cycle = [1, 2, 0, 4, 5, 3][: len(nearest)]  # x to y, y to z and z to x
+            once = nearest[cycle][:, cycle]
+            nearest = (nearest + once + once[cycle][:, cycle]) / 3
+        return target_error(nearest, self.matrix)

@@ -1,4 +1,4 @@
-"""Many design runs in one folder, spread over ranks."""
+"""Many design runs in one folder, shared among ranks."""
 
 from .runs import SweepRun
 from .sweeping import sweep

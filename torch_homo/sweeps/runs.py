@@ -1,19 +1,14 @@
 """One run of a sweep, and its file.
 
-The file is an ``.npz`` without pickles: ``format_version`` and a JSON text ``run``, and unless the
-run failed, the arrays ``C``, ``density`` and ``solid``, ``conductivity`` if it was solved for,
-and a JSON text ``design``.
+The file is an ``.npz`` without pickles. It has ``format_version`` and the JSON text ``run``. Unless
+the run failed, it also has the JSON text ``design`` and the arrays ``C``, ``density``, ``solid``
+and, if that was solved for, ``conductivity``.
 """
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
 import json
-import zipfile
-import zlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,8 +17,8 @@ import torch
 from torch import Tensor
 
 from .._core.atomic import replacing
+from ..design._driver import archive
 from ..design.result import Design
-from ..design.runs import Step
 
 FORMAT_VERSION = 1
 
@@ -31,7 +26,7 @@ _MATRICES = ("C", "conductivity")
 
 
 class Job(NamedTuple):
-    """What tells the runs of a sweep apart."""
+    """The objective, volume and seed that identify a run within its sweep."""
 
     objective: str
     volume: float
@@ -47,23 +42,23 @@ class SweepRun:
     """A run of :func:`sweep` that has finished or failed.
 
     Attributes:
-        objective: the objective's name.
-        volume: the volume that was asked for.
-        seed: the seed.
-        path: the run's file, whose binary design :func:`load` reads.
+        objective: the name of the objective.
+        volume: the requested volume.
+        seed: the seed of the random starts.
+        path: the run's file. :func:`load` reads the binary design from it.
         status: ``"feasible"``, ``"infeasible"`` (see ``Design.feasible``) or ``"failed"``.
-        rank: the rank that ended the run.
-        seconds: how long it took, since it was last resumed.
-        notes: the design's notes, or the error.
-        traceback: where that error was raised.
-        value: the objective of the binary design. The less, the better.
-        constraints: the entries of its constraints.
-        C: its stiffness, on the CPU.
-        conductivity: its conductivity there, if the physics has conduction.
-        solid_fraction: its volume.
-        steps: the steps from the winning start to it.
+        rank: the rank that completed the run.
+        seconds: the run's wall-clock time since it was last resumed.
+        notes: the notes of the design, or the error if the run failed.
+        traceback: the traceback of that error.
+        value: the objective of the binary design. Lower is better.
+        constraints: the values of all constraint entries at the binary design.
+        C: the stiffness of the binary design, on the CPU.
+        conductivity: its conductivity, on the CPU, if the physics includes conduction.
+        solid_fraction: its volume fraction.
+        steps: the number of steps from the best start to the binary design.
         converged: as in :class:`Design`.
-        origin: the start that won.
+        origin: the name of the best start.
     """
 
     objective: str
@@ -74,11 +69,11 @@ class SweepRun:
     rank: int
     seconds: float
     notes: tuple[str, ...]
-    traceback: str | None = dataclasses.field(default=None, repr=False)
+    traceback: str | None = field(default=None, repr=False)
     value: float | None = None
     constraints: tuple[float, ...] = ()
-    C: Tensor | None = dataclasses.field(default=None, repr=False)
-    conductivity: Tensor | None = dataclasses.field(default=None, repr=False)
+    C: Tensor | None = field(default=None, repr=False)
+    conductivity: Tensor | None = field(default=None, repr=False)
     solid_fraction: float | None = None
     steps: int | None = None
     converged: bool | None = None
@@ -93,8 +88,8 @@ class SweepRun:
         if self.C is None:
             raise ValueError(f"the run {self.job.name} has no design; it failed: {self.notes[0]}")
         with _opened(self.path) as arrays:
-            more = json.loads(str(arrays["design"]))
-            steps = [Step(**step) for step in more["steps"]]
+            stored = json.loads(str(arrays["design"]))
+            steps = archive.steps_of(stored["steps"])
             return Design(
                 density=torch.from_numpy(arrays["density"]),
                 solid=torch.from_numpy(arrays["solid"]),
@@ -104,17 +99,17 @@ class SweepRun:
                 notes=self.notes,
                 feasible=self.status == "feasible",
                 origin=str(self.origin),
-                settings=more["settings"],
+                settings=stored["settings"],
                 **_matrices(arrays),
             )
 
 
 def save(run: SweepRun, design: Design | None) -> None:
-    """Write the run's file, whole or not at all."""
+    """Write the run's file atomically. Its JSON keys are the public fields of ``SweepRun``."""
     about = {name: value for name, value in vars(run).items() if name not in ("path", *_MATRICES)}
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "run": json.dumps(about)}
     if design is not None:
-        steps = [dataclasses.asdict(step) for step in design.steps]
+        steps = archive.stored_steps(design.steps)
         arrays["design"] = json.dumps({"steps": steps, "settings": design.settings})
         for name in (*_MATRICES, "density", "solid"):
             if (values := getattr(design, name)) is not None:
@@ -124,7 +119,7 @@ def save(run: SweepRun, design: Design | None) -> None:
 
 
 def load(path: Path) -> SweepRun:
-    """The run in a file, without its fields."""
+    """The run in a file. The voxel fields are read only by :meth:`SweepRun.design`."""
     with _opened(path) as arrays:
         about = json.loads(str(arrays["run"]))
         about |= {name: tuple(about[name]) for name in ("notes", "constraints")}
@@ -138,23 +133,6 @@ def _matrices(arrays: Any) -> dict[str, Any]:
     return {name: torch.from_numpy(arrays[name]) for name in _MATRICES if name in arrays}
 
 
-@contextlib.contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    try:
-        with open(path, "rb") as file, np.lib.npyio.NpzFile(file) as arrays:
-            if (version := int(arrays["format_version"])) <= FORMAT_VERSION:
-                yield arrays
-                return
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"{path} is not a run of a sweep, or is damaged ({error}); "
-            "delete it, and the sweep repeats that run"
-        ) from error
-    raise ValueError(too_new(path, version))
-
-
-def too_new(path: Path, version: int) -> str:
-    return (
-        f"{path} has the sweep format {version}, and this torch_homo reads up to "
-        f"{FORMAT_VERSION}; upgrade it"
-    )
+def _opened(path: Path) -> Any:
+    remedy = "delete it, and the sweep repeats that run"
+    return archive.opened(path, "a run of a sweep", FORMAT_VERSION, remedy)

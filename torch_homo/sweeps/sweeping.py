@@ -1,23 +1,22 @@
-"""The course of a sweep."""
+"""``sweep``: preparing the folder, and sharing the runs among the ranks."""
 
 from __future__ import annotations
 
 import contextlib
-import hashlib
 import math
 import re
-import sys
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from .._core.atomic import PathLike
 from .._distributed.launch import joined, timeout_seconds
 from .._distributed.ranks import Ranks
-from .._distributed.work_queue import Crew, working
-from ..design.optimize import optimize
+from .._distributed.work_queue import working
+from ..design._driver.recipes import warn_of_implied_recipe
+from ..design.optimize import optimize, progress_bar
 from ..design.result import Design, DesignWarning
 from ..design.runs import Snapshot
 from ._folder import SETTINGS, Folder
@@ -38,7 +37,7 @@ def sweep(
 ) -> Sweep:
     """Run :func:`optimize` for every objective, volume and seed, and write ``table.csv``.
 
-    Runs that have finished in ``folder`` are not repeated, those that were under way go on from
+    Runs that have finished in ``folder`` are not repeated, those that were interrupted resume from
     their checkpoints, and those that failed are tried again. Under ``torchrun``, all ranks make the
     same call and get the same result; each run is done by one of them.
 
@@ -46,26 +45,30 @@ def sweep(
         folder: where the runs are kept. All ranks must see the same one.
         objectives: names that :func:`optimize` knows, or a dict from names to objectives.
         volumes: solid fractions.
-        seeds: the seeds, or how many, counted from 0.
+        seeds: the seeds, or a number n for the seeds 0 to n - 1.
         progress: show a progress bar on rank 0's standard error.
-        ranks: who shares the work; by default the whole ``torch.distributed`` job, if there is one.
-        arguments: further arguments of :func:`optimize`, the same for all runs. ``start`` may also
-            be a function ``(volume, seed)`` that gives one.
+        ranks: the ranks that share the runs. By default these are all ranks of the
+            ``torch.distributed`` job, if there is one.
+        arguments: further arguments of :func:`optimize`, such as ``recipe=StagedRecipe(...)``. They
+            are the same for all runs, but ``start`` may also be a function of ``(volume, seed)``.
 
     Warns:
         DesignWarning: runs have failed. ``Sweep.failed`` has their errors.
+        RecipeWarning: a keyword has selected the paper's recipe; see :func:`optimize`.
     """
     store = Folder(folder)
     with contextlib.ExitStack() as stack:
         ranks = ranks or stack.enter_context(joined(arguments.get("device", "cpu")))
         with ranks.together():
             plan = Plan(objectives, volumes, seeds, arguments)
-        _check_agreement(plan, ranks)
+            warn_of_implied_recipe(arguments, ranks)
+        ranks.agree(runs=[job.name for job in plan.jobs], **plan.settings)
         left: list[Job] = []
         with working(ranks):
             if ranks.rank == 0:
-                stack.enter_context(store.held())
+                stack.enter_context(store.locked())
                 left = _prepare(plan, store)
+                stack.callback(store.refresh_table)  # also after an interrupt
         _run_all(plan, store, [Job(*job) for job in ranks.all_gather(left)[0]], ranks, progress)
         with working(ranks):
             store.await_files([store.run_file(job) for job in plan.jobs], timeout_seconds())
@@ -79,19 +82,8 @@ def sweep(
     return found
 
 
-def _check_agreement(plan: Plan, ranks: Ranks) -> None:
-    digests = ranks.all_gather(
-        hashlib.sha256(repr((plan.jobs, plan.settings)).encode()).hexdigest()
-    )
-    for rank, digest in enumerate(digests):
-        if digest != digests[0]:
-            raise ValueError(
-                f"rank {rank} was asked for another sweep than rank 0; give all the same arguments"
-            )
-
-
 def _prepare(plan: Plan, store: Folder) -> list[Job]:
-    """The jobs that are left. A folder that is refused stays as it was."""
+    """Check or set up the folder, and return the jobs left. A refused folder is not changed."""
     if (stored := store.stored_settings()) is None:
         plan.try_a_step()
         store.begin(plan.settings)
@@ -102,53 +94,34 @@ def _prepare(plan: Plan, store: Folder) -> list[Job]:
 
 
 def _run_all(plan: Plan, store: Folder, left: Sequence[Job], ranks: Ranks, progress: bool) -> None:
-    with contextlib.ExitStack() as stack:
-        report = None
-        if ranks.rank == 0 and left:
-            report = stack.enter_context(_reporting(store, len(plan.jobs), len(left), progress))
-        with working(ranks):  # no rank starts a run that would be lost
-            store.await_files([store.path / SETTINGS], timeout_seconds())
-        with working(ranks, report) as crew:
-            for job in crew.share(left):
-                store.save(*_run(plan, job, store, crew, ranks.rank))
-
-
-@contextlib.contextmanager
-def _reporting(
-    store: Folder, total: int, left: int, shown: bool
-) -> Iterator[Callable[[int], None]]:
-    """A function of the number of runs done, which keeps the table and the bar up to date."""
-    from tqdm import tqdm
-
-    known = 0
-
-    def refresh() -> None:
-        with contextlib.suppress(OSError, ValueError):  # the last writing reports these
-            store.write_table()
+    """Take jobs from the work queue until none is left. Rank 0 keeps the table up to date."""
+    total, reported = len(plan.jobs), 0
 
     def report(done: int) -> None:
-        nonlocal known
-        if done > known:
-            refresh()
-            bar.update(done - known)
-            known = done
+        nonlocal reported
+        if ranks.rank == 0 and done > reported:
+            store.refresh_table()
+            bar.update(done - reported)
+            reported = done
 
-    pause = 0.1 if sys.stderr is not None and sys.stderr.isatty() else 5.0
-    looks: dict[str, Any] = {"desc": "sweep", "unit": "run", "smoothing": 0, "mininterval": pause}
-    with tqdm(initial=total - left, total=total, disable=not shown, **looks) as bar:
-        try:
-            yield report
-        except BaseException:
-            refresh()
-            raise
-        bar.update(left - known)
+    with working(ranks):  # a rank that does not share the folder must not start a run
+        store.await_files([store.path / SETTINGS], timeout_seconds())
+    shown, earlier = progress and ranks.rank == 0 and bool(left), total - len(left)
+    bar = progress_bar(shown, desc="sweep", unit="run", initial=earlier, total=total, smoothing=0)
+    with bar:
+        with working(ranks, report) as queue:
+            for job in queue.share(left):
+                store.save(*_run(plan, job, store, queue.check, ranks.rank))
+        report(len(left))
 
 
 def _run(
-    plan: Plan, job: Job, store: Folder, crew: Crew, rank: int
+    plan: Plan, job: Job, store: Folder, check_queue: Callable[[], None], rank: int
 ) -> tuple[SweepRun, Design | None]:
+    """Optimize one job. An error does not propagate, but gives a failed run without a design."""
+
     def after_step(snapshot: Snapshot) -> None:
-        crew.check()
+        check_queue()  # stops this rank if another has failed
         if plan.shared["callback"] is not None:
             plan.shared["callback"](snapshot)
 
@@ -159,10 +132,10 @@ def _run(
     began = time.perf_counter()
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DesignWarning)  # the notes say the same
+            warnings.simplefilter("ignore", DesignWarning)  # the run's notes have the same text
             own: dict[str, Any] = {"callback": after_step, "checkpoint": store.checkpoint(job)}
             design = optimize(**plan.arguments(job) | own)
-        value, *constraints = plan.judge(job.objective, design).values
+        value, *constraints = plan.evaluate(job.objective, design).values
     except Exception as error:
         cause = re.sub(r"pass resume=False.*", "delete it, and the run starts over", str(error))
         notes = (f"{type(error).__name__}: {cause}",)

@@ -1,4 +1,4 @@
-"""What a sweep found: its runs, as a table and as a summary."""
+"""The result of a sweep: its runs, their table, and the printed summary."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from .runs import SweepRun
 TABLE = "table.csv"
 
 _OF_THE_RUN = ("objective", "volume", "seed", "status", "value", "solid_fraction")
-_MEASURES: dict[str, Callable[[Tensor], Tensor]] = {
+_PROPERTIES: dict[str, Callable[[Tensor], Tensor]] = {
     "bulk_modulus": properties.bulk_modulus,
     "shear_modulus": properties.shear_modulus,
     "young_modulus": properties.young_modulus,
@@ -30,7 +30,7 @@ _OF_C, _OF_K = (
     {f"{letter}{i + 1}{j + 1}": (i, j) for i in range(size) for j in range(i, size)}
     for letter, size in (("C", 6), ("k", 3))
 )
-_COLUMNS = (*_OF_THE_RUN, *_MEASURES, "conductivity", *_OF_THE_SEARCH, *_OF_C, *_OF_K, "notes")
+_COLUMNS = (*_OF_THE_RUN, *_PROPERTIES, "conductivity", *_OF_THE_SEARCH, *_OF_C, *_OF_K, "notes")
 _HEADINGS = "objective volume runs feasible failed seed best median worst"
 #: The columns of the best run that the summary shows.
 _SHOWN = ("bulk_modulus", "shear_modulus", "poisson_ratio")
@@ -38,12 +38,13 @@ _SHOWN = ("bulk_modulus", "shear_modulus", "poisson_ratio")
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """What :func:`sweep` found. Printing it gives a summary.
+    """The result of :func:`sweep`. Printing it gives a summary.
 
     Attributes:
-        folder: where it is stored.
-        runs: all runs in that folder, earlier calls' too, ordered by objective, volume and seed.
-        failed: those of this call that raised an error.
+        folder: the folder in which the sweep is stored.
+        runs: all runs in that folder, including those of earlier calls, ordered by objective,
+            volume and seed.
+        failed: the runs of this call that raised an error.
     """
 
     folder: Path
@@ -52,7 +53,7 @@ class Sweep:
 
     @property
     def best(self) -> dict[tuple[str, float], SweepRun]:
-        """The feasible run of least value, for each ``(objective, volume)`` that has one."""
+        """The feasible run with the lowest value, for each ``(objective, volume)`` that has one."""
         return {key: ranked[0] for key, runs in self._groups() if (ranked := _ranked(runs))}
 
     def __str__(self) -> str:
@@ -73,6 +74,7 @@ class Sweep:
 
 
 def failures(found: Sweep) -> str:
+    """The message for a sweep in which runs have failed."""
     count, first = len(found.failed), found.failed[0]
     which = "1 run has failed," if count == 1 else f"{count} runs have failed, the first"
     return (
@@ -82,11 +84,13 @@ def failures(found: Sweep) -> str:
 
 
 def _ranked(runs: Sequence[SweepRun]) -> list[SweepRun]:
+    """The feasible runs, best first."""
     feasible = (run for run in runs if run.status == "feasible")
     return sorted(feasible, key=lambda run: (run.value, run.seed))
 
 
 def _summary(runs: Sequence[SweepRun], shown: Sequence[str]) -> list[str]:
+    """The summary's line for the runs of one objective and volume."""
     ranked, failed = _ranked(runs), sum(run.status == "failed" for run in runs)
     counts = [str(each) for each in (*runs[0].job[:2], len(runs), len(ranked), failed)]
     if not ranked:
@@ -101,7 +105,7 @@ def row(run: SweepRun) -> dict[str, Any]:
     """The run's line in the table."""
     cells = {name: getattr(run, name) for name in (*_OF_THE_RUN, *_OF_THE_SEARCH)}
     if run.C is not None:
-        cells |= {name: measure(run.C).item() for name, measure in _MEASURES.items()}
+        cells |= {name: compute(run.C).item() for name, compute in _PROPERTIES.items()}
         cells |= {name: run.C[entry].item() for name, entry in _OF_C.items()}
     if (k := run.conductivity) is not None:
         cells["conductivity"] = k.trace().item() / 3
@@ -110,6 +114,7 @@ def row(run: SweepRun) -> dict[str, Any]:
 
 
 def save(path: Path, rows: Sequence[dict[str, Any]]) -> None:
+    """Write the table as CSV, atomically."""
     with (
         replacing(path) as aside,
         open(aside, "w", encoding="utf-8", errors="backslashreplace", newline="") as file,

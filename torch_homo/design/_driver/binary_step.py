@@ -1,122 +1,107 @@
-"""A step on the binary design: exchange voxels at its surface, and keep the result if better."""
+"""A step on the binary design: exchange voxels at its surface, and keep the result if better.
+
+Between steps, ``Run.memory`` has the best ``solid`` so far, the ``gain`` of each of its orbits, and
+the ``rate``: the fraction of the solid that the next step exchanges.
+"""
 
 from __future__ import annotations
 
-import dataclasses
 import math
 
 import torch
 from torch import Tensor
 
-from .. import filters
+from ...physics._response import Response
 from .._ranking import Ranking
-from ..runs import Outcome, Run
 from . import repair
-from .density_step import MARGIN
-from .domain import Canvas
-from .evaluation import Verdict
-from .recipes import Stage
+from .density_step import CONSTRAINT_MARGIN
+from .domain import DesignDomain
+from .evaluation import Evaluation, entries_of, evaluate, negative_trace
+from .stages import Stage
+from .state import Outcome, Run
 
-#: The share of the solid that is exchanged at first, and its factors after a gain and a loss.
-_FIRST_RATE, _BOLDER, _SHYER = 0.02, 1.2, 0.4
-#: A gap between two pieces is bridged if the grey design had at least this density there.
+#: The initial exchange rate, and its factors after an accepted and after a rejected exchange.
+_INITIAL_RATE, _RATE_INCREASE, _RATE_DECREASE = 0.02, 1.2, 0.4
+#: A gap between two pieces may be filled where the grey design had more than this density.
 _BRIDGE = 0.05
+#: The radii of the linear filters that reach a voxel's 6 and its 18 nearest neighbours.
+_FACE_NEIGHBOURS, _EDGE_NEIGHBOURS = 1.2, 1.5
 
 
-def first_solid(canvas: Canvas, stage: Stage, values: Tensor) -> Tensor:
-    """The binary design that the design variables lead to."""
-    cell = canvas.cell
-    density = canvas.last_density(values, stage)
-    # A sharp projection gives many voxels the same density, but the filtered field ranks them.
-    level = cell.pick(canvas.filtered(cell.spread(values), stage))
+def binarized(domain: DesignDomain, stage: Stage, variables: Tensor) -> Tensor:
+    """The repaired binary design that these design variables lead to."""
+    cell, density = domain.cell, domain.last_density(variables, stage)
+    # A sharp projection gives many voxels the same density, so rank them by the filtered field.
+    level = cell.pick(domain.filtered(cell.spread(variables), stage))
     volume = cell.mean(density).item()
-    voxels = repair.budget(canvas, None if volume > 0.99 * canvas.problem.volume else volume)
-    held, free = repair.regions(canvas, level)
-    wanted, order = voxels - cell.count(held), Ranking(cell, level, free)
-    solid = repair.sound(canvas, held, order, wanted, level, density > _BRIDGE)
-    return repair.densest(canvas, level, voxels) if solid is None else solid
+    voxels = domain.budget(1 if volume > 0.99 * domain.problem.volume else volume)
+    order, count = Ranking(cell, level, domain.free), voxels - cell.count(domain.kept_solid)
+    solid = repair.repaired(domain, domain.kept_solid, order, count, level, density > _BRIDGE)
+    return repair.densest(domain, level, voxels) if solid is None else solid
 
 
-def step(canvas: Canvas, stage: Stage, run: Run, index: int) -> Outcome | None:
-    """Solve the first binary design, or a change to the best so far. None if there is none left."""
-    cell, goal = canvas.cell, canvas.problem.goal
+def step(domain: DesignDomain, stage: Stage, run: Run, index: int) -> Outcome | None:
+    """Solve the first binary design, or an exchange on the best so far. None if none is left."""
+    cell, formulation, model = domain.cell, domain.formulation, domain.models[0]
     if index == 0:
-        rate, trial = _FIRST_RATE, first_solid(canvas, stage, run.values)
+        rate, trial = _INITIAL_RATE, binarized(domain, stage, run.variables)
     else:
         rate, best = run.memory["rate"].item(), run.memory["solid"]
-        while (exchanged := _exchanged(canvas, best, run.memory["gain"], rate)) is None:
-            if (rate := rate * _SHYER) * repair.budget(canvas) < 1:
+        while (exchanged := _exchanged(domain, best, run.memory["gain"], rate)) is None:
+            if (rate := rate * _RATE_DECREASE) * domain.budget() < 1:
                 return None
         trial = exchanged
-    scale = cell.spread(trial.to(run.values.dtype)).requires_grad_()
-    model = canvas.models[0]
-    response = model(scale, tol=None)  # the differences between trials are small
+    scale = cell.spread(trial.to(run.variables.dtype)).requires_grad_()
+    response = model.solve(scale, tol=None)  # solve tightly, because trials differ only slightly
     with cell.ranks.together():
-        verdict = goal.evaluate([response], len(run.steps))
-    merit = (math.inf, math.inf)
-    if not verdict.fault:
-        apart = goal.one_piece and not repair.is_one_piece(repair.pieces(cell, scale.detach() > 0))
-        merit = (float(verdict.excess().sum()) + apart, verdict.objective)
-    slopes = cell.pick(torch.autograd.grad((response * _weights(verdict)).sum(), scale)[0])
+        found = evaluate(formulation, [response], len(run.steps))
+    score = (math.inf, math.inf)
+    if not found.non_finite:
+        in_pieces = formulation.one_piece and not repair.is_one_piece(domain, scale.detach() > 0)
+        score = (float(found.violations().sum()) + in_pieces, found.objective)
+    sensitivity = domain.gradient(_to_decrease(response, found), scale)
 
-    if index == 0 or merit < run.merit:
-        gain = _gain(canvas, trial, slopes)
-        memory = {
-            "solid": trial,
-            "gain": gain,
-            "rate": torch.tensor([rate * _BOLDER], device="cpu"),
-        }
-        run = dataclasses.replace(run, memory=memory, merit=merit)
-    else:
-        memory = {**run.memory, "rate": torch.tensor([rate * _SHYER], device="cpu")}
-        run = dataclasses.replace(run, memory=memory)
-    volume = cell.count(run.memory["solid"]) / math.prod(canvas.shape)
-    return Outcome(
-        run,
-        False,
-        verdict,
-        [response.detach()],
-        lambda: trial.to(slopes.dtype),
-        slopes,
-        volume,
-        model.cg_steps,
-    )
+    if accepted := index == 0 or score < run.score:
+        run.score, run.memory = score, {"solid": trial, "gain": _gain(domain, trial, sensitivity)}
+    rate *= _RATE_INCREASE if accepted else _RATE_DECREASE
+    run.memory["rate"] = torch.tensor([rate], device="cpu")
+    volume = cell.count(run.memory["solid"]) / math.prod(domain.shape)
+    return Outcome(found, lambda: trial.to(sensitivity), sensitivity, volume, model.cg_steps)
 
 
-def _weights(verdict: Verdict) -> Tensor:
-    """The gradient of what to lower: the broken constraints if any, else the objective."""
-    weights = verdict.weights[:, 0]
-    if verdict.fault:  # a cell that falls apart, most likely, so stiffen it
-        return -torch.eye(weights.shape[-1], dtype=weights.dtype, device=weights.device)
-    if not verdict.excess().any():
-        return weights[0]
-    steepness = weights[1:].abs().amax((1, 2), keepdim=True)
-    directions = weights[1:] / steepness.where(steepness > 0, 1)
-    return (torch.from_numpy(verdict.excess(MARGIN)).to(weights)[:, None, None] * directions).sum(0)
+def _to_decrease(response: Response, found: Evaluation) -> Tensor:
+    """What the next exchange should lower: the violated constraints if any, else the objective."""
+    if found.non_finite:  # most likely the cell has fallen apart, so stiffen it
+        return negative_trace(response)
+    gradient, of_constraints = found.gradients[0], found.gradients[1:]
+    if found.violations().any():
+        steepness = of_constraints.abs().amax(1, keepdim=True)
+        weights = torch.from_numpy(found.violations(CONSTRAINT_MARGIN)).to(gradient)[:, None]
+        gradient = (weights * (of_constraints / steepness.where(steepness > 0, 1))).sum(0)
+    return (entries_of([response]) * gradient).sum()
 
 
-def _near(canvas: Canvas, field: Tensor, radius: float) -> Tensor:
-    """A mean over each voxel's six neighbours (radius 1.2), or eighteen (1.5)."""
-    return canvas.mean_around(field, filters.taps_of(radius, "linear"))
+def _gain(domain: DesignDomain, solid: Tensor, sensitivity: Tensor) -> Tensor:
+    """The benefit of each voxel being solid. A void has no strain, so it takes its neighbours'."""
+    own = (-sensitivity).where(solid, 0)
+    total, weight = (domain.local_mean(x, _EDGE_NEIGHBOURS) for x in (own, solid.to(own)))
+    return own.where(solid, total / weight.clamp(min=1e-9))
 
 
-def _gain(canvas: Canvas, solid: Tensor, slopes: Tensor) -> Tensor:
-    """What each voxel is worth. A void has no strain of its own, so it takes its neighbours'."""
-    ones, own = solid.to(slopes.dtype), (-slopes).where(solid, 0)
-    return own.where(solid, _near(canvas, own, 1.5) / _near(canvas, ones, 1.5).clamp(min=1e-9))
+def _exchanged(domain: DesignDomain, solid: Tensor, gain: Tensor, rate: float) -> Tensor | None:
+    """The solid with its least useful surface voxels replaced by the most useful voids beside it.
 
-
-def _exchanged(canvas: Canvas, solid: Tensor, gain: Tensor, rate: float) -> Tensor | None:
-    """The solid with its worst surface voxels traded for the best beside it, if that changes it."""
-    cell, allowed = canvas.cell, repair.budget(canvas)
-    quota, slack = rate * allowed, allowed - cell.count(solid)
-    near, free = _near(canvas, solid.to(gain.dtype), 1.2), repair.regions(canvas, gain)[1]
-    best = Ranking(cell, gain, free & ~solid & (near > 1e-3) & (gain > 0))
-    added = cell.count(best.leading(max(quota, slack * min(rate / _FIRST_RATE, 1))))
-    surface = free & solid & (near < 1 - 1e-3)
+    The result is None if that changes nothing, or cannot be repaired within the volume.
+    """
+    cell, free, allowed = domain.cell, domain.free, domain.budget()
+    quota, unused = rate * allowed, allowed - cell.count(solid)
+    nearby = domain.local_mean(solid.to(gain), _FACE_NEIGHBOURS)
+    candidates = Ranking(cell, gain, free & ~solid & (nearby > 1e-3) & (gain > 0))
+    added = cell.count(candidates.leading(max(quota, unused * min(rate / _INITIAL_RATE, 1))))
+    surface = free & solid & (nearby < 1 - 1e-3)
     harmful = min(cell.count(surface & (gain < 0)), quota)
     base = solid.clone()
-    base[Ranking(cell, -gain, surface).leading(max(added - slack, harmful))] = False
-    wanted = min(added, allowed - cell.count(base))
-    trial = repair.sound(canvas, base, best, wanted, gain, torch.zeros_like(solid))
+    base[Ranking(cell, -gain, surface).leading(max(added - unused, harmful))] = False
+    count = min(added, allowed - cell.count(base))
+    trial = repair.repaired(domain, base, candidates, count, gain, torch.zeros_like(solid))
     return trial if trial is not None and cell.anywhere(trial != solid) else None

@@ -1,184 +1,173 @@
-"""A search's state in a file, from which it goes on as if it had never stopped."""
+"""Saving the state of a search, so that it can continue as if it had never stopped.
+
+This file spells out the keys of format 1. They are independent of the names in the code, and must
+stay as they are: a change needs a new ``FORMAT_VERSION``, and a reader for the old one.
+"""
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
 import json
-import os
 import time
 import warnings
-import zipfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from ...geometry._orbits import Orbits
-from ..runs import Run, Step
-from .archive import Writer, tensor_of
-from .multistart import Search, State
-from .settings import differences
+from ...physics._response import Response
+from ..options import Checkpoint
+from .archive import STORED_STAGES, Writer, opened, steps_of, stored_steps, tensor_of
+from .evaluation import evaluate
+from .multistart import Multistart
+from .problem import differences
+from .state import Run, State
 
 FORMAT_VERSION = 1
 
-#: A checkpoint is due only when this many times the last one's writing has passed.
-_THRIFT = 20
+#: The attributes of ``State`` that are stored as they are, under the same keys.
+_PLAIN_STATE = ("stage", "step", "count", "converged", "last_step", "last_values")
+#: The attributes that are lists of runs.
+_RUNS = ("waiting", "done")
+#: Format 1 stores a response as one block-diagonal matrix. This is where each block lies.
+_BLOCKS = {"stiffness": np.s_[:6, :6], "conductivity": np.s_[-3:, -3:]}
+#: The entries of ``Run.memory`` that are on the host and equal on all ranks. The other entries have
+#: one value for each orbit.
+_REPLICATED = ("multipliers", "rate")
+#: The dimension of a solver's warm start that is the x axis, along which the ranks cut it.
+_X_DIM = 2
+#: The time between two saves is at least this multiple of the time that the last one took.
+_PAUSE_PER_SAVE_TIME = 20
 _START_OVER = "pass resume=False to replace it, or name another checkpoint"
-#: What a run's memory keeps on the host, the same on every rank. The rest has a value an orbit.
-_SMALL = ("multipliers", "rate")
-#: Where x is in a solver's displacements.
-_X = 2
 
 
-class Checkpoint:
-    """Saves a search to ``path`` now and then, and restores it."""
+class CheckpointFile:
+    """Saves a search at intervals, and restores it."""
 
-    def __init__(
-        self, path: str | os.PathLike[str], interval: float, settings: dict[str, Any]
-    ) -> None:
-        self.path, self.interval, self.settings = Path(path), interval, settings
-        self._due, self._failing = time.monotonic() + interval, False
-
-    def save(self, search: Search) -> None:
-        """Replace the file. If that fails, the old one is whole."""
-        began, writer, canvas = time.monotonic(), Writer(search.problem.ranks), search.canvas
-        state = dict(vars(search.state))
-        for name in ("waiting", "done"):
-            state[name] = [_stored(run, writer, canvas.cell) for run in state[name]]
-        state["last_versions"] = [writer.add(each) for each in state["last_versions"]]
-        warm = [None if search.finished else solver.warm_start for solver in canvas.solvers]
-        contents = {"settings": self.settings, "stages": _outline(search), "search": state}
-        contents["warm_starts"] = [
-            None if u is None else writer.add(u, canvas.ranks, _X) for u in warm
+    def __init__(self, options: Checkpoint, search: Multistart) -> None:
+        self.path, self.options, self.search = Path(options.path), options, search
+        self.problem, self.ranks = search.problem, search.problem.ranks
+        self._due, self._failing = time.monotonic() + options.interval, False
+        #: A summary of the stages. If the stored one differs, the stored position means nothing.
+        self._outline = [
+            [STORED_STAGES.get(s.name, s.name), list(s.shape), s.steps, len(s.starts), s.keep]
+            for s in search.stages
         ]
-        writer.write(self.path, FORMAT_VERSION, contents)
-        now = time.monotonic()
-        self._due = now + (self.interval and max(self.interval, _THRIFT * (now - began)))
 
-    def save_if_due(self, search: Search) -> None:
-        """A full disk costs the checkpoint and not the search, so a failure only warns."""
-        due = search.problem.ranks.any(time.monotonic() >= self._due)
-        if not (due or search.finished):
+    def save(self) -> None:
+        """Replace the file. If that fails, the old file is intact."""
+        began, writer, search = time.monotonic(), Writer(self.ranks), self.search
+        state = {key: getattr(search.state, key) for key in _PLAIN_STATE}
+        for key in _RUNS:
+            state[key] = [self._stored_run(run, writer) for run in getattr(search.state, key)]
+        state["last_versions"] = [
+            writer.add(torch.block_diag(*response.solved.values()))
+            for response in search.state.last_realizations
+        ]
+        warm = [None if search.finished else solver.warm_start for solver in search.domain.solvers]
+        warm_starts = [u if u is None else writer.add(u, search.domain.ranks, _X_DIM) for u in warm]
+        contents = {"settings": self.problem.settings, "stages": self._outline, "search": state}
+        writer.write(self.path, FORMAT_VERSION, contents | {"warm_starts": warm_starts})
+        now, interval = time.monotonic(), self.options.interval
+        self._due = now + (interval and max(interval, _PAUSE_PER_SAVE_TIME * (now - began)))
+
+    def save_if_due(self) -> None:
+        """Save if it is time, or the search has ended. A full disk only gives a warning."""
+        if not (self.ranks.any(time.monotonic() >= self._due) or self.search.finished):
             return
         try:
-            self.save(search)
+            self.save()
+            self._failing = False
         except OSError as error:
-            self._due = time.monotonic() + self.interval
             if not self._failing:
                 warnings.warn(
                     f"the checkpoint {self.path} could not be written ({error.strerror or error}); "
                     "the run goes on, and the last good checkpoint stays",
                     stacklevel=4,
                 )
-            self._failing = True
-        else:
-            self._failing = False
+            self._due, self._failing = time.monotonic() + self.options.interval, True
 
-    def restore(self, search: Search) -> bool:
-        """Put the search where the file has it. False if there is no file."""
-        ranks = search.problem.ranks
-        if not ranks.any(self.path.exists()):
+    def resume(self) -> bool:
+        """Restore the search from the file. False if there is none, or it is to be replaced."""
+        if not (self.options.resume and self.ranks.any(self.path.exists())):
             return False
-        with ranks.together():
+        with self.ranks.together():
             with self._opened() as arrays:
                 contents = json.loads(str(arrays["state"]))
-                settings, stages = dict(contents["settings"]), contents["stages"]
-                search.state.stage = int(contents["search"]["stage"])
-            self._check_run(settings, stages == _outline(search))
-        canvas, device = search.canvas, search.problem.device
-        canvas.reserve()
-        with ranks.together():
+                settings, outline = dict(contents["settings"]), contents["stages"]
+                self.search.state.stage = int(contents["search"]["stage"])
+            self._check_settings(settings, outline)
+        domain = self.search.domain  # setting up the stage's grid communicates, so it is done here
+        domain.reserve()
+        with self.ranks.together():
             with self._opened() as arrays:
-                state = contents["search"]
-                for name in ("waiting", "done"):
-                    state[name] = [_run(run, arrays, canvas.cell, device) for run in state[name]]
-                state["last_versions"] = [
-                    tensor_of(arrays, C).to(device) for C in state["last_versions"]
-                ]
-                search.state = State(**state)
+                self.search.state = self._state_of(contents["search"], arrays)
                 warm = [
-                    u and tensor_of(arrays, u, solver.node_slabs.spans[canvas.ranks.rank])
-                    for solver, u in zip(canvas.solvers, contents["warm_starts"], strict=True)
+                    u and tensor_of(arrays, u, solver.node_slabs.spans[domain.ranks.rank])
+                    for solver, u in zip(domain.solvers, contents["warm_starts"], strict=True)
                 ]
-            self._check_functions(search)
-        for solver, u in zip(canvas.solvers, warm, strict=True):
+            self._check_functions()
+        for solver, u in zip(domain.solvers, warm, strict=True):
             solver.warm_start = u
         return True
 
-    @contextlib.contextmanager
-    def _opened(self) -> Iterator[Any]:
-        """The file's arrays. Whatever goes wrong with them is the file's fault."""
-        try:
-            with open(self.path, "rb") as file, np.lib.npyio.NpzFile(file) as arrays:
-                if (version := int(arrays["format_version"])) <= FORMAT_VERSION:
-                    yield arrays
-                    return
-        except (zipfile.BadZipFile, EOFError, LookupError, TypeError, ValueError) as error:
-            raise ValueError(
-                f"{self.path} is not a checkpoint of optimize, or is damaged ({error}); "
-                + _START_OVER
-            ) from error
-        raise ValueError(
-            f"{self.path} has the checkpoint format {version}, and this torch_homo reads up to "
-            f"{FORMAT_VERSION}; upgrade it"
-        )
+    def _opened(self) -> Any:
+        return opened(self.path, "a checkpoint of optimize", FORMAT_VERSION, _START_OVER)
 
-    def _check_run(self, stored: dict[str, Any], same_stages: bool) -> None:
-        if changes := differences(stored, self.settings):
-            listed = ", ".join(f"{name} was {old!r} and is {new!r}" for name, old, new in changes)
+    def _stored_run(self, run: Run, writer: Writer) -> dict[str, Any]:
+        ranks = self.search.domain.ranks
+        memory = {
+            key: writer.add(value) if key in _REPLICATED else writer.add(value, ranks)
+            for key, value in run.memory.items()
+        }
+        return {
+            "origin": run.origin,
+            "values": writer.add(run.variables, ranks),
+            "memory": memory,
+            "steps": stored_steps(run.steps),
+            "merit": run.score,
+        }
+
+    def _run_of(self, stored: dict[str, Any], arrays: Any) -> Run:
+        def own_orbits(entry: dict[str, Any]) -> torch.Tensor:
+            return tensor_of(arrays, entry, self.search.domain.cell.span).to(self.problem.device)
+
+        memory = {
+            key: tensor_of(arrays, entry) if key in _REPLICATED else own_orbits(entry)
+            for key, entry in stored["memory"].items()
+        }
+        variables, steps = own_orbits(stored["values"]), steps_of(stored["steps"])
+        return Run(stored["origin"], variables, memory, steps, tuple(stored["merit"]))
+
+    def _state_of(self, stored: dict[str, Any], arrays: Any) -> State:
+        state = {key: stored[key] for key in _PLAIN_STATE}
+        state |= {key: [self._run_of(run, arrays) for run in stored[key]] for key in _RUNS}
+        matrices = [tensor_of(arrays, x).to(self.problem.device) for x in stored["last_versions"]]
+        blocks = {name: _BLOCKS[name] for name in self.problem.formulation.quantities}
+        responses = [Response(**{name: x[at] for name, at in blocks.items()}) for x in matrices]
+        return State(**state, last_realizations=responses)
+
+    def _check_settings(self, settings: dict[str, Any], outline: list[Any]) -> None:
+        if changes := differences(settings, self.problem.settings):
             raise ValueError(
-                f"{self.path} belongs to a run with other settings: {listed}; "
+                f"{self.path} belongs to a run with other settings: {changes}; "
                 f"repeat those, or {_START_OVER}"
             )
-        if not same_stages:
+        if outline != self._outline:
             raise ValueError(
                 f"{self.path} was written by a version of torch_homo with other stages; "
                 f"resume it with that version, or {_START_OVER}"
             )
 
-    def _check_functions(self, search: Search) -> None:
-        """Functions cannot be stored, but they can be asked their last question again."""
-        state = search.state
-        if not state.last_versions:
+    def _check_functions(self) -> None:
+        """Raise unless the objective and the constraints reproduce their last stored values."""
+        state = self.search.state
+        if not state.last_realizations:
             return
-        now = search.problem.goal.evaluate(state.last_versions, state.last_step)
-        before = state.last_values[: len(now.values)]  # a target's entries may follow
-        slack = 1e-4 * np.nan_to_num(now.scales)
-        if len(before) < len(slack) or not np.allclose(now.values, before, 1e-4, slack, True):
+        now = evaluate(self.problem.formulation, state.last_realizations, state.last_step)
+        # After a density step, the stored values go on with the entries of the target.
+        if not now.reproduces(state.last_values[: len(now.values)]):
             raise ValueError(
                 f"{self.path} belongs to a run with another objective or other constraints; "
                 f"repeat those, or {_START_OVER}"
             )
-
-
-def _outline(search: Search) -> list[Any]:
-    return [[s.name, list(s.shape), s.steps, len(s.starts), s.keep] for s in search.stages]
-
-
-def _stored(run: Run, writer: Writer, cell: Orbits) -> dict[str, Any]:
-    memory = {
-        name: writer.add(value) if name in _SMALL else writer.add(value, cell.ranks)
-        for name, value in run.memory.items()
-    }
-    steps = [dataclasses.asdict(step) for step in run.steps]
-    return {
-        **vars(run),
-        "values": writer.add(run.values, cell.ranks),
-        "memory": memory,
-        "steps": steps,
-    }
-
-
-def _run(stored: dict[str, Any], arrays: Any, cell: Orbits, device: torch.device) -> Run:
-    values = tensor_of(arrays, stored["values"], cell.span).to(device)
-    memory = {
-        name: tensor_of(arrays, entry)
-        if name in _SMALL
-        else tensor_of(arrays, entry, cell.span).to(device)
-        for name, entry in stored["memory"].items()
-    }
-    steps, (broken, objective) = tuple(Step(**step) for step in stored["steps"]), stored["merit"]
-    return Run(stored["origin"], values, memory, steps, (broken, objective))

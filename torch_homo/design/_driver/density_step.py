@@ -1,10 +1,8 @@
-"""A step on grey densities: solve, take the gradients, and update by OC or MMA."""
+"""A step on grey densities: solve, compute the sensitivities, and update by OC or MMA."""
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -12,105 +10,109 @@ from torch import Tensor
 
 from ..objectives import has_converged
 from ..optimizers import _asymptotes, oc
-from ..runs import Outcome, Run
-from .domain import Canvas
-from .evaluation import Verdict
-from .recipes import Stage
+from ..options import PaperRecipe
+from .domain import DesignDomain
+from .evaluation import Evaluation, entries_of, evaluate
+from .stages import Stage
+from .state import Outcome, Run
 
-#: A constraint is aimed at with this share of its scale to spare, for the binary design's sake.
-MARGIN = 0.002
-#: Grey designs that break the constraints by less than this are ranked by their objective alone.
-_FORGIVEN = 0.01
+#: Each constraint is tightened by this fraction of its scale, so that the binary design meets it.
+CONSTRAINT_MARGIN = 0.002
+#: When grey designs are ranked, a violation below this fraction of the scale counts as none.
+_IGNORED_VIOLATION = 0.01
+#: The keys in ``Run.memory``, and so in checkpoints, for the fields of MMA's memory.
+_MMA_KEYS = ("change", "before", "reach", "multipliers")
 
 
-def step(canvas: Canvas, stage: Stage, run: Run, index: int) -> Outcome:
-    """Step ``index`` of the stage. Its last one solves the design and leaves it as it is."""
-    cell, recipe, number = canvas.cell, canvas.recipe, len(run.steps)
-    rho = cell.spread(run.values).detach().requires_grad_()
-    densities = canvas.densities(rho, stage, index)
-    versions = [
-        model(recipe.stiffness(density), canvas.problem.tol)
-        for model, density in zip(canvas.models, densities, strict=True)
+def step(domain: DesignDomain, stage: Stage, run: Run, index: int) -> Outcome:
+    """Take step ``index`` of the stage. The last step solves the design and does not update it."""
+    cell, recipe = domain.cell, domain.recipe
+    rho = cell.spread(run.variables).detach().requires_grad_()
+    densities = domain.densities(rho, stage, index)
+    realizations = [
+        model.solve(domain.stiffness_scale(density), domain.problem.tol)
+        for model, density in zip(domain.models, densities, strict=True)
     ]
-    # The paper's volume is that of the variables, before the filter.
-    counted = densities if recipe.staged else [canvas.hold(rho)]
-    volumes = torch.stack([cell.mean(cell.pick(each.detach())) for each in counted])
+    # The paper's recipe measures the volume on the design variables, before the filter.
+    measured = densities if recipe.staged else [domain.with_passive(rho)]
+    volumes = [cell.mean(cell.pick(each.detach())) for each in measured]
     with cell.ranks.together():
-        verdict = canvas.problem.goal.evaluate(versions, number, volumes)
-    if fault := verdict.fault:
-        raise ValueError(f"{fault} at step {number}; it must be finite")
-    growth = None
-    if canvas.uses_mma or canvas.held is not None:
-        growth = cell.pick(torch.autograd.grad(counted[-1].sum(), rho, retain_graph=True)[0])
-    slopes = _slopes(versions, verdict.weights, rho, canvas)
+        found = evaluate(domain.formulation, realizations, len(run.steps), *volumes)
+    if found.non_finite:
+        raise ValueError(f"{found.non_finite} at step {len(run.steps)}; it must be finite")
+    volume_gradient = None
+    if domain.uses_mma or domain.passive:
+        volume_gradient = domain.gradient(measured[-1].sum(), rho, retain=True)
+    sensitivities = _sensitivities(domain, rho, entries_of(realizations), found.gradients)
 
-    broken = float(np.maximum(verdict.excess() - _FORGIVEN, 0).sum())
-    history = [*run.history, verdict.objective]
-    converged = not broken and has_converged(history, recipe.stop_threshold or 0)
-    run = dataclasses.replace(run, merit=(broken, verdict.objective))
+    violation = float(np.maximum(found.violations() - _IGNORED_VIOLATION, 0).sum())
+    run.score, history = (violation, found.objective), [*run.history, found.objective]
+    converged = not violation and has_converged(history, recipe.stop_threshold or 0)
     if not converged and index + 1 < stage.steps:
-        update = _mma if canvas.uses_mma else _oc
-        run = update(canvas, run, slopes, growth, verdict, stage.at(stage.move, index))
-    solved = densities[0].detach()
-    cg_steps = sum(model.cg_steps for model in canvas.models)
-    volume, found = float(verdict.volumes[0]), [C.detach() for C in versions]
-    return Outcome(
-        run, converged, verdict, found, lambda: cell.pick(solved), slopes[0], volume, cg_steps
-    )
+        if domain.uses_mma:
+            assert volume_gradient is not None
+            rows = torch.cat([sensitivities, volume_gradient[None] / math.prod(domain.shape)])
+            _update_by_mma(domain, run, found, rows, stage.at(stage.move, index))
+        else:
+            _update_by_oc(domain, run, sensitivities[0], volume_gradient)
+    nominal, volume = densities[0].detach(), float(found.volumes[0])
+    cg_steps = sum(model.cg_steps for model in domain.models)
+    return Outcome(found, lambda: cell.pick(nominal), sensitivities[0], volume, cg_steps, converged)
 
 
-def _slopes(versions: Sequence[Tensor], weights: Tensor, rho: Tensor, canvas: Canvas) -> Tensor:
-    """``[function, orbit]``: the gradients by ``rho`` of functions with these ``weights``."""
-    mix = None
-    if len(weights) > 2:
-        # Constraints often share gradients, so only a basis of them goes through the solver.
-        rows = weights.flatten(1).cpu().double()
+def _sensitivities(domain: DesignDomain, rho: Tensor, entries: Tensor, gradients: Tensor) -> Tensor:
+    """``[function, orbit]``: the chain rule from ``gradients[function, entry]`` back to ``rho``."""
+    coefficients = None
+    if len(gradients) > 2:
+        # The gradients of constraints are often linearly dependent. Each backward pass is costly,
+        # so only a basis of them goes through the solver.
+        rows = gradients.cpu().double()
         norms = rows.norm(dim=1, keepdim=True).clamp(min=1e-300)
         left, singular, right = torch.linalg.svd(rows / norms, full_matrices=False)
         rank = max(1, int((singular > 1e-6 * singular[0]).sum()))
-        mix = (norms * left[:, :rank] * singular[:rank]).to(weights)
-        weights = right[:rank].to(weights).view(rank, *weights.shape[1:])
-    stacked, slopes = torch.stack(list(versions)), []
-    for row, weight in enumerate(weights):
-        # A scalar, because passing the weights to autograd would import SymPy.
-        total, again = (stacked * weight).sum(), row + 1 < len(weights)
-        slopes.append(canvas.cell.pick(torch.autograd.grad(total, rho, retain_graph=again)[0]))
-    if mix is not None:
-        return torch.mm(mix, torch.stack(slopes))
-    return slopes[0][None] if len(slopes) == 1 else torch.stack(slopes)
+        coefficients = (norms * left[:, :rank] * singular[:rank]).to(gradients)
+        gradients = right[:rank].to(gradients)
+    # Differentiate scalars: passing grad_outputs to autograd would import SymPy.
+    results = [
+        domain.gradient((entries * gradient).sum(), rho, retain=index < len(gradients))
+        for index, gradient in enumerate(gradients, 1)
+    ]
+    stacked = results[0][None] if len(results) == 1 else torch.stack(results)  # avoids a copy
+    return stacked if coefficients is None else torch.mm(coefficients, stacked)
 
 
-def _oc(
-    canvas: Canvas, run: Run, slopes: Tensor, growth: Tensor | None, _: Verdict, move: float
-) -> Run:
-    sizes = canvas.cell.sizes
-    if growth is not None:  # 1 where a voxel is free, and 0 where it is held
-        sizes = growth if sizes is None else sizes * growth
-    assert canvas.recipe.damping is not None
-    limits = oc.Limits(canvas.free_volume, move, canvas.recipe.damping, oc.MIN_DENSITY)
-    values = oc.update(run.values, slopes[0], sizes, limits, canvas.cell.ranks)
-    return dataclasses.replace(run, values=values)
+def _update_by_oc(
+    domain: DesignDomain, run: Run, sensitivity: Tensor, volume_gradient: Tensor | None
+) -> None:
+    recipe, sizes = domain.recipe, domain.cell.sizes
+    assert isinstance(recipe, PaperRecipe)
+    if volume_gradient is not None:  # it is 1 in free voxels and 0 in passive ones
+        sizes = volume_gradient if sizes is None else sizes * volume_gradient
+    limits = oc.Limits(domain.free_volume, recipe.move, recipe.damping, oc.MIN_DENSITY)
+    run.variables = oc.update(run.variables, sensitivity, sizes, limits, domain.ranks)
 
 
-def _mma(
-    canvas: Canvas, run: Run, slopes: Tensor, growth: Tensor | None, verdict: Verdict, move: float
-) -> Run:
-    assert growth is not None
-    # With a minimum feature size the dilated volume is limited, to what the design's calls for.
-    own, counted = verdict.volumes[0], verdict.volumes[-1]
-    over = (own - canvas.problem.volume) * counted / max(own, 1e-9)
-    excess = np.append(verdict.values[1:] + MARGIN * verdict.scales[1:], over)
-    rows = torch.cat([slopes, growth[None] / math.prod(canvas.shape)])
-    if canvas.problem.goal.target:
+def _update_by_mma(
+    domain: DesignDomain, run: Run, found: Evaluation, rows: Tensor, move: float
+) -> None:
+    """``rows`` are the sensitivities of the objective, of the constraints and of the volume."""
+    # The volume is the last constraint. With a minimum feature size it acts on the dilated
+    # realization, with its limit rescaled so that the nominal one gets the requested volume.
+    nominal, dilated = found.volumes[0], found.volumes[-1]
+    excess_volume = (nominal - domain.problem.volume) * dilated / max(nominal, 1e-9)
+    values = np.append(found.values[1:] + CONSTRAINT_MARGIN * found.scales[1:], excess_volume)
+    if domain.formulation.target:
+        # Minimize the volume, with each entry of the target as a constraint. That converges faster
+        # than minimizing the distance from the target, and leaves less grey.
         rows[0] = rows[-1]
-    values, memory = _asymptotes.update(
-        run.values,
+    run.variables, memory = _asymptotes.update(
+        run.variables,
         rows,
-        torch.from_numpy(excess).to(run.values),
+        torch.from_numpy(values).to(rows),
         move,
-        _asymptotes.Memory(**run.memory) if run.memory else None,
-        canvas.cell.sizes,
+        _asymptotes.Memory(*(run.memory[key] for key in _MMA_KEYS)) if run.memory else None,
+        domain.cell.sizes,
         firm=1,
-        ranks=canvas.cell.ranks,
+        ranks=domain.ranks,
     )
-    return dataclasses.replace(run, values=values, memory=memory._asdict())
+    run.memory = dict(zip(_MMA_KEYS, memory, strict=True))

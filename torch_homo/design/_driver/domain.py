@@ -1,175 +1,187 @@
-"""A design problem on one grid: from design variables to densities."""
+"""The design domain on one grid: from design variables to the densities that are solved.
+
+A field is held in one of two layouts: as the reduced cell ``[x, y, z]``, or as one value for each
+orbit, which is a set of voxels that the symmetry makes equal. ``cell.spread`` and ``cell.pick``
+convert between the two. With several ranks each holds its own part, behind the same calls.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core import arguments, memory
-from ..._distributed.ranks import ALONE
+from ..._core import memory
+from ..._distributed.ranks import ALONE, Ranks
 from ..._solver.symmetry import orbits
 from ...geometry._slabs.orbits import orbits_on
-from ...physics._reduced import Reduced
-from ...physics.conduction import ReducedConductivityHomogenizer
-from ...physics.elasticity import ReducedHomogenizer
-from .. import filters
-from ..interpolation import project
+from ..filters import Kernel, filter_density, filter_sensitivity, taps_of
+from ..interpolation import project, voxel_budget
 from ..optimizers.oc import MIN_DENSITY
+from ..options import INTERPOLATIONS
 from ..parametrizations import starts
 from .problem import Problem
-from .recipes import Recipe, Stage, Start
-from .response import PHYSICS, Model
+from .response import SOLVERS, Model
+from .stages import Stage, Start
 
 _CPU = torch.device("cpu")
-#: The projection's thresholds for the design itself, and for it eroded and dilated.
-_ROBUST = (0.5, 0.75, 0.25)
-#: Fields that a step holds besides the solver's: of the reduced cell, and of one value an orbit.
+#: The projection thresholds of the nominal, the eroded and the dilated realization.
+_ROBUST_THRESHOLDS = (0.5, 0.75, 0.25)
+#: How many fields a step needs besides the solver's. The first two numbers count reduced cells for
+#: each realization, without and with a projection. The third counts MMA's vectors over the orbits.
 _PLAIN_FIELDS, _PROJECTED_FIELDS, _MMA_FIELDS = 7, 12, 24
 
 
-class Held(NamedTuple):
-    """The shares of each voxel of the reduced cell that are held solid, and that are free."""
+class PassiveRegions(NamedTuple):
+    """The fraction of each voxel of the reduced cell that is kept solid, and that is free.
+
+    The rest is kept void. Values between 0 and 1 occur on grids coarser than the final one.
+    """
 
     solid: Tensor
     free: Tensor
 
-    def __call__(self, field: Tensor) -> Tensor:
-        return torch.addcmul(self.solid, self.free, field)
 
+class DesignDomain:
+    """The orbits, passive regions and solvers of a problem on a grid of ``shape``.
 
-class Canvas:
-    """The orbits, held regions and solvers of a problem on a grid of ``shape``.
+    The constructor raises MemoryError if a step on this grid would not fit.
 
-    Making one raises MemoryError if its steps would not fit.
+    Attributes:
+        cell: the orbits of the grid.
+        models: the solvers of each realization.
+        solvers: all of those solvers, in one list.
+        passive: the passive regions, if there are any.
+        kept_solid: a mask of the orbits that a binary design must have solid.
+        free: a mask of the orbits that a binary design may choose.
+        free_volume: the mean density of the free voxels at which the cell has its volume.
     """
 
-    def __init__(self, problem: Problem, recipe: Recipe, shape: tuple[int, ...]) -> None:
-        self.problem, self.recipe, self.shape = problem, recipe, shape
-        self.thresholds = _ROBUST if recipe.min_feature else _ROBUST[:1]
-        self.uses_mma = recipe.staged or bool(problem.goal.constraints or problem.goal.target)
-        # A coarse grid may have too few planes to share, and then every rank solves all of it.
-        planes = orbits.reduced_shape(problem.symmetry, shape)[0]
-        self.ranks = (
-            problem.ranks if planes >= problem.ranks.size or shape == problem.shape else ALONE
-        )
-        sizes = PHYSICS[problem.goal.physics]
-        self.models = [Model([self.solver_for(size) for size in sizes]) for _ in self.thresholds]
-        self.solvers = [solver for model in self.models for solver in model.solvers]
+    def __init__(self, problem: Problem, shape: tuple[int, ...]) -> None:
+        self.problem, self.recipe, self.shape = problem, problem.recipe, shape
+        self.formulation = formulation = problem.formulation
+        self.ranks = _ranks_for(problem, shape)
+        self.thresholds = _ROBUST_THRESHOLDS if self.recipe.min_feature else _ROBUST_THRESHOLDS[:1]
+        self.uses_mma = bool(self.recipe.staged or formulation.constraints or formulation.target)
+        self.models = [self.new_model(formulation.quantities) for _ in self.thresholds]
+        self.solvers = [solver for model in self.models for solver in model.values()]
         self.reserve()
-        with self.ranks.together():
-            whole = (2 * problem.dtype.itemsize + 1) * math.prod(shape) // self.ranks.size
+        with self.ranks.together():  # the result has two float fields and one of booleans
+            size = (2 * problem.dtype.itemsize + 1) * math.prod(shape) // self.ranks.size
             memory.require(
-                whole, problem.device, f"a design of shape {shape}", "use a lower resolution"
+                size, problem.device, f"a design of shape {shape}", "use a lower resolution"
             )
         self.cell = orbits_on(shape, problem.symmetry, problem.device, self.ranks)
-        self.held = self._held()
-        self.free_volume = self._free_volume()
+        self.passive: PassiveRegions | None = None
+        self.free = torch.ones(len(self.cell.span), dtype=torch.bool, device=problem.device)
+        self.kept_solid, self.free_volume = ~self.free, problem.volume
+        if problem.keep_solid is not None or problem.keep_void is not None:
+            self._set_passive_regions()
 
-    def solver_for(self, size: int) -> Reduced:
-        """A new solver of C (size 6) or of k (3)."""
+    def new_model(self, quantities: Iterable[str]) -> Model:
+        """New solvers on this grid. A coarse grid keeps the proportions of the final cell."""
         problem = self.problem
-        options: dict[str, Any] = {"symmetry": problem.symmetry, "solver": problem.solver}
+        options = {"symmetry": problem.symmetry, "tol": problem.tol, "solver": problem.solver}
         options["cell_size"] = None if self.shape == problem.shape else problem.shape
-        options |= {"tol": problem.tol, "ranks": self.ranks}
-        if size == 6:
-            return ReducedHomogenizer(self.shape, problem.material, **options)
-        return ReducedConductivityHomogenizer(self.shape, problem.conductivity, **options)
+        return Model(
+            (name, SOLVERS[name](self.shape, problem.materials[name], ranks=self.ranks, **options))
+            for name in quantities
+        )
 
     def reserve(self) -> None:
-        """Plan the solves so that they leave room for the rest of a step."""
+        """Plan the memory of the solvers so that it leaves room for the rest of a step."""
         problem = self.problem
-        fields: float = _PROJECTED_FIELDS if self.recipe.staged else _PLAIN_FIELDS
-        turns = {"reflect6": 6, "rotate3": 24}.get(problem.symmetry or "", 1)
-        fields = fields * len(self.models) + self.uses_mma * _MMA_FIELDS / turns
+        voxels_per_orbit = {"reflect6": 6, "rotate3": 24}.get(problem.symmetry, 1)
+        fields = len(self.models) * (_PROJECTED_FIELDS if self.recipe.staged else _PLAIN_FIELDS)
         voxels = math.prod(orbits.reduced_shape(problem.symmetry, self.shape)) / self.ranks.size
+        size = (fields + self.uses_mma * _MMA_FIELDS / voxels_per_orbit) * problem.dtype.itemsize
         for solver in self.solvers:
-            solver.reserve(
-                problem.dtype, problem.device, int(fields * problem.dtype.itemsize * voxels)
-            )
+            solver.reserve(problem.dtype, problem.device, int(size * voxels))
 
     def release(self) -> None:
-        """Free the solvers' memory, warm starts included."""
+        """Free the memory of the solvers, including their warm starts."""
         for solver in self.solvers:
             solver.reset()
 
-    def start(self, start: Start) -> Tensor:
+    def initial_variables(self, start: Start) -> Tensor:
         """The design variables of a start."""
         problem = self.problem
-        given = problem.start if start.kind is None else start.kind
-        if isinstance(given, Tensor):
-            return self.variables(starts.resample(given.to(problem.dtype), self.cell))
+        if isinstance(start.source, Tensor):
+            return self.variables_of(starts.resample(start.source.to(problem.dtype), self.cell))
         seed, periods = problem.seed, problem.periods
-        if start.draw:
+        if start.draw:  # each further random start has its own seed, and two in three are smoother
             seed = int(np.random.SeedSequence([seed, start.draw]).generate_state(1)[0])
             periods = max(1, periods * (10, 4, 6)[start.draw % 3] // 10)
-        kind = given or "random"
         on_host = problem.device.type == "cpu"
         cell = self.cell if on_host else orbits_on(self.shape, problem.symmetry, _CPU, self.ranks)
-        values = starts.start_on(cell, self.free_volume, kind, seed, periods, problem.dtype)
+        values = starts.start_on(cell, self.free_volume, start.source, seed, periods, problem.dtype)
         return values.to(problem.device)
 
-    def variables(self, reduced: Tensor) -> Tensor:
+    def variables_of(self, reduced: Tensor) -> Tensor:
         """Design variables from the densities of the reduced cell."""
         return self.cell.pick(reduced.to(self.problem.device)).clamp(MIN_DENSITY, 1)
 
+    def budget(self, volume: float = 1.0) -> int:
+        """The number of solid voxels that the problem's volume allows, or ``volume`` if less."""
+        return voxel_budget(min(volume, self.problem.volume), math.prod(self.shape))
+
+    def with_passive(self, field: Tensor) -> Tensor:
+        """A reduced cell of densities, set to 1 and to 0 in the passive regions."""
+        return torch.addcmul(*self.passive, field) if self.passive else field
+
     def filtered(self, rho: Tensor, stage: Stage) -> Tensor:
-        """The reduced cell of design variables, with its held regions, after the filter."""
-        recipe = self.recipe
-        densities = recipe.filtering == "density"
-        apply = filters.filter_density if densities else filters.filter_sensitivity
-        taps = filters.taps_of(stage.radius, recipe.kernel)
-        options: dict[str, Any] = {"periodic": recipe.periodic_filter, "slabs": self.cell.slabs}
-        return apply(self.hold(rho), taps, self.cell.boundary, **options)
+        """The filtered reduced cell of design variables ``rho``, with the passive regions set."""
+        recipe, cell, (_, kernel) = self.recipe, self.cell, self.recipe.effective_filter
+        apply = filter_density if recipe.filtering == "density" else filter_sensitivity
+        taps, rho = taps_of(stage.radius, kernel), self.with_passive(rho)
+        return apply(rho, taps, cell.boundary, periodic=recipe.periodic_filter, slabs=cell.slabs)
 
     def densities(self, rho: Tensor, stage: Stage, step: int) -> list[Tensor]:
-        """What is solved: the design's density, then its eroded and dilated ones if any."""
+        """The physical density of each realization: ``rho``, filtered and projected."""
         filtered, beta = self.filtered(rho, stage), stage.at(stage.beta, step)
-        return [self.hold(project(filtered, beta, eta)) for eta in self.thresholds]
+        return [self.with_passive(project(filtered, beta, eta)) for eta in self.thresholds]
 
-    def last_density(self, values: Tensor, stage: Stage) -> Tensor:
-        """The density at the end of a stage, as one value an orbit."""
-        return self.cell.pick(self.densities(self.cell.spread(values), stage, stage.steps - 1)[0])
+    def stiffness_scale(self, density: Tensor) -> Tensor:
+        """SIMP or RAMP. The higher floor of the staged recipe keeps a grey cell's C invertible."""
+        interpolate, _ = INTERPOLATIONS[self.recipe.interpolation]
+        floor = 1e-6 if self.recipe.staged else 1e-9
+        return interpolate(density, self.recipe.effective_penalty, floor)
 
-    def hold(self, field: Tensor) -> Tensor:
-        return field if self.held is None else self.held(field)
+    def last_density(self, variables: Tensor, stage: Stage) -> Tensor:
+        """The nominal density at the last step of a stage, for each orbit."""
+        nominal, *_ = self.densities(self.cell.spread(variables), stage, stage.steps - 1)
+        return self.cell.pick(nominal)
 
-    def mean_around(self, values: Tensor, taps: Tensor) -> Tensor:
-        """A periodic filter of one value an orbit."""
-        cell = self.cell
-        return cell.pick(
-            filters.filter_density(cell.spread(values), taps, cell.boundary, slabs=cell.slabs)
-        )
+    def gradient(self, value: Tensor, reduced: Tensor, retain: bool = False) -> Tensor:
+        """The gradient of ``value`` with respect to a reduced cell, for each orbit."""
+        return self.cell.pick(torch.autograd.grad(value, reduced, retain_graph=retain)[0])
 
-    def _free_volume(self) -> float:
-        """The mean over the free voxels that gives the cell its volume."""
-        if self.held is None:
-            return self.problem.volume
-        solid, free = (self.cell.mean(self.cell.pick(share)).item() for share in self.held)
-        return min(max((self.problem.volume - solid) / free, MIN_DENSITY), 1)
+    def local_mean(self, values: Tensor, radius: float, kernel: Kernel = "linear") -> Tensor:
+        """The periodic density filter, on one value for each orbit."""
+        cell, taps = self.cell, taps_of(radius, kernel)
+        return cell.pick(filter_density(cell.spread(values), taps, cell.boundary, slabs=cell.slabs))
 
-    def _held(self) -> Held | None:
-        problem = self.problem
-        if problem.keep_solid is None and problem.keep_void is None:
-            return None
+    def _set_passive_regions(self) -> None:
+        problem, cell = self.problem, self.cell
         solid, void = (
-            torch.zeros(self.cell.reduced_shape, dtype=problem.dtype, device=_CPU)
-            if mask is None
-            else starts.resample(mask.to(problem.dtype), self.cell).clamp(0, 1)
+            cell.pick(starts.resample(mask.to(problem.dtype), cell).clamp(0, 1).to(problem.device))
+            if mask is not None
+            else torch.zeros_like(self.free, dtype=problem.dtype)
             for mask in (problem.keep_solid, problem.keep_void)
         )
         free = (1 - solid - void).clamp(min=0)
-        # Through the orbits, since resampling keeps a symmetry only up to rounding.
-        pick, spread = self.cell.pick, self.cell.spread
-        return Held(*(spread(pick(share.to(problem.device))) for share in (solid, free)))
+        # Resampling keeps the symmetry only up to rounding. Going through the orbits restores it.
+        self.passive = PassiveRegions(cell.spread(solid), cell.spread(free))
+        self.kept_solid, self.free = solid > 0.5, (solid <= 0.5) & (solid + free >= 0.5)
+        mean = (problem.volume - cell.mean(solid).item()) / cell.mean(free).item()
+        self.free_volume = min(max(mean, MIN_DENSITY), 1)
 
 
-def check_filter(recipe: Recipe, symmetry: str | None) -> None:
-    """Raise unless the recipe's filter exists and has the symmetry."""
-    taps = filters.taps_of(recipe.radius, recipe.kernel)
-    orbits.check_shape(symmetry, taps.shape)
-    peak = arguments.check_values(taps[None], "kernel", "use weights of 0 or more")
-    orbits.check_promise(taps[None], symmetry, peak, "kernel")
+def _ranks_for(problem: Problem, shape: tuple[int, ...]) -> Ranks:
+    """The ranks that share a grid. Each solves all of a coarse grid that has too few planes."""
+    planes = orbits.reduced_shape(problem.symmetry, shape)[0]
+    return problem.ranks if planes >= problem.ranks.size or shape == problem.shape else ALONE

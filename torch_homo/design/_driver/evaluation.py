@@ -1,49 +1,52 @@
-"""What a design is after: an objective and constraints, evaluated with their gradients."""
+"""The values of the objective and the constraints at one design, and their gradients.
+
+A design is solved in one or more realizations: itself, and with a minimum feature size also its
+eroded and its dilated form. Each realization has a ``Response``.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._core.arrays import Array
+from ...physics._response import Response
+from .formulation import Formulation
 
-#: A function of the objective's arguments, with or without the step. It is to be at most 0.
-Constraint = Callable[..., Tensor]
-#: A function of a response, which holds C, k or both, and of the step.
-Measure = Callable[[Tensor, int], Tensor]
-
-#: The worst of several objectives is taken softly, over this share of their scale.
-_SOFTNESS = 0.02
+#: The objectives of several realizations are combined by a soft maximum. This is its width, as a
+#: fraction of their scale.
+_SOFT_MAXIMUM_WIDTH = 0.02
 
 
-class Verdict(NamedTuple):
-    """A goal's functions at one design: the objective, then each constraint's entries."""
+class Evaluation(NamedTuple):
+    """The functions at one design. Row 0 is the objective, and the m constraint entries follow."""
 
+    names: list[str]  # [1 + m]: the function that each row belongs to
     values: Array  # [1 + m]
-    scales: Array  # [1 + m]: by how much each would change if the response doubled
-    weights: Tensor  # [1 + m, version, i, j]: their gradients by the response
-    names: tuple[str, ...]  # [1 + m]
-    volumes: Array  # what else was fetched from the device
+    scales: Array  # [1 + m]: the size of each function, as the sum of |gradient * entry|
+    gradients: Tensor  # [1 + m, entry]: with respect to entries_of(realizations)
+    realizations: list[Response]  # detached from the solves
+    volumes: Array  # [realization]: the solid fractions, if they were passed in
 
     @property
     def objective(self) -> float:
         return float(self.values[0])
 
-    def excess(self, margin: float = 0.0) -> Array:
-        """By how much each constraint is unmet, as a share of its scale."""
-        values = self.values[1:]  # a cell without stiffness gives them no scale
-        shares = values / np.maximum(self.scales[1:], 1e-6 * np.abs(values) + 1e-300)
-        return np.maximum(shares + margin, 0)
+    def violations(self, margin: float = 0.0) -> Array:
+        """``[m]``: by how much each constraint exceeds ``-margin``, in units of its scale."""
+        values = self.values[1:]
+        # In a cell without stiffness the scales are zero, so they get a floor.
+        relative = values / np.maximum(self.scales[1:], 1e-6 * np.abs(values) + 1e-300)
+        return np.maximum(relative + margin, 0)
 
     @property
-    def fault(self) -> str | None:
-        """What is not finite, if anything."""
+    def non_finite(self) -> str | None:
+        """A description of the first value or gradient that is not finite, if there is one."""
         for name, value, scale in zip(self.names, self.values, self.scales, strict=True):
             if not math.isfinite(value):
                 return f"{name} is {value}"
@@ -51,65 +54,76 @@ class Verdict(NamedTuple):
                 return f"{name}'s gradient is NaN or infinite"
         return None
 
+    def reproduces(self, stored: Sequence[Any]) -> bool:
+        """Whether the values equal stored ones, up to rounding.
 
-@dataclass(frozen=True)
-class Goal:
-    """An objective to minimize, and constraints by name."""
-
-    objective: Measure
-    constraints: dict[str, Measure]
-    physics: str
-    #: Whether a solid of several pieces, or one that does not span the cell, is a failure.
-    one_piece: bool = False
-    #: For an objective that is a target's error: the same as a constraint, entry by entry. Grey
-    #: steps seek the least volume under it, which converges faster and drives out grey.
-    target: Measure | None = None
-
-    def evaluate(
-        self, versions: Sequence[Tensor], step: int, volumes: Tensor | None = None
-    ) -> Verdict:
-        """The worst objective over a response's ``versions``, and the constraints on the first.
-
-        A grey design comes with its ``volumes``, which are fetched from the device with the rest.
+        Functions cannot be saved in a file. A checkpoint or a sweep therefore detects a changed
+        function by evaluating it again on a stored response.
         """
-        leaf = torch.stack([C.detach() for C in versions]).requires_grad_()
-        values = [_checked(self.objective(C, step), "the objective", 1)[0] for C in leaf]
-        names = ["the objective"]
-        guides = {"the target": self.target} if self.target and volumes is not None else {}
-        for name, constraint in {**self.constraints, **guides}.items():
-            entries = _checked(constraint(leaf[0], step), name)
-            names += [name] * len(entries)
-            values += entries
-        weights = torch.stack(
-            [
-                torch.autograd.grad(value, leaf, retain_graph=True, materialize_grads=True)[0]
-                for value in values
-            ]
-        )
-        stacked = torch.stack([value.detach().to(leaf) for value in values])
-        scales = (weights * leaf.detach()).abs().sum((1, 2, 3))
-        if (count := len(versions)) > 1:
-            spread = (_SOFTNESS * scales[:count].max()).clamp(min=torch.finfo(leaf.dtype).tiny)
-            shares = ((stacked[:count] - stacked[:count].max()) / spread).softmax(0)
-            stacked, scales, weights = (
-                torch.cat([torch.tensordot(shares, rows[:count], 1)[None], rows[count:]])
-                for rows in (stacked, scales, weights)
-            )
-        fetched = (
-            torch.cat([stacked, scales, scales[:0] if volumes is None else volumes])
-            .cpu()
-            .double()
-            .numpy()
-        )
-        found, sizes, rest = np.split(fetched, [len(names), 2 * len(names)])
-        return Verdict(found, sizes, weights, tuple(names), rest)
+        slack = 1e-4 * np.nan_to_num(self.scales)
+        return len(stored) == len(slack) and np.allclose(self.values, stored, 1e-4, slack, True)
 
 
-def _checked(result: object, name: str, count: int | None = None) -> list[Tensor]:
-    if isinstance(result, Tensor) and result.requires_grad and count in (None, result.numel()):
+def entries_of(realizations: list[Response]) -> Tensor:
+    """All entries of all solved quantities, as one vector."""
+    return torch.cat([matrix.flatten() for each in realizations for matrix in each.solved.values()])
+
+
+def negative_trace(response: Response, step: int = 0) -> Tensor:
+    """An objective that rewards stiffness and conductivity, and is finite for every cell."""
+    return -torch.stack([matrix.trace() for matrix in response.solved.values()]).sum()
+
+
+def evaluate(
+    formulation: Formulation, realizations: list[Response], step: int, *volumes: Tensor
+) -> Evaluation:
+    """Evaluate the worst objective over the realizations, and the constraints on the first one.
+
+    A density step passes the ``volumes`` of its realizations. They are copied to the host along
+    with the results, which saves a wait for the device. Only in such a step do the entries of a
+    target count as further constraints.
+    """
+    leaves = [each.map(lambda matrix: matrix.detach().requires_grad_()) for each in realizations]
+    values = [_checked_objective(formulation.objective(each, step)) for each in leaves]
+    names, constraints = ["the objective"], formulation.constraints
+    if formulation.target and volumes:
+        constraints = constraints | {"the target": formulation.target.constraint}
+    for name, constraint in constraints.items():
+        rows = _checked_constraint(constraint(leaves[0], step), name)
+        names += [name] * len(rows)
+        values += rows
+    entries = entries_of(leaves).detach()
+    gradients = torch.stack([_gradient(value, leaves) for value in values])
+    stacked = torch.stack([value.detach().to(entries) for value in values])
+    scales = (gradients * entries).abs().sum(1)
+    if (count := len(leaves)) > 1:  # merge the first rows, one for each realization, into one
+        width = (_SOFT_MAXIMUM_WIDTH * scales[:count].max()).clamp(torch.finfo(entries.dtype).tiny)
+        weights = ((stacked[:count] - stacked[:count].max()) / width).softmax(0)
+        stacked, scales, gradients = (
+            torch.cat([torch.tensordot(weights, rows[:count], 1)[None], rows[count:]])
+            for rows in (stacked, scales, gradients)
+        )
+    on_host = torch.hstack([stacked, scales, *volumes]).cpu().double().numpy()
+    found, sizes, fractions = np.split(on_host, [len(names), 2 * len(names)])
+    return Evaluation(names, found, sizes, gradients, leaves, fractions)
+
+
+def _gradient(value: Tensor, leaves: list[Response]) -> Tensor:
+    """The gradient of ``value`` with respect to ``entries_of(leaves)``."""
+    inputs = [matrix for each in leaves for matrix in each.solved.values()]
+    parts = torch.autograd.grad(value, inputs, retain_graph=True, materialize_grads=True)
+    return torch.cat([part.flatten() for part in parts])
+
+
+def _checked_objective(result: object) -> Tensor:
+    if isinstance(result, Tensor) and result.requires_grad and result.numel() == 1:
+        return result.reshape(())
+    raise TypeError("the objective must return one number, as a tensor computed from C with torch")
+
+
+def _checked_constraint(result: object, name: str) -> list[Tensor]:
+    if isinstance(result, Tensor) and result.requires_grad:
         return list(result.reshape(-1))
-    if count:
-        raise TypeError(f"{name} must return one number, as a tensor computed from C with torch")
     raise TypeError(
         f"{name} must return a tensor computed from C with torch, which is to be at most 0; "
         "write value - limit, not value <= limit"

@@ -1,92 +1,114 @@
-"""From the objective, constraints and target that a user states to one goal."""
+"""The objective and the constraints of a design, as functions of ``(response, step)``.
+
+To add a built-in constraint, give it an entry in ``Formulation.constraints``, as isotropy has. The
+density steps, the binary steps, the final check and the sweeps all take it from there. The named
+objectives are the rows of ``objectives.NAMES``.
+"""
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import objectives, targets
-from ..objectives import Objective
-from .evaluation import Constraint, Goal, Measure
-from .response import PHYSICS, solved, split
+from ...physics._response import Response
+from ..objectives import NAMES
+from ..targets import Target, isotropy_constraint
+from .response import PHYSICS
+
+#: The form of every objective and constraint inside the driver: ``function(response, step)``.
+Function = Callable[[Response, int], Tensor]
+#: A user's function whose entries must be at most 0. It takes the arguments of the objective, with
+#: or without the step.
+Constraint = Callable[..., Tensor]
 
 
-def goal_of(
-    objective: str | Objective,
-    constraints: Constraint | Sequence[Constraint],
-    target: Tensor | None,
-    *,
-    isotropic: bool,
-    physics: str | None,
-    symmetry: str | None,
-    young: float,
-    staged: bool,
-) -> Goal:
-    """The goal that :func:`optimize`'s arguments state. ``target`` has been checked."""
-    physics = _physics(objective, target, physics)
-    named = _named(constraints, len(PHYSICS[physics]))
-    if isotropic:
-        named["isotropy"] = lambda response, _: torch.cat(
-            [targets.isotropy_constraint(matrix, symmetry) for matrix in solved(response)]
-        )
-    if target is not None:
-        error = _of_size(len(target), lambda matrix: targets.target_error(matrix, target))
-        guide = _of_size(len(target), targets.target_constraint(target, symmetry))
-        return Goal(error, named, physics, target=guide)
-    if callable(objective):
-        return Goal(lambda response, step: objective(*solved(response), step), named, physics)
-    function = objectives.resolve(objective, young, staged)
-    return Goal(lambda response, step: function(*split(response), step), named, physics, True)
+class Formulation:
+    """What is minimized and under which constraints, from the arguments of :func:`optimize`.
+
+    Attributes:
+        physics: a key of ``PHYSICS``.
+        quantities: the fields of a ``Response`` that this physics solves for.
+        objective: the function to minimize.
+        constraints: the functions that must be at most 0, by the names that messages use.
+        target: the tensor to match, if any. The objective is then the distance from it.
+        one_piece: whether the solid must be one piece that spans the cell. Only the named
+            objectives require that: a user's own may call for separate rods, for example.
+    """
+
+    def __init__(self, given: Mapping[str, Any], young: float, staged: bool) -> None:
+        objective, symmetry = given["objective"], given["symmetry"]
+        self.target = None if given["target"] is None else Target(given["target"], symmetry)
+        self.physics = _checked_physics(given["physics"], objective, self.target)
+        self.quantities = PHYSICS[self.physics]
+        self.one_piece = not (self.target or callable(objective))
+
+        if self.target:
+            self.objective: Function = self.target.objective
+        elif callable(objective):
+            self.objective = self._adapted(objective, takes_step=True)
+        else:
+            _, named = NAMES[objective]
+            self.objective = lambda response, step: named(response, step, young, staged)
+
+        self.constraints = {
+            f"constraints[{index}]": self._adapted(each, _needs_step(each, len(self.quantities)))
+            for index, each in enumerate(_listed(given["constraints"]))
+        }
+        if given["isotropic"]:
+            self.constraints["isotropy"] = lambda response, _: torch.cat(
+                [isotropy_constraint(response, name, symmetry) for name in self.quantities]
+            )
+
+    def _adapted(self, function: Callable[..., Tensor], takes_step: bool) -> Function:
+        """Adapt a user's function of ``C``, of ``k`` or of ``C, k``, and perhaps of the step."""
+
+        def adapted(response: Response, step: int) -> Tensor:
+            matrices = [getattr(response, name) for name in self.quantities]
+            return function(*matrices, step) if takes_step else function(*matrices)
+
+        return adapted
 
 
-def _physics(objective: object, target: Tensor | None, physics: str | None) -> str:
+def _checked_physics(physics: str | None, objective: object, target: Target | None) -> str:
+    """The physics that was asked for, or else the one that the objective or the target needs."""
     if physics not in (None, *PHYSICS):
         raise ValueError(f"physics must be one of {', '.join(PHYSICS)}, not {physics!r}")
-    if target is not None and objective != "bulk":
+    if target and objective != "bulk":
         raise ValueError(
             "a target is an objective, so give one of the two; to have both, make "
             "target_error(C, target) - limit a constraint"
         )
     if callable(objective):
         return physics or "elasticity"
-    if not isinstance(objective, str) or objective not in objectives.NAMES:
+    if not isinstance(objective, str) or objective not in NAMES:
         raise ValueError(
-            f"objective must be one of {', '.join(objectives.NAMES)}, or a function (C, step), "
+            f"objective must be one of {', '.join(NAMES)}, or a function (C, step), "
             f"not {objective!r}"
         )
-    needed = objectives.NAMES[objective]
-    if target is not None and len(target) == 3:
-        needed = "conduction"
+    needed = target.physics if target else NAMES[objective][0]
     if physics not in (None, needed, "both"):
-        what = f"the objective {objective!r}" if target is None else "this target"
+        what = "this target" if target else f"the objective {objective!r}"
         raise ValueError(f"{what} needs physics={needed!r}, not {physics!r}")
     return physics or needed
 
 
-def _of_size(size: int, function: Callable[[Tensor], Tensor]) -> Measure:
-    """A function of C, or of k, as one of the response."""
-    return lambda response, _: function(solved(response)[0 if size == 6 else -1])
-
-
-def _named(given: Constraint | Sequence[Constraint], matrices: int) -> dict[str, Measure]:
-    listed: Any = [given] if callable(given) else given
+def _listed(given: Any) -> Sequence[Constraint]:
+    listed = [given] if callable(given) else given
     if not isinstance(listed, Sequence) or not all(map(callable, listed)):
         raise TypeError(
             f"constraints must be functions of C whose values are to be at most 0, not {given!r}"
         )
-    return {f"constraints[{i}]": _measure(each, matrices) for i, each in enumerate(listed)}
+    return listed
 
 
-def _measure(constraint: Constraint, matrices: int) -> Measure:
-    """A constraint gets the step only if it cannot do without."""
+def _needs_step(constraint: Constraint, matrices: int) -> bool:
+    """Whether a constraint cannot be called with the matrices alone."""
     try:
         inspect.signature(constraint).bind(*[None] * matrices)
-    except TypeError:
-        return lambda response, step: constraint(*solved(response), step)
-    except ValueError:  # a builtin with no signature
-        pass
-    return lambda response, _: constraint(*solved(response))
+    except (TypeError, ValueError) as error:
+        return isinstance(error, TypeError)  # a builtin without a signature gives ValueError
+    return False

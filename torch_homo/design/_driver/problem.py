@@ -1,48 +1,134 @@
-"""A design problem, checked: what is wanted, apart from how it is searched for."""
+"""The arguments of :func:`optimize`: their checks, and their record in ``Design.settings``."""
 
 from __future__ import annotations
 
+import dataclasses
+import hashlib
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._core import arguments
 from ..._core.arguments import Field
 from ..._distributed.dtensor import is_sharded
-from ..._distributed.ranks import Ranks
+from ..._distributed.ranks import ALONE, Ranks
 from ..._solver.options import Solver
 from ..._solver.symmetry import orbits
 from ...materials import Isotropic
+from .. import filters
 from ..interpolation import voxel_budget
 from ..optimizers import oc
 from ..parametrizations import starts
-from .evaluation import Goal
+from .formulation import Formulation
+from .recipes import recipe_of
+
+#: The settings that are stored under the names of their attributes.
+_OF_THE_RECIPE = ("move", "damping", "stop_threshold", "starts", "min_feature")
+_OF_THE_PROBLEM = ("volume", "symmetry", "keep_solid", "keep_void", "start", "seed", "periods")
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
-    """The arguments of :func:`optimize` that do not belong to its recipe."""
+    """The checked arguments of :func:`optimize`, from a mapping that has them all by name.
 
-    goal: Goal
-    shape: tuple[int, ...]
-    volume: float
-    symmetry: str | None
-    material: Isotropic
-    conductivity: float
-    keep_solid: Tensor | None  # booleans [x, y, z] on the host
-    keep_void: Tensor | None
-    start: str | Tensor | None
-    seed: int
-    periods: int
-    tol: float | None
-    solver: Solver | None
-    dtype: torch.dtype
-    device: torch.device
-    ranks: Ranks
+    Most attributes are the argument of the same name. Fields among them are on the host.
 
-    def __post_init__(self) -> None:
+    Attributes:
+        shape: the resolution, as three numbers.
+        materials: the solid's constants for each quantity of a ``Response``.
+        settings: the arguments as JSON values. They tell whether a checkpoint is of this run.
+    """
+
+    def __init__(self, given: Mapping[str, Any], ranks: Ranks = ALONE) -> None:
+        self.ranks, self.tol, self.solver = ranks, given["tol"], given["solver"]
+        self.symmetry, self.dtype = given["symmetry"], given["dtype"]
+        self.shape = arguments.grid_shape(given["resolution"], "resolution")
+        orbits.check_shape(self.symmetry, self.shape)
+        arguments.check_dtype(self.dtype)
+        self.material = _checked_material(given["material"])
+        conductivity = arguments.positive(given["conductivity"], "conductivity")
+        self.materials = {"stiffness": self.material, "conductivity": conductivity}
+        if not ((callback := given["callback"]) is None or callable(callback)):
+            raise TypeError(f"callback must be a function of a Snapshot, not {callback!r}")
+        self.recipe = recipe_of(given)
+        taps = filters.taps_of(*self.recipe.effective_filter)
+        self._check_symmetry(taps, "kernel", "use weights of 0 or more")
+        self.max_iterations = arguments.whole_number(given["max_iterations"], "max_iterations")
+        self.formulation = Formulation(given, self.material.young, self.recipe.staged)
+        self.volume = arguments.volume_fraction(given["volume"], oc.MIN_DENSITY)
+        self.keep_solid = self._checked_region(given["keep_solid"], "keep_solid")
+        self.keep_void = self._checked_region(given["keep_void"], "keep_void")
+        self._check_passive_regions()
+        self.start = self._checked_start(given["start"])
+        self.seed = arguments.whole_number(given["seed"], "seed", 0)
+        self.periods = arguments.whole_number(given["periods"], "periods")
+        self.device = arguments.device_of(given["device"])
+        self.settings: dict[str, Any] = plain(self._settings(given))
+
+    def _settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Checkpoints, sweeps and ``settings.json`` store these, so the keys must not change."""
+        recipe, target, isotropic = self.recipe, self.formulation.target, bool(given["isotropic"])
+        radius, kernel = recipe.effective_filter
+        return {
+            "objective": "target" if target else given["objective"],
+            "target": target and target.matrix.tolist(),
+            "constraints": len(self.formulation.constraints) - isotropic,
+            "isotropic": isotropic,
+            "resolution": self.shape,
+            "young": self.material.young,
+            "poisson": self.material.poisson,
+            "conductivity": self.materials["conductivity"],
+            "physics": self.formulation.physics,
+            "recipe": recipe.name,
+            "max_iterations": self.max_iterations,
+            "interpolation": recipe.interpolation,
+            "penalty": recipe.effective_penalty,
+            "filtering": recipe.filtering,
+            "periodic_filter": recipe.periodic_filter,
+            "radius": radius,
+            "kernel": kernel,
+            **{name: getattr(recipe, name, None) for name in _OF_THE_RECIPE},
+            **{name: getattr(self, name) for name in _OF_THE_PROBLEM},
+            "tol": None if self.tol is None else float(self.tol),
+            "solver": self.solver or Solver(),
+            "dtype": self.dtype,
+            "device": self.device,
+        }
+
+    def _check_symmetry(self, field: Tensor, name: str, if_negative: str | None = None) -> None:
+        """Raise unless a field is finite and has the symmetry of the design."""
+        orbits.check_shape(self.symmetry, field.shape)
+        peak = arguments.check_values(field[None], name, if_negative)
+        orbits.check_promise(field[None], self.symmetry, peak, name)
+
+    def _checked_start(self, start: str | Field | None) -> str | Tensor | None:
+        if start is None or isinstance(start, str):
+            return None if start is None else starts.checked_kind(start, self.symmetry)
+        field = _one_cell(start, "start")
+        oc.check_density(field[None], "start")
+        self._check_symmetry(field, "start")
+        return field
+
+    def _checked_region(self, region: Field | None, name: str) -> Tensor | None:
+        """A passive region as booleans ``[x, y, z]``."""
+        if region is None:
+            return None
+        field = _one_cell(region, name)
+        if field.shape != self.shape:
+            raise ValueError(
+                f"{name} has the shape {tuple(field.shape)}, but the resolution is {self.shape}; "
+                "make them equal"
+            )
+        if not ((field == 0) | (field == 1)).all():
+            raise ValueError(f"{name} must hold booleans, or 0 and 1; compare it with a threshold")
+        self._check_symmetry(field, name)
+        return field > 0
+
+    def _check_passive_regions(self) -> None:
+        """Raise unless ``keep_solid`` and ``keep_void`` leave a design that can meet the volume."""
         voxels = math.prod(self.shape)
         solid, void = (
             0 if mask is None else int(mask.count_nonzero())
@@ -59,40 +145,12 @@ class Problem:
             raise ValueError("keep_solid and keep_void leave no voxel to design; hold fewer")
 
 
-def checked_material(material: Isotropic) -> Isotropic:
-    """The material with plain numbers, if it has tensors."""
+def _checked_material(material: Isotropic) -> Isotropic:
+    """The material, with any tensors among its constants replaced by numbers."""
     if not isinstance(material, Isotropic):
         raise TypeError(f"material must be an Isotropic(young, poisson), not {material!r}")
     constants = (material.young, material.poisson)
     return Isotropic(*(each.item() if isinstance(each, Tensor) else each for each in constants))
-
-
-def checked_start(start: str | Field | None, symmetry: str | None) -> str | Tensor | None:
-    """A kind of start, or densities on the host."""
-    if start is None or isinstance(start, str):
-        return None if start is None else starts.checked_kind(start, symmetry)
-    field = _one_cell(start, "start")
-    orbits.check_shape(symmetry, field.shape)
-    orbits.check_promise(field[None], symmetry, oc.check_density(field[None], "start"), "start")
-    return field
-
-
-def checked_region(
-    region: Field | None, name: str, shape: tuple[int, ...], symmetry: str | None
-) -> Tensor | None:
-    """A region as booleans on the host."""
-    if region is None:
-        return None
-    field = _one_cell(region, name)
-    if field.shape != shape:
-        raise ValueError(
-            f"{name} has the shape {tuple(field.shape)}, but the resolution is {shape}; "
-            "make them equal"
-        )
-    if not ((field == 0) | (field == 1)).all():
-        raise ValueError(f"{name} must hold booleans, or 0 and 1; compare it with a threshold")
-    orbits.check_promise(field[None], symmetry, arguments.check_values(field[None], name), name)
-    return field > 0
 
 
 def _one_cell(given: Field, name: str) -> Tensor:
@@ -104,3 +162,31 @@ def _one_cell(given: Field, name: str) -> Tensor:
             f"{name} must be one cell, [x, y, z], but its shape is {tuple(field.shape)}"
         )
     return field
+
+
+def plain(value: Any) -> Any:
+    """A setting as a JSON value. An array becomes its digest, and a function a fixed word."""
+    if isinstance(value, Tensor | np.ndarray):
+        array = arguments.as_tensor(value).detach().cpu().contiguous().numpy()
+        digest = hashlib.sha256(array.data).hexdigest()[:16]
+        return f"array {' x '.join(map(str, array.shape))}, sha256 {digest}"
+    if isinstance(value, torch.dtype | torch.device):
+        return str(value).removeprefix("torch.")
+    if callable(value):
+        return "function"
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, dict):
+        return {name: plain(each) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def differences(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str:
+    """A list in words of the stored settings that have changed; empty if it is the same run."""
+    return ", ".join(
+        f"{name} was {old!r} and is {now.get(name)!r}"
+        for name, old in stored.items()
+        if old != now.get(name) and name != "device"
+    )

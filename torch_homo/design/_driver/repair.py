@@ -1,6 +1,9 @@
-"""From a ranking of the voxels to a solid that can be made: no loose pieces, no bare edge joints.
+"""From a ranking of the voxels to a solid that can be manufactured.
 
-Fields here have one value an orbit, or are reduced cells where a name says so.
+Such a solid has no loose pieces and no corner contacts. Those are voxels that touch only along an
+edge or at a point: the finite elements pass force there, and a real part would not.
+
+Fields here have one value for each orbit, unless they are called ``reduced``.
 """
 
 from __future__ import annotations
@@ -18,97 +21,81 @@ from ...geometry import _corner_contacts
 from ...geometry._orbits import Orbits
 from ...geometry.connectivity import Pieces, pieces_of
 from .._ranking import Ranking
-from ..interpolation import voxel_budget
-from .domain import Canvas
+from .domain import DesignDomain
 
-#: Loose pieces are dropped only if they are less than this share of the solid.
-_MOST_DROPPED = 0.3
-
-
-def budget(canvas: Canvas, volume: float | None = None) -> int:
-    """The most voxels that the problem's volume allows, or ``volume`` if that is less."""
-    share = canvas.problem.volume if volume is None else min(volume, canvas.problem.volume)
-    return voxel_budget(share, math.prod(canvas.shape))
+#: Loose pieces are removed only if they make up at most this fraction of the solid.
+_MOST_REMOVED = 0.3
 
 
-def regions(canvas: Canvas, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The orbits that are held solid, and those that are free."""
-    if canvas.held is None:
-        return torch.zeros_like(like, dtype=torch.bool), torch.ones_like(like, dtype=torch.bool)
-    solid, free = (canvas.cell.pick(share) for share in canvas.held)
-    return solid > 0.5, (solid <= 0.5) & (solid + free >= 0.5)
-
-
-def densest(canvas: Canvas, density: Tensor, voxels: int) -> Tensor:
-    """The held solid and the densest free orbits, with at most ``voxels`` voxels."""
-    solid, free = regions(canvas, density)
-    solid[Ranking(canvas.cell, density, free).leading(voxels - canvas.cell.count(solid))] = True
+def densest(domain: DesignDomain, density: Tensor, voxels: int) -> Tensor:
+    """The passive solid plus the densest free orbits, with at most ``voxels`` voxels in all."""
+    order, solid = Ranking(domain.cell, density, domain.free), domain.kept_solid.clone()
+    solid[order.leading(voxels - domain.cell.count(solid))] = True
     return solid
 
 
-def sound(
-    canvas: Canvas, base: Tensor, order: Ranking, wanted: int, priority: Tensor, bridges: Tensor
+def repaired(
+    domain: DesignDomain, base: Tensor, order: Ranking, count: int, priority: Tensor, gaps: Tensor
 ) -> Tensor | None:
-    """``base`` and up to ``wanted`` voxels from ``order``, made sound within the volume.
+    """``base`` plus up to ``count`` voxels from ``order``, repaired and within the volume.
 
-    Voxels are added by ``priority`` where solids meet along a bare edge or at a point, and from
-    ``bridges`` where two pieces are a voxel apart; then loose pieces are dropped. The result is
-    None if ``base`` alone is then too large.
+    The repair fills the void of highest ``priority`` at each corner contact, and those of ``gaps``
+    that lie between two pieces. It then removes loose pieces. If the solid is now too large, the
+    repair is repeated with fewer voxels from ``order``. The result is None if none are left.
     """
-    cell, allowed = canvas.cell, budget(canvas)
-    held, free = regions(canvas, priority)
-    rank = cell.spread(priority.where(free, -math.inf))
-    cut = 0
+    cell, left_out = domain.cell, 0
+    reduced_priority = cell.spread(priority.where(domain.free, -math.inf))
     while True:
         solid = base.clone()
-        solid[order.leading(wanted - cut)] = True
-        reduced = _welded(cell.spread(solid), rank, cell)
+        solid[order.leading(count - left_out)] = True
+        reduced = _without_corner_contacts(cell, cell.spread(solid), reduced_priority)
         found = pieces(cell, reduced)
         if len(found.sizes) > 1:
             labels = torch.from_numpy(found.labels).to(reduced.device)
-            links = _by_neighbours(cell, _corner_contacts.between_pieces, labels) & cell.spread(
-                bridges & free
-            )
-            reduced = _welded(reduced | links, rank, cell)
+            between = _with_halo(cell, _corner_contacts.between_pieces, labels)
+            bridged = reduced | (between & cell.spread(gaps & domain.free))
+            reduced = _without_corner_contacts(cell, bridged, reduced_priority)
             found = pieces(cell, reduced)
-        solid = _without_loose(canvas, reduced, found) | held
-        if (over := cell.count(solid) - allowed) <= 0:
+        solid = cell.pick(_without_loose_pieces(domain, reduced, found)) | domain.kept_solid
+        if (excess := cell.count(solid) - domain.budget()) <= 0:
             return solid
-        if cut >= wanted:
+        if left_out >= count:
             return None
-        cut += max(over, cut // 4)
+        left_out += max(excess, left_out // 4)
 
 
 def pieces(cell: Orbits, reduced: Tensor) -> Pieces:
+    """The face-connected pieces of a solid."""
     return pieces_of(reduced.cpu().numpy(), orbits.has_mirrors(cell.symmetry), cell.slabs)
 
 
-def is_one_piece(found: Pieces) -> bool:
+def is_one_piece(domain: DesignDomain, reduced: Tensor) -> bool:
+    """Whether the solid is a single piece that spans the cell along all three axes."""
+    found = pieces(domain.cell, reduced)
     return len(found.sizes) == 1 and bool(found.spans.all())
 
 
-def _without_loose(canvas: Canvas, reduced: Tensor, found: Pieces) -> Tensor:
-    kept = found.spans.any(1)
-    if canvas.problem.goal.one_piece and (whole := found.sizes * found.spans.all(1)).any():
-        kept = whole == whole.max()
-    if kept.all() or found.sizes[kept].sum() < (1 - _MOST_DROPPED) * found.sizes.sum():
-        return canvas.cell.pick(reduced)
-    mask = torch.from_numpy(np.append(False, kept)[found.labels])
-    return canvas.cell.pick(mask.to(reduced.device))
+def _without_loose_pieces(domain: DesignDomain, reduced: Tensor, found: Pieces) -> Tensor:
+    """Keep the pieces that span the cell, or only the largest if one piece is required."""
+    kept, spanning_sizes = found.spans.any(1), found.sizes * found.spans.all(1)
+    if domain.formulation.one_piece and spanning_sizes.any():
+        kept = spanning_sizes == spanning_sizes.max()
+    if kept.all() or found.sizes[kept].sum() < (1 - _MOST_REMOVED) * found.sizes.sum():
+        return reduced
+    return torch.from_numpy(np.append(False, kept)[found.labels]).to(reduced.device)
 
 
-def _welded(solid: Tensor, rank: Tensor, cell: Orbits) -> Tensor:
-    """Fill in beside bare edges and points, which join voxels for the solver but not in a part."""
-    while cell.anywhere(
-        added := _by_neighbours(cell, _corner_contacts.beside_bare_joints, solid, rank)
-    ):
-        solid = solid | added
-    return solid
+def _without_corner_contacts(cell: Orbits, reduced: Tensor, reduced_priority: Tensor) -> Tensor:
+    rule = _corner_contacts.beside_bare_joints
+    while cell.anywhere(added := _with_halo(cell, rule, reduced, reduced_priority)):
+        reduced = reduced | added
+    return reduced
 
 
-def _by_neighbours(cell: Orbits, rule: Callable[..., Tensor], *reduced: Tensor) -> Tensor:
-    """Apply a rule that looks one voxel around; a slab borrows a plane from each side."""
-    if cell.ranks.size == 1:
-        return rule(*reduced, cell.boundary)
+def _with_halo(cell: Orbits, rule: Callable[..., Tensor], *reduced: Tensor) -> Tensor:
+    """Apply a rule that reads each voxel's neighbours, to fields padded by one plane along x.
+
+    The padding is what lies there in the whole cell, so the rule need not know where a field ends.
+    """
     padded = (cell.slabs.padded(field, 1, cell.boundary[0]) for field in reduced)
     return rule(*padded, (MIRROR, *cell.boundary[1:]))[1:-1]

@@ -1,54 +1,52 @@
-"""What is solved for a design: its stiffness, its conductivity, or both."""
+"""Solving a design for its ``Response``. No other file of the driver names a solver class."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ...physics._reduced import Reduced
+from ...physics._response import Response
+from ...physics.conduction import ReducedConductivityHomogenizer
+from ...physics.elasticity import ReducedHomogenizer
 
-#: Each physics, and the sizes of its matrices: C is 6 x 6, and the conductivity k 3 x 3.
-PHYSICS = {"elasticity": (6,), "conduction": (3,), "both": (6, 3)}
+#: For each value of ``physics=``, the quantities (fields of a Response) that are solved. A user's
+#: functions take them in this order.
+PHYSICS = {
+    "elasticity": ("stiffness",),
+    "conduction": ("conductivity",),
+    "both": ("stiffness", "conductivity"),
+}
+#: The module that solves a reduced cell for each quantity.
+SOLVERS = {
+    "stiffness": ReducedHomogenizer,
+    "conductivity": ReducedConductivityHomogenizer,
+}
 
 
-def split(response: Tensor) -> tuple[Tensor | None, Tensor | None]:
-    """C and k from a response, which has those that were solved as blocks on its diagonal."""
-    size = response.shape[-1]
-    return None if size == 3 else response[:6, :6], None if size == 6 else response[-3:, -3:]
+class Model(dict[str, Reduced]):
+    """The solvers of one design, by quantity. They keep their warm starts between solves."""
 
-
-def solved(response: Tensor) -> list[Tensor]:
-    """Those of C and k that the response has, as a user's functions take them."""
-    return [matrix for matrix in split(response) if matrix is not None]
-
-
-class Model:
-    """The solvers of one design, which keep their warm starts from step to step."""
-
-    def __init__(self, solvers: Sequence[Reduced]) -> None:
-        self.solvers = list(solvers)
-
-    def __call__(self, scale: Tensor, tol: float | None) -> Tensor:
-        """The response of a reduced cell."""
-        for solver in self.solvers:
+    def solve(self, scale: Tensor, tol: float | None) -> Response:
+        """The response of a reduced cell with these stiffness scales."""
+        for solver in self.values():
             solver.tol = tol
-        blocks = [solver(scale) for solver in self.solvers]
-        return blocks[0] if len(blocks) == 1 else torch.block_diag(*blocks)  # type: ignore[no-any-return]
+        return Response(**{name: solver(scale) for name, solver in self.items()})
 
     @property
     def cg_steps(self) -> int:
-        return sum(solver.report.iterations for solver in self.solvers if solver.report)
+        """The conjugate-gradient iterations of the last solve."""
+        return sum(solver.report.iterations for solver in self.values() if solver.report)
 
-
-def solve_tightly(solver: Reduced, scale: Tensor) -> tuple[Tensor, tuple[str, ...]]:
-    """A cell's matrix and the notes on it. The solver's memory is free afterwards."""
-    accuracy = 1e-5 if scale.dtype == torch.float32 else 1e-8
-    solver.tol, solver.solver = None, dataclasses.replace(solver.solver, accuracy=accuracy)
-    matrix = solver(scale)
-    assert solver.report is not None
-    notes = solver.report.notes
-    solver.reset()
-    return matrix, notes
+    def solve_tightly(self, scale: Tensor) -> tuple[Response, list[str]]:
+        """The response to the accuracy of a final result, and the solvers' notes on it."""
+        accuracy = 1e-5 if scale.dtype == torch.float32 else 1e-8
+        solved, notes = {}, list[str]()
+        for name, solver in self.items():
+            solver.tol, solver.solver = None, dataclasses.replace(solver.solver, accuracy=accuracy)
+            solved[name] = solver(scale)
+            notes += solver.report.notes if solver.report else ()
+            solver.reset()  # frees its memory before the next solver allocates
+        return Response(**solved), notes

@@ -1,0 +1,32 @@
+"""The results of solving one cell, by name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """The effective properties of a cell. A quantity that was not solved for is None.
+
+    Attributes:
+        stiffness: C, 6 x 6 in Voigt order.
+        conductivity: k, 3 x 3.
+        expansion: the thermal expansion tensor, 3 x 3.
+    """
+
+    stiffness: Tensor | None = None
+    conductivity: Tensor | None = None
+    expansion: Tensor | None = None
+
+    @property
+    def solved(self) -> dict[str, Tensor]:
+        """The quantities that are not None, by name and in the order above."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Response:
+        """A response with ``function`` applied to each solved quantity."""
+        return Response(**{name: function(value) for name, value in self.solved.items()})
