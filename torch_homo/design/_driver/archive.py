@@ -35,7 +35,8 @@ def stored_steps(steps: Iterable[Step]) -> list[dict[str, Any]]:
 
 def steps_of(stored: Iterable[Any]) -> list[Step]:
     """The inverse of :func:`stored_steps`."""
-    return [Step(**s | {"stage": "screen"} if s["stage"] == "heat" else s) for s in stored]
+    current = {old: new for new, old in STORED_STAGES.items()}
+    return [Step(**step | {"stage": current.get(step["stage"], step["stage"])}) for step in stored]
 
 
 @contextlib.contextmanager
