@@ -21,7 +21,7 @@ from torch_homo.cli import main
 
 from support.sweeping import contents, table, wait_for
 
-TINY = "-reso 8 -N 4 --move 0.2 --quiet"
+TINY = "-reso 8 -N 4 --recipe paper --move 0.2 --quiet"
 
 
 def run(flags, command="sweep"):

@@ -27,7 +27,9 @@ def test_the_papers_recipe_converges_and_reports_its_binary_design(device):
 
 def test_a_setting_of_the_papers_recipe_selects_that_recipe():
     options = {"resolution": 8, "max_iterations": 6}
-    assert design(recipe=None, penalty=3, **options).history == design(**options).history
+    with pytest.warns(th.RecipeWarning):
+        implied = design(recipe=None, penalty=3, **options)
+    assert implied.history == design(**options).history
     assert design(recipe=None, **options).settings["recipe"] == "staged"
 
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torch_homo as th
-from torch_homo.design._driver import recipes
+from torch_homo.design._driver.stages import plan
 
 
 def design(objective="bulk", **options):
@@ -42,8 +42,7 @@ def test_the_stages_respect_max_iterations_and_end_on_the_requested_grid(seed):
     for _ in range(60):
         shape = tuple(int(2 ** random.uniform(0, 11)) for _ in range(3))
         limit, starts = int(2 ** random.uniform(0, 9)), random.choice([None, 1, 5])
-        recipe = recipes.recipe_of(None, False, limit, "simp", periodic_filter=True, starts=starts)
-        stages, complete = recipes.plan(recipe, shape, None)
+        stages, complete = plan(th.StagedRecipe(starts=starts), shape, None, limit)
         steps = sum(stage.steps for stage in stages)
         assert steps <= limit if complete else steps == limit
         assert min(stage.steps for stage in stages) >= 1

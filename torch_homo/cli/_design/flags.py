@@ -15,9 +15,10 @@ from os.path import abspath
 from typing import Any, NamedTuple
 
 from ...design import filters, objectives
-from ...design._driver.recipes import FILTERINGS, INTERPOLATIONS, RECIPES
+from ...design._driver.recipes import RECIPES
 from ...design._driver.response import PHYSICS
 from ...design.optimize import optimize
+from ...design.options import FILTERINGS, INTERPOLATIONS
 from ...design.parametrizations import starts
 from ...materials import Isotropic
 from .._flags import SYMMETRIES, sizes
