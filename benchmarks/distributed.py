@@ -21,7 +21,7 @@ from torch_homo._distributed.launch import joined, local_device
 from torch_homo._distributed.ranks import Ranks
 from torch_homo._distributed.slabs import Slabs
 from torch_homo._solver.plan import Plan
-from torch_homo._solver.symmetry.reduction import Reduction
+from torch_homo._solver.slabs.reduction import SlabReduction
 
 from .measure import peak_bytes, reset_peak, seconds, table
 from support import cells
@@ -41,7 +41,7 @@ def _on_this_rank(n: int, ranks: Ranks, device: torch.device) -> dict[str, Any]:
         cell = th.Homogenizer(tol=tol)
         th.bulk_modulus(cell(field)).backward()
         field.grad = None
-        ranks.barrier()
+        ranks.any(False)  # waits for all ranks
         return cell.report
 
     solve(_gyroid(2 * ranks.size, ranks, device))  # warm-up
@@ -79,7 +79,7 @@ def _estimates(n: int, step: float) -> Iterator[list[object]]:
     for size, count in _LARGE:
         ranks = Ranks()
         ranks.rank, ranks.size = 1, count
-        reduction = Reduction(None, (size,) * 3, (1.0,) * 3, th.Isotropic().lame, ranks=ranks)
+        reduction = SlabReduction(None, (size,) * 3, ranks=ranks)
         plan = Plan(reduction, 1, torch.float32, torch.device("cpu"), th.Solver(), "none")
         needed = plan.device_bytes + 4 * size**3 / count
         yield [f"{size}³", count, needed / 1e9, round(step * (size / n) ** 2 / 1e6)]

@@ -11,6 +11,7 @@ import torch
 
 import torch_homo as th
 from torch_homo._solver.plan import Plan
+from torch_homo._solver.symmetry.gradient import by_fields
 from torch_homo._solver.symmetry.reduction import Reduction
 
 from .measure import table
@@ -41,7 +42,7 @@ def _least_residual(scale: torch.Tensor, solver: th.Solver) -> float:
 
 
 def _scheme_rows(n: int, device: torch.device) -> Iterator[list[object]]:
-    reduction = Reduction("reflect6", (n,) * 3, (1.0,) * 3, th.Isotropic().lame, whole=False)
+    reduction = Reduction("reflect6", (n,) * 3, whole=False)
     for scheme, precision, dtype, solver in SCHEMES:
         design = th.optimize(
             resolution=n,
@@ -75,19 +76,14 @@ def _half_copy_rows(sizes: tuple[int, ...]) -> Iterator[list[object]]:
             field = solid.float().requires_grad_()
             C = th.homogenize(field, symmetry="reflect6")
             inverse_diagonal, u = (saved[None] for saved in C.grad_fn.saved_tensors[-2:])
-            reduction = Reduction(
-                "reflect6", (n,) * 3, (1.0,) * 3, th.Isotropic().lame, whole=False
-            )
+            reduction = Reduction("reflect6", (n,) * 3, whole=False)
+            plan = Plan(reduction, 1, field.dtype, field.device, th.Solver(), "none")
+            copies = [plan.displacements(v) for v in (u, u.half().float())]
             scale = field.detach()[None, : n // 2, : n // 2, : n // 2].contiguous()
-            exact, rounded = (
-                reduction.stiffness(scale, v, None)[0].diagonal() for v in (u, u.half().float())
-            )
+            exact, rounded = (reduction.effective(v.energies(scale))[0].diagonal() for v in copies)
             weights = torch.eye(6).double()[None].numpy()
-            slopes = [
-                reduction.gradient(inverse_diagonal, v, weights, None)
-                for v in (u, u.half().float())
-            ]
-            change = (slopes[1] - slopes[0]).norm() / slopes[0].norm()
+            first, second = (by_fields(reduction, v, inverse_diagonal, weights) for v in copies)
+            change = (second - first).norm() / first.norm()
             yield [f"{name}, {n}³", f"{abs(rounded / exact - 1).max():.0e}", f"{change:.0e}"]
 
 

@@ -11,7 +11,7 @@ import torch_homo as th
 from torch_homo._backend import ops_for
 from torch_homo._core import memory
 from torch_homo._solver.cell import CellSolver
-from torch_homo._solver.symmetry.reduction import Reduction
+from torch_homo._solver.symmetry import gradient
 
 from .measure import in_turn, seconds, table, threads
 from support import cells
@@ -60,8 +60,8 @@ def _share_outside_the_solver(n: int, device: torch.device) -> Row:
 
         return wrapper
 
-    originals = CellSolver.solve, Reduction.gradient
-    CellSolver.solve, Reduction.gradient = map(timed, originals)
+    originals = CellSolver.solve, gradient.by_fields
+    CellSolver.solve, gradient.by_fields = map(timed, originals)
     try:
         design = th.optimize(
             resolution=n,
@@ -72,7 +72,7 @@ def _share_outside_the_solver(n: int, device: torch.device) -> Row:
             progress=False,
         )
     finally:
-        CellSolver.solve, Reduction.gradient = originals
+        CellSolver.solve, gradient.by_fields = originals
     total = sum(step.seconds for step in design.steps[5:40]) / 35
     return _row(
         f"rest of a design step / whole step, {n}³, `reflect6`",

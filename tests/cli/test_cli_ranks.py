@@ -118,7 +118,7 @@ def _commands(ranks, folder):
     torchrun.PATIENCE = 0.01
     with contextlib.redirect_stderr(io.StringIO()) as alone:
         if ranks.rank == 1:
-            torchrun.Voice(ranks).tell("error: only here")
+            torchrun.ErrorReporter(ranks).report("error: only here")
     mesh = init_device_mesh("cpu", (ranks.size,))
     assert th.load("grey.raw", mesh=mesh).full_tensor().equal(th.load("grey.raw"))
     return found, told, alone.getvalue()

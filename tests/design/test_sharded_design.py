@@ -12,7 +12,7 @@ from torch_homo.cli import main
 from torch_homo.design._ranking import Ranking
 from torch_homo.geometry._orbits import Orbits
 from torch_homo.geometry._slabs.orbits import orbits_on
-from torch_homo.geometry.connectivity import pieces_of
+from torch_homo.geometry.connectivity import connected_components
 
 from support.ranks import run
 from support.references import error
@@ -88,7 +88,10 @@ def check_pieces(ranks, seed):
     for mirrored in (False, True):
         tables = [
             sorted(zip(each.sizes, each.spans.tolist(), each.copies, strict=True))
-            for each in (pieces_of(mask, mirrored), pieces_of(mask[slabs.own], mirrored, slabs))
+            for each in (
+                connected_components(mask, mirrored),
+                connected_components(mask[slabs.own], mirrored, slabs),
+            )
         ]
         assert tables[0] == tables[1]
 

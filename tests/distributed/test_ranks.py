@@ -19,7 +19,6 @@ def _check_reductions(ranks):
     torch.testing.assert_close(total, values.sum(0))
     assert (ranks.stack(total) == total).all()
     assert torch.equal(ranks.max(values[ranks.rank]), values.amax(0))
-    assert torch.equal(ranks.min(values[ranks.rank]), values.amin(0))
     assert ranks.all_gather({"é": "x" * ranks.rank}) == [{"é": "x" * r} for r in range(ranks.size)]
     parts = [torch.full((ranks.rank, r), 10.0 * ranks.rank + r) for r in range(ranks.size)]
     shapes = [(r, ranks.rank) for r in range(ranks.size)]
@@ -36,7 +35,6 @@ def _check_slabs(ranks):
             padded = gather.unfold(whole, (width, 0, 0), (kind,) * 3)
             expected = padded[:, slabs.first : slabs.stop + 2 * width]
             assert torch.equal(slabs.padded(own, width, kind), expected)
-    assert torch.equal(slabs.flipped(own), whole.flip(-3)[:, slabs.own])
     for other in (-2, -1):
         assert torch.equal(slabs.transposed(own, other), whole.transpose(-3, other)[:, slabs.own])
     wanted = [6, ranks.rank, 6, 0]

@@ -162,7 +162,7 @@ def _compile_with_cuda_wheel(
 ) -> Path:
     from torch.utils import cpp_extension
 
-    # The toolkit from PyPI has the runtime only under its versioned name, which -lcudart misses.
+    # The toolkit from PyPI has the runtime only under its versioned name, unknown to -lcudart.
     for runtime in sorted(toolkit.libraries.glob("libcudart.so.*"))[:1]:
         (folder / "libcudart.so").symlink_to(runtime)
     defines = [flag for flag in flags if flag.startswith("-D")]

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._core.arrays import Array
-from .._core.voigt import CASE_NAMES, VOIGT_INDEX, VOIGT_PAIRS
+from .._core.voigt import VOIGT_INDEX, VOIGT_NAMES, VOIGT_PAIRS
 from .load_cases import APPLIED, UNIT_STRAINS, strain_parity
 
 
@@ -26,7 +26,7 @@ class Law:
     code = 1
     #: What messages call the material's matrix, and the names of its rows.
     quantity = "stiffness"
-    components: tuple[str, ...] = CASE_NAMES
+    components: tuple[str, ...] = VOIGT_NAMES
     #: The load cases whose solutions give the effective matrix.
     unit_cases: tuple[int, ...] = UNIT_STRAINS
     #: How many independent linear systems one nodal vector field holds.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-CASE_NAMES = ("xx", "yy", "zz", "yz", "xz", "xy")
+VOIGT_NAMES = ("xx", "yy", "zz", "yz", "xz", "xy")
 #: The axes (i, j) of each component.
 VOIGT_PAIRS = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
 #: The place in Voigt order of each entry of a symmetric 3 x 3 tensor.

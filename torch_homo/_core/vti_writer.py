@@ -17,12 +17,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .atomic import replacing
-from .voigt import CASE_NAMES
+from .voigt import VOIGT_NAMES
 
 _BLOCK_BYTES = 1 << 20
 _COMPONENTS = {
     (3,): tuple("xyz"),
-    (6,): CASE_NAMES,
+    (6,): VOIGT_NAMES,
     (3, 3): tuple(row + column for row in "xyz" for column in "xyz"),
 }
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")

@@ -28,11 +28,10 @@ class Ranks:
 
     Attributes:
         sent: the bytes that this rank has sent so far.
-        messages: the number of messages that it has sent.
     """
 
     def __init__(self, group: Any = None) -> None:
-        self.group, self.sent, self.messages, self._guarding = group, 0, 0, False
+        self.group, self.sent, self._guarding = group, 0, False
         self.rank: int = 0 if group is None else group.rank()
         self.size: int = 1 if group is None else group.size()
         self._transport = _CPU
@@ -61,7 +60,7 @@ class Ranks:
             return values[None]
         own = values.detach().to(self._message_device(values)).contiguous()
         stacked = own.new_empty(self.size, *own.shape)
-        with self._communicating(own.nbytes * (self.size - 1), self.size - 1):
+        with self._communicating(own.nbytes * (self.size - 1)):
             torch.distributed.all_gather(list(stacked.unbind()), own, self.group)
         return stacked.to(values.device)
 
@@ -76,10 +75,6 @@ class Ranks:
         """The greatest of each entry; NaN if any rank has one."""
         return values if self.size == 1 else self.stack(values).amax(0)
 
-    def min(self, values: Tensor) -> Tensor:
-        """The least of each entry; NaN if any rank has one."""
-        return values if self.size == 1 else self.stack(values).amin(0)
-
     def all_gather(self, value: Any) -> list[Any]:
         """Every rank's ``value``, after a round trip through JSON."""
         text = json.dumps(value).encode()
@@ -88,10 +83,6 @@ class Ranks:
         longest = int(self.max(torch.tensor(len(text), device=_CPU)))
         padded = torch.frombuffer(bytearray(text.ljust(longest)), dtype=torch.uint8)
         return [json.loads(row.numpy().tobytes()) for row in self.stack(padded)]
-
-    def barrier(self) -> None:
-        """Wait until all ranks are here."""
-        self.any(False)
 
     def any(self, flag: bool) -> bool:
         """Whether ``flag`` is true on any rank."""
@@ -125,7 +116,7 @@ class Ranks:
             for peer, part in receives.items()
             if peer != self.rank and part.numel()
         }
-        with self._communicating(sum(part.nbytes for part in out.values()), len(out)):
+        with self._communicating(sum(part.nbytes for part in out.values())):
             for transfer in self._start(out, into):
                 transfer.wait()
         for peer, part in into.items():
@@ -198,9 +189,9 @@ class Ranks:
         return target if direct else torch.empty(target.shape, dtype=target.dtype, device=device)
 
     @contextlib.contextmanager
-    def _communicating(self, size: int, messages: int) -> Iterator[None]:
+    def _communicating(self, size: int) -> Iterator[None]:
         assert not self._guarding, "a block under Ranks.together() must not communicate"
-        self.sent, self.messages = self.sent + size, self.messages + messages
+        self.sent += size
         try:
             yield
         except RuntimeError as error:

@@ -108,10 +108,6 @@ class Slabs:
         ]
         return self.take(field, wanted)
 
-    def flipped(self, field: Tensor) -> Tensor:
-        """This rank's slab of ``whole.flip(-3)``."""
-        return self.take(field, [[self.planes - 1 - i for i in span] for span in self.spans])
-
     def transposed(self, field: Tensor, other: int, dim: int = -3) -> Tensor:
         """This rank's slab of ``whole.transpose(dim, other)``; the two must be equally long."""
         if not self.cut:

@@ -1,7 +1,7 @@
-"""A command under ``torchrun``: rank 0 alone prints, and the job's error is told once.
+"""A command under ``torchrun``: only rank 0 prints, and an error is reported once.
 
 ``torchrun`` stops every rank as soon as one fails. So a rank that fails waits a little for rank 0,
-which has the same error as a rule, and speaks itself only if rank 0 does not.
+which usually has the same error, and prints its own only if rank 0 reports none.
 """
 
 from __future__ import annotations
@@ -23,8 +23,8 @@ PATIENCE = 5.0
 _commands = itertools.count()
 
 
-def follows() -> bool:
-    """Whether this process is one of a job's, and not its rank 0."""
+def is_other_rank() -> bool:
+    """Whether this process belongs to a job, and is not its rank 0."""
     return launched() and os.environ["RANK"] != "0"
 
 
@@ -41,39 +41,37 @@ def silenced(silent: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def parsing() -> Iterator[None]:
-    """Around the parser, which prints its help and its errors before the ranks have met."""
-    if not follows():
+    """Around the parser, which prints its help and its errors before the process group exists."""
+    if not is_other_rank():
         yield
         return
-    said = io.StringIO()
+    printed = io.StringIO()
     try:
-        with silenced(True), contextlib.redirect_stderr(said):
+        with silenced(True), contextlib.redirect_stderr(printed):
             yield
     except SystemExit as stop:
         if stop.code:
             time.sleep(PATIENCE)
-            print(f"rank {os.environ['RANK']}: {said.getvalue()}", end="", file=sys.stderr)
+            print(f"rank {os.environ['RANK']}: {printed.getvalue()}", end="", file=sys.stderr)
         raise
 
 
-class Voice:
-    """Tells why one command has ended."""
+class ErrorReporter:
+    """Prints why one command has ended. All ranks make one for each command, in the same order."""
 
     def __init__(self, ranks: Ranks) -> None:
-        self.ranks, self._key = (
-            ranks,
-            f"torch_homo/told/{next(_commands)}" if ranks.size > 1 else "",
-        )
+        self.ranks = ranks
+        self._key = f"torch_homo/reported/{next(_commands)}" if ranks.size > 1 else ""
 
-    def tell(self, text: str) -> None:
+    def report(self, text: str) -> None:
         rank = self.ranks.rank
         if rank == 0:
             print(f"torch-homo: {text}", file=sys.stderr, flush=True)
-        if self.ranks.size > 1 and not self._told_by_first() and rank:
+        if self.ranks.size > 1 and not self._reported_by_rank_0() and rank:
             print(f"torch-homo, rank {rank}: {text}", file=sys.stderr, flush=True)
 
-    def _told_by_first(self) -> bool:
-        with contextlib.suppress(RuntimeError):  # the store has gone with its rank
+    def _reported_by_rank_0(self) -> bool:
+        with contextlib.suppress(RuntimeError):  # the rank that hosted the store has exited
             store = self.ranks.group.get_group_store()
             if self.ranks.rank == 0:
                 store.set(self._key, "")

@@ -1,7 +1,8 @@
-"""Ranks that work apart, for as long as it takes, on tasks from one queue.
+"""A queue of independent tasks for all ranks, however long each task takes.
 
-A collective would time out while a slow rank works. So the queue and the waiting are counters in
-the process group's store, and what times out is a pulse that each rank's own thread keeps up.
+A collective operation would time out while a slow rank works. So the queue and the waiting use
+counters in the process group's store. A dead rank is detected by its heartbeat, which a thread on
+each rank sends.
 """
 
 from __future__ import annotations
@@ -20,14 +21,14 @@ Task = TypeVar("Task")
 
 
 class _Halt(BaseException):
-    """Ends a rank's work because of another's fault. It is no failure of the task under way."""
+    """Ends this rank's work because another rank has failed. The current task is not at fault."""
 
 
-class Crew:
-    """This rank's part in a block under :func:`working`.
+class WorkQueue:
+    """This rank's view of the queue. :func:`working` makes one.
 
     Attributes:
-        done: how many tasks all ranks have ended, as last heard.
+        done: how many tasks all ranks together have finished, when this rank last asked.
     """
 
     def __init__(self, ranks: Ranks, report: Callable[[int], object] | None) -> None:
@@ -36,10 +37,10 @@ class Crew:
         self._lost: RankError | None = None
         self._own: dict[str, int] = {}
         self._store = ranks.group.get_group_store() if ranks.size > 1 else None
-        self._prefix = ranks.all_gather(secrets.token_hex(8))[0]  # a store outlives a block
+        self._prefix = ranks.all_gather(secrets.token_hex(8))[0]  # the store outlives this queue
 
     def share(self, tasks: Sequence[Task]) -> Iterator[Task]:
-        """Each task goes to the first rank that is free. All pass the same tasks, once a block."""
+        """Each task goes to the first free rank. All ranks call this once, with the same tasks."""
         while (index := self._add("taken", 1) - 1) < len(tasks):
             self.check()
             yield tasks[index]
@@ -51,6 +52,30 @@ class Crew:
             self._report(self.done)
         if self._halted or self._lost:
             raise _Halt
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Send heartbeats during the block, wait for all ranks, and raise any rank's error."""
+        over, failure = threading.Event(), None
+        thread = threading.Thread(target=self._watch, args=(over,), daemon=True)
+        if self._store is not None:
+            thread.start()
+        try:
+            try:
+                yield
+            except _Halt:
+                pass
+            except Exception as error:
+                failure = error
+                self._add("failed", 1)
+            self._await_the_others()
+        finally:
+            over.set()
+            if thread.is_alive():
+                thread.join(self._timeout)
+        with self._ranks.together():
+            if failure:
+                raise failure
 
     def _add(self, counter: str, amount: int) -> int:
         if self._store is None:
@@ -64,28 +89,15 @@ class Crew:
                 "has died; start the job again"
             ) from error
 
-    @contextlib.contextmanager
-    def _pulsing(self) -> Iterator[None]:
-        over = threading.Event()
-        thread = threading.Thread(target=self._watch, args=(over,), daemon=True)
-        if self._store is not None:
-            thread.start()
-        try:
-            yield
-        finally:
-            over.set()
-            if thread.is_alive():
-                thread.join(self._timeout)
-
     def _watch(self, over: threading.Event) -> None:
-        """Keep up this rank's pulse, feel that of the next, and pass on what the others say."""
+        """Send this rank's heartbeat, check the next rank's, and read the shared counters."""
         rank, size = self._ranks.rank, self._ranks.size
         last, heard = 0, time.monotonic()
         try:
             while not over.wait(min(0.5, self._timeout / 10)):
-                self._add(f"pulse {rank}", 1)
-                if (pulse := self._add(f"pulse {(rank + 1) % size}", 0)) != last:
-                    last, heard = pulse, time.monotonic()
+                self._add(f"heartbeat {rank}", 1)
+                if (beats := self._add(f"heartbeat {(rank + 1) % size}", 0)) != last:
+                    last, heard = beats, time.monotonic()
                 elif time.monotonic() - heard > self._timeout and self._add("alarms", 1) == 1:
                     self._add("silent", (rank + 1) % size + 1)
                 if silent := self._add("silent", 0):
@@ -109,21 +121,10 @@ class Crew:
 
 
 @contextlib.contextmanager
-def working(ranks: Ranks, report: Callable[[int], object] | None = None) -> Iterator[Crew]:
-    """``ranks.together()`` for a block that may take one rank any time longer than another.
+def working(ranks: Ranks, report: Callable[[int], object] | None = None) -> Iterator[WorkQueue]:
+    """Like ``ranks.together()``, but one rank may take any time longer than another.
 
-    ``report`` is given ``Crew.done`` now and then, also while this rank waits.
+    ``report`` is given ``WorkQueue.done`` now and then, also while this rank waits.
     """
-    crew, failure = Crew(ranks, report), None
-    with crew._pulsing():
-        try:
-            yield crew
-        except _Halt:
-            pass
-        except Exception as error:
-            failure = error
-            crew._add("failed", 1)
-        crew._await_the_others()
-    with ranks.together():
-        if failure:
-            raise failure
+    with (queue := WorkQueue(ranks, report)).running():
+        yield queue

@@ -69,28 +69,28 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     with torchrun.parsing():
         options = _parse(argv)
-    if torchrun.follows() and options.command not in (*_DISTRIBUTED, "build"):
+    if torchrun.is_other_rank() and options.command not in (*_DISTRIBUTED, "build"):
         return 0
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a file's name may not fit the encoding
     options.ranks = ALONE
-    voice = torchrun.Voice(ALONE)
+    errors = torchrun.ErrorReporter(ALONE)
     with contextlib.ExitStack() as stack:  # an error is reported while the ranks are still joined
         try:
             if options.command in _DISTRIBUTED:
                 options.ranks = stack.enter_context(joined(options.device or "cpu"))
-                voice = torchrun.Voice(options.ranks)
-            with torchrun.silenced(options.ranks.rank > 0 or torchrun.follows()):
+                errors = torchrun.ErrorReporter(options.ranks)
+            with torchrun.silenced(options.ranks.rank > 0 or torchrun.is_other_rank()):
                 options.run(options)
             sys.stdout.flush()
         except BrokenPipeError:  # as after `| head`; otherwise Python reports it again at exit
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
         except _USER_ERRORS as error:
-            voice.tell(f"error: {_message(error)}")
+            errors.report(f"error: {_message(error)}")
             return 1
         except KeyboardInterrupt as stop:  # a command may add how to continue
-            voice.tell(one_line(str(stop)) or "interrupted")
+            errors.report(one_line(str(stop)) or "interrupted")
             return 130
     return 0
 

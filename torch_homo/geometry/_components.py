@@ -14,7 +14,7 @@ import torch
 from ._types import Integers, Mask
 
 
-class Pieces(NamedTuple):
+class Components(NamedTuple):
     """The face-connected components of a set of voxels."""
 
     labels: Integers  # [x, y, z], int32: 0 outside the set, else 1 + the piece's number
@@ -23,7 +23,7 @@ class Pieces(NamedTuple):
     copies: Integers  # [piece]: how many separate mirror images of it the whole cell has
 
 
-def find_pieces(mask: Mask, mirrored: bool) -> Pieces:
+def find_components(mask: Mask, mirrored: bool) -> Components:
     """The pieces of a periodic cell ``[x, y, z]``, or of the octant of a ``mirrored`` one."""
     labels, table = label_box(mask)
     links = periodic_links(labels, () if mirrored else (0, 1, 2))
@@ -64,7 +64,7 @@ def periodic_links(labels: Integers, axes: tuple[int, ...]) -> Integers:
     return np.concatenate(links)
 
 
-def merge_labels(labels: Integers, table: Integers, links: Integers, mirrored: bool) -> Pieces:
+def merge_labels(labels: Integers, table: Integers, links: Integers, mirrored: bool) -> Components:
     """Merge the linked labels of :func:`label_box` into pieces."""
     piece, spans = _traverse(links, len(table))
     totals = np.zeros((len(spans), 7), dtype=np.int64)
@@ -73,9 +73,9 @@ def merge_labels(labels: Integers, table: Integers, links: Integers, mirrored: b
         labels = piece.astype(np.int32)[labels]
     sizes, low, high = totals[:, 0], totals[:, 1:4] > 0, totals[:, 4:] > 0
     if not mirrored:
-        return Pieces(labels, sizes, spans, np.ones_like(sizes))
+        return Components(labels, sizes, spans, np.ones_like(sizes))
     # A piece that touches both mirrors of an axis spans it. One that touches neither is doubled.
-    return Pieces(labels, sizes, low & high, 2 ** (~low & ~high).sum(1))
+    return Components(labels, sizes, low & high, 2 ** (~low & ~high).sum(1))
 
 
 def _traverse(links: Integers, count: int) -> tuple[Integers, Mask]:

@@ -28,7 +28,7 @@ def between_pieces(labels: Tensor, boundary: Sequence[int]) -> Tensor:
     return (labels == 0) & (lowest < highest)
 
 
-def beside_bare_joints(solid: Tensor, priority: Tensor, boundary: Sequence[int]) -> Tensor:
+def at_corner_contacts(solid: Tensor, priority: Tensor, boundary: Sequence[int]) -> Tensor:
     """The void voxels to fill so that each corner contact gains a neighbour.
 
     A contact is a block of 2 x 2 or 2 x 2 x 2 voxels whose only solid is at two opposite corners.

@@ -11,8 +11,8 @@ from torch import Tensor
 from .._core import arguments, memory
 from .._core.arguments import Field
 from .._distributed.slabs import Slabs
-from ._components import Pieces as Pieces
-from ._components import find_pieces
+from ._components import Components as Components
+from ._components import find_components
 from ._slabs import components as slab_components
 from ._types import Mask
 
@@ -71,10 +71,10 @@ def connectivity(solid: Field, threshold: float | None = None) -> Connectivity:
     needed = 20 * math.prod(shape)
     memory.require(needed, torch.device("cpu"), f"labelling {shape} voxels", "crop the cell")
     mask = _mask(solid, threshold)
-    void = pieces_of(~mask)
+    void = connected_components(~mask)
     closed = void.sizes[~void.spans.any(1)]
     del void
-    found = pieces_of(mask)
+    found = connected_components(mask)
     loose = found.sizes[~found.spans.any(1)]
     largest = found.labels == found.sizes.argmax() + 1 if len(found.sizes) else mask
     x, y, z = (bool(column.any()) for column in found.spans.T)
@@ -99,11 +99,13 @@ def _mask(solid: Field, threshold: float | None) -> Mask:
     return (values > 0).cpu().numpy()
 
 
-def pieces_of(mask: Mask, mirrored: bool = False, slabs: Slabs | None = None) -> Pieces:
+def connected_components(
+    mask: Mask, mirrored: bool = False, slabs: Slabs | None = None
+) -> Components:
     """The face-connected components of a periodic cell, or of the octant of a ``mirrored`` one.
 
     With ``slabs``, ``mask`` is this rank's slab of the cell.
     """
     if slabs and slabs.cut:
-        return slab_components.find_pieces(mask, mirrored, slabs)
-    return find_pieces(mask, mirrored)
+        return slab_components.find_components(mask, mirrored, slabs)
+    return find_components(mask, mirrored)

@@ -20,7 +20,7 @@ from .._distributed.ranks import ALONE, Ranks
 from .._distributed.slabs import Slabs
 from ._formats import formats
 from ._request import MAX_VOXELS, BadFile, Request, option, size_text
-from .volume import CellSize, DType, Volume, as_array, as_volume, edges_of
+from .volume import CellSize, DType, Volume, as_array, as_volume, voxel_size_of
 
 
 def load(path: PathLike, *, mesh: Any = None, **options: Any) -> Tensor:
@@ -65,8 +65,8 @@ def read(
         extrude: the number of times to repeat a 2D image along z.
         axes: the order of the stored axes, slowest first, such as ``"zyx"``. It is needed only if
             that is not the format's usual order.
-        shape: the size ``(nx, ny, nz)`` of a raw file, or of an OpenVDB cell that starts at index
-            0.
+        shape: the size ``(nx, ny, nz)`` of a raw file, or of an OpenVDB cell that starts at
+            index 0.
         dtype: the type of a raw file's values, such as ``"uint16"``, or ``">u2"`` for big-endian.
         format: the file's format. By default it is detected from the contents.
         max_voxels: the size limit. A file that claims more voxels is refused before anything is
@@ -152,7 +152,7 @@ def save_fields(path: PathLike, fields: Mapping[str, Field], cell_size: CellSize
     if len(grids) != 1:
         shapes = {name: values.shape for name, values in arrays.items()}
         raise ValueError(f"fields must hold fields [component..., x, y, z] of one cell: {shapes}")
-    vti_writer.write_arrays(Path(path), arrays, edges_of(cell_size, grids.pop()))
+    vti_writer.write_arrays(Path(path), arrays, voxel_size_of(cell_size, grids.pop()))
 
 
 def _raw_type(dtype: Any) -> DType:

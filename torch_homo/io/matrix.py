@@ -15,14 +15,14 @@ from torch import Tensor
 from .._core.arguments import Field
 from .._core.arrays import Array
 from .._core.atomic import PathLike, replacing
-from .._core.voigt import CASE_NAMES
+from .._core.voigt import VOIGT_NAMES
 from ..properties import engineering_constants
 from ..properties.forms import as_matrix
 from . import _card, _matrix_text
 from ._text import read_text
 
 SUFFIXES = (".txt", ".csv", ".json", ".inp")
-ORDER = f"rows and columns {', '.join(CASE_NAMES)}; engineering shear"
+ORDER = f"rows and columns {', '.join(VOIGT_NAMES)}; engineering shear"
 
 _RAW_NAME, _RAW_BYTES = "C", 36 * 4
 _MAX_BYTES = 16 << 20
@@ -34,7 +34,7 @@ def as_json(C: Field, **extra: Any) -> str:
     """A JSON object with ``C``, its ``order``, its engineering ``constants`` and ``extra``."""
     matrix = one_matrix(C)
     constants = {name: value.item() for name, value in engineering_constants(matrix).items()}
-    return json_text({"C": matrix.tolist(), "order": CASE_NAMES, "constants": constants, **extra})
+    return json_text({"C": matrix.tolist(), "order": VOIGT_NAMES, "constants": constants, **extra})
 
 
 def json_text(entries: dict[str, Any]) -> str:
@@ -86,7 +86,7 @@ def save_matrix(path: PathLike, C: Field, *, name: str | None = None) -> None:
     elif suffix == ".txt":
         np.savetxt(content, matrix, fmt=f"% .{digits}e", header=f"stiffness; {ORDER}")
     elif suffix == ".csv":
-        np.savetxt(content, matrix, f"%.{digits}e", ",", header=",".join(CASE_NAMES), comments="")
+        np.savetxt(content, matrix, f"%.{digits}e", ",", header=",".join(VOIGT_NAMES), comments="")
     elif suffix == ".json":
         content.write(f"{as_json(matrix)}\n".encode())
     elif suffix == ".inp":
@@ -141,4 +141,4 @@ def _parse(text: str) -> Array:
         C = np.array(entries["C"], np.float64).reshape(6, 6)
     except (KeyError, TypeError, ValueError):
         raise ValueError('its JSON object needs an entry "C" with 6 rows of 6 numbers') from None
-    return _matrix_text.in_voigt_order(C, entries.get("order", CASE_NAMES))
+    return _matrix_text.in_voigt_order(C, entries.get("order", VOIGT_NAMES))

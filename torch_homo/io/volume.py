@@ -103,7 +103,7 @@ def lengths(size: CellSize, name: str) -> Array:
     return np.array([arguments.positive(length, name) for length in sizes])
 
 
-def edges_of(cell_size: CellSize, shape: Sequence[int]) -> Edges:
+def voxel_size_of(cell_size: CellSize, shape: Sequence[int]) -> Edges:
     """The edges of one voxel in a cell of ``shape`` voxels; None if ``cell_size`` is None."""
     return None if cell_size is None else valid_edges(lengths(cell_size, "cell_size") / shape)
 
@@ -119,7 +119,7 @@ def as_volume(source: Field | Volume, name: str | None, cell_size: CellSize) -> 
     if not isinstance(name, str | None):
         raise TypeError(f"name must be a string, not {name!r}")
     volume = source if isinstance(source, Volume) else Volume(values)
-    edges = volume.voxel_size if cell_size is None else edges_of(cell_size, values.shape)
+    edges = volume.voxel_size if cell_size is None else voxel_size_of(cell_size, values.shape)
     label = "".join(each if each.isprintable() else " " for each in name or volume.name or "")
     # Some formats store the voxel size as an array named "voxel_size", so a field cannot be.
     usable = label.strip("/. ") and label != "voxel_size"

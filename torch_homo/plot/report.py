@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .._core.arguments import Field
 from .._core.atomic import PathLike, replacing
-from .._core.voigt import CASE_NAMES
+from .._core.voigt import VOIGT_NAMES
 from ..io.matrix import one_matrix
 from ..io.mesh import solid_of
 from ..materials import Isotropic
@@ -76,7 +76,7 @@ def save_report(
     if C is not None:
         matrix = one_matrix(C)
         constants += _section("Constants", _table(constants_table(matrix, volume, material)))
-        constants += _section("Stiffness", _matrix(matrix, CASE_NAMES) + _VOIGT)
+        constants += _section("Stiffness", _matrix(matrix, VOIGT_NAMES) + _VOIGT)
         sections.append(_chart("Young's modulus by direction", charts.young_modulus_figure(matrix)))
     for name, tensor in (tensors or {}).items():
         if np.shape(tensor) != (3, 3):

@@ -62,8 +62,7 @@ def hashin_shtrikman_bounds(volume: Volume, material: Isotropic = _UNIT_MATERIAL
     """
     volume = _checked(volume, material)
     K, G = material.bulk, material.shear
-    # These are divided by the solid fraction, so that Young's modulus of an empty cell is not 0 /
-    # 0.
+    # Per unit of solid fraction, so that Young's modulus of an empty cell is not 0 / 0.
     bulk = K / (1 + (1 - volume) * 3 * K / (4 * G))
     shear = G / (1 + (1 - volume) * 6 * (K + 2 * G) / (9 * K + 8 * G))
     return Moduli(volume * bulk, volume * shear, volume * 9 * bulk * shear / (3 * bulk + shear))

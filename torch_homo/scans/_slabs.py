@@ -12,7 +12,7 @@ import torch
 from .._distributed.ranks import ALONE, Ranks
 from .._distributed.slabs import Slabs
 from .._solver.slabs.reduction import SlabReduction
-from ..geometry.connectivity import pieces_of
+from ..geometry.connectivity import connected_components
 from ..io.volume import Array
 
 
@@ -53,7 +53,7 @@ class Layout:
         """The share of the solid that is in pieces that span no axis."""
         cell = SlabReduction("reflect3" if mirrored else None, self.shape(solid), ranks=self._ranks)
         mask = cell.reduce(torch.from_numpy(solid)).numpy()
-        pieces = pieces_of(mask, mirrored, self.slabs(mask))
+        pieces = connected_components(mask, mirrored, self.slabs(mask))
         return float(pieces.sizes[~pieces.spans.any(1)].sum() / pieces.sizes.sum())
 
     def _fetch(self, values: Array, planes: list[int]) -> Array:

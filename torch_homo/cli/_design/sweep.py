@@ -70,7 +70,7 @@ def _conclude(found: Sweep, arguments: dict[str, Any], flags: Flags) -> None:
         note("this --start is not random, so all seeds give the same design")
     infeasible = {run.job[:2] for run in found.runs if run.status == "infeasible"}
     for objective, volume in sorted(infeasible - found.best.keys()):
-        note(f"no {objective} design of volume {volume} is feasible; {TABLE} says what each misses")
+        note(f"no {objective} design of volume {volume} is feasible; {TABLE} says why")
     written = [found.folder / TABLE]
     for (objective, volume), best in found.best.items():
         # These flags make `optimize` repeat this one run.

@@ -15,7 +15,7 @@ from ...geometry.connectivity import connectivity
 from ...io import matrix, mesh
 from ...io._formats import formats
 from ...io._request import BadFile
-from ...io.volume import edges_of
+from ...io.volume import voxel_size_of
 from .._flags import lengths, sizes
 from .._messages import as_flags, flag, in_flags, note
 from . import flags, material_flags, output_files
@@ -133,7 +133,7 @@ def _voxel_size(
 ) -> tuple[float, ...] | None:
     """The voxel size that gives a cell of ``shape`` this size: its three edges, or its longest."""
     if len(size) == 3:
-        return edges_of(size, shape)
+        return voxel_size_of(size, shape)
     edges = np.array(volume.voxel_size or (1.0, 1.0, 1.0))
     return tuple((edges * size[0] / (edges * shape).max()).tolist())
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 from ... import io
-from ..._core.voigt import CASE_NAMES
+from ..._core.voigt import VOIGT_NAMES
 from ...physics._physics import PHYSICS
 from ...physics.local import LocalFields
 from ...scans import Scan
@@ -49,12 +49,12 @@ def _strain(text: str) -> list[float]:
         return found
     pairs = [word.replace(" ", "").partition("=") for word in text.lower().split(",")]
     named = {"".join(sorted(name)): value for name, _, value in pairs}
-    if len(named) < len(pairs) or not set(named) <= set(CASE_NAMES):
+    if len(named) < len(pairs) or not set(named) <= set(VOIGT_NAMES):
         raise ArgumentTypeError(
-            f"expected six numbers in the order {','.join(CASE_NAMES)}, or each of some once by "
+            f"expected six numbers in the order {','.join(VOIGT_NAMES)}, or each of some once by "
             f"name, such as xx=0.01,xy=0.002, not {text!r}"
         )
-    return [finite_number(named.get(name, "0")) for name in CASE_NAMES]
+    return [finite_number(named.get(name, "0")) for name in VOIGT_NAMES]
 
 
 def run(options: Namespace) -> None:

@@ -112,7 +112,7 @@ def _update_by_mma(
         move,
         _asymptotes.Memory(*(run.memory[key] for key in _MMA_KEYS)) if run.memory else None,
         domain.cell.sizes,
-        firm=1,
+        hard_constraints=1,
         ranks=domain.ranks,
     )
     run.memory = dict(zip(_MMA_KEYS, memory, strict=True))

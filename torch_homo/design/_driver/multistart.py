@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 
-from ..parametrizations.starts import regridded
+from ..parametrizations.starts import resample_orbits
 from ..runs import Snapshot, Step
 from . import binary_step, density_step
 from .domain import DesignDomain
@@ -116,4 +116,4 @@ class Multistart:
         same_filter = self.stage.radius > 1.2 * previous.radius and self.problem.recipe.min_feature
         for run in self.state.waiting:
             field = run.variables if same_filter else coarse.last_density(run.variables, previous)
-            run.variables = fine.variables_of(regridded(field, coarse.cell, fine.cell))
+            run.variables = fine.variables_of(resample_orbits(field, coarse.cell, fine.cell))

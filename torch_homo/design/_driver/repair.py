@@ -19,7 +19,7 @@ from ..._core.boundaries import MIRROR
 from ..._solver.symmetry import orbits
 from ...geometry import _corner_contacts
 from ...geometry._orbits import Orbits
-from ...geometry.connectivity import Pieces, pieces_of
+from ...geometry.connectivity import Components, connected_components
 from .._ranking import Ranking
 from .domain import DesignDomain
 
@@ -64,9 +64,11 @@ def repaired(
         left_out += max(excess, left_out // 4)
 
 
-def pieces(cell: Orbits, reduced: Tensor) -> Pieces:
+def pieces(cell: Orbits, reduced: Tensor) -> Components:
     """The face-connected pieces of a solid."""
-    return pieces_of(reduced.cpu().numpy(), orbits.has_mirrors(cell.symmetry), cell.slabs)
+    return connected_components(
+        reduced.cpu().numpy(), orbits.has_mirrors(cell.symmetry), cell.slabs
+    )
 
 
 def is_one_piece(domain: DesignDomain, reduced: Tensor) -> bool:
@@ -75,7 +77,7 @@ def is_one_piece(domain: DesignDomain, reduced: Tensor) -> bool:
     return len(found.sizes) == 1 and bool(found.spans.all())
 
 
-def _without_loose_pieces(domain: DesignDomain, reduced: Tensor, found: Pieces) -> Tensor:
+def _without_loose_pieces(domain: DesignDomain, reduced: Tensor, found: Components) -> Tensor:
     """Keep the pieces that span the cell, or only the largest if one piece is required."""
     kept, spanning_sizes = found.spans.any(1), found.sizes * found.spans.all(1)
     if domain.formulation.one_piece and spanning_sizes.any():
@@ -86,7 +88,7 @@ def _without_loose_pieces(domain: DesignDomain, reduced: Tensor, found: Pieces) 
 
 
 def _without_corner_contacts(cell: Orbits, reduced: Tensor, reduced_priority: Tensor) -> Tensor:
-    rule = _corner_contacts.beside_bare_joints
+    rule = _corner_contacts.at_corner_contacts
     while cell.anywhere(added := _with_halo(cell, rule, reduced, reduced_priority)):
         reduced = reduced | added
     return reduced

@@ -44,7 +44,7 @@ def update(
     move: float | Tensor,
     memory: Memory | None,
     sizes: Tensor | None = None,
-    firm: int = 0,
+    hard_constraints: int = 0,
     ranks: Ranks = ALONE,
 ) -> tuple[Tensor, Memory]:
     """The next ``x`` in [0, 1], and the state for the following step.
@@ -56,8 +56,8 @@ def update(
         move: the move limit: the most that a variable changes.
         memory: the state from the previous step, or None on the first.
         sizes: ``[n]``, how many equal variables each entry of ``x`` stands for.
-        firm: the number of constraints, counted from the last, that take precedence over the others
-            if not all can be met.
+        hard_constraints: how many constraints, counted from the last, take precedence over the
+            others if not all can be met.
         ranks: takes sums over all variables. ``excess`` must be the same on every rank.
     """
     if memory is None:
@@ -69,7 +69,7 @@ def update(
     max_step = (0.9 * reach).clamp_(max=move)
     limits = (-max_step.minimum(x), max_step.minimum(1 - x))
     problem = _Subproblem(sensitivities, excess, reach, limits, sizes, ranks)
-    problem.penalties[len(excess) - firm :] *= _PENALTY
+    problem.penalties[len(excess) - hard_constraints :] *= _PENALTY
     warm = len(memory.multipliers) == len(excess)
     multipliers = _ascend(problem, memory.multipliers.numpy() if warm else np.zeros(len(excess)))
     change = problem.minimizer(multipliers)[0]

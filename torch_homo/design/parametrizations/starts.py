@@ -135,7 +135,7 @@ def resample(field: Tensor, cell: Orbits, dims: Sequence[int] = (0, 1, 2)) -> Te
     return field
 
 
-def regridded(values: Tensor, source: Orbits, cell: Orbits) -> Tensor:
+def resample_orbits(values: Tensor, source: Orbits, cell: Orbits) -> Tensor:
     """:func:`resample` for a field that is given as one value per orbit of the grid ``source``.
 
     Only the x planes that the interpolation needs are formed.

@@ -7,11 +7,11 @@ import torch
 
 from ..._distributed.ranks import Ranks
 from ..._distributed.slabs import Slabs
-from .._components import Pieces, label_box, links_between, merge_labels, periodic_links
+from .._components import Components, label_box, links_between, merge_labels, periodic_links
 from .._types import Integers, Mask
 
 
-def find_pieces(mask: Mask, mirrored: bool, slabs: Slabs) -> Pieces:
+def find_components(mask: Mask, mirrored: bool, slabs: Slabs) -> Components:
     """Label this rank's slab, and merge the labels of all ranks.
 
     The result's ``labels`` cover this slab only. Its other entries describe the whole cell.
