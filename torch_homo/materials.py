@@ -98,9 +98,7 @@ class Orthotropic:
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
-            _check_constant(
-                self, field.name, field.name, above_zero=not field.name.startswith("poisson")
-            )
+            _check_constant(self, field.name, field.name, above_zero="poisson" not in field.name)
         _require_definite(
             self._compliance(),
             "these constants are not positive definite: the Poisson's ratios are too large for the "
@@ -113,9 +111,7 @@ class Orthotropic:
         return ((matrix + matrix.T) / 2).to(dtype)
 
     def _compliance(self) -> Tensor:
-        x, y, z, yz, xz, xy, *shears = (
-            _on_host(getattr(self, f.name)) for f in dataclasses.fields(self)
-        )
+        x, y, z, yz, xz, xy, *shears = (_on_host(value) for _, value in _parts(self))
         rows = [1 / x, -xy / x, -xz / x, -xy / x, 1 / y, -yz / y, -xz / x, -yz / y, 1 / z]
         return torch.block_diag(torch.stack(rows).view(3, 3), torch.diag(1 / torch.stack(shears)))  # type: ignore[no-any-return]
 
@@ -134,8 +130,7 @@ class Constants(NamedTuple):
 
     Attributes:
         table: ``[phase, constant]`` in float64 on the host; it carries the constants' gradients.
-        has_phase_axis: whether the materials came as a list, so that fields have a dimension for
-            it.
+        has_phase_axis: whether the materials came as a list, so that fields have a phase dimension.
     """
 
     law: Law
@@ -324,8 +319,7 @@ def _symmetric(value: Any, size: int, name: str) -> Tensor:
         )
     values = matrix.detach()
     valid = values.isfinite().all() & ((values - values.T).abs().max() <= 1e-5 * values.abs().max())
-    # The check gives a factor of 1. So a compiled graph cannot drop it, and needs no gradient of
-    # it.
+    # As a factor of 1, the check cannot be dropped from a compiled graph, and needs no gradient.
     one = checked(_zeros(1) + 1, _item(valid), f"{name} must be finite and symmetric")
     return (matrix + matrix.T) * (one / 2)
 

@@ -50,9 +50,8 @@ class _NativeOps(Ops):
     def __getattr__(self, name: str) -> Any:
         if name not in OP_NAMES:
             raise AttributeError(name)
-        if (
-            part := _LIBRARIES[inspect.getmodule(getattr(TWINS, name)) or twins]
-        ) not in self._loaded:
+        part = _LIBRARIES[inspect.getmodule(getattr(TWINS, name)) or twins]
+        if part not in self._loaded:
             with _lock:
                 self._load(part)
             self._loaded.add(part)

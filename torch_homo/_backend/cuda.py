@@ -32,16 +32,11 @@ class Toolkit:
 
     @property
     def libraries(self) -> Path:
-        return next(
-            (self.home / name for name in ("lib64", "lib") if (self.home / name).is_dir()),
-            self.home,
-        )
+        return next(filter(Path.is_dir, (self.home / "lib64", self.home / "lib")), self.home)
 
 
 def _run(command: Sequence[object]) -> str:
-    done = subprocess.run(
-        [str(word) for word in command], capture_output=True, text=True, check=False
-    )
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=False)
     if done.returncode:
         raise RuntimeError(f"{done.stdout}{done.stderr}\nfrom: {' '.join(map(str, command))}")
     return done.stdout + done.stderr
@@ -92,13 +87,10 @@ def architectures() -> list[str]:
     """Compute capabilities such as ``8.6`` or ``9.0+PTX``: those asked for, or the GPUs' own."""
     listed = os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip()
     if listed in ("", "native") and torch.cuda.is_available():
-        capabilities = {
-            torch.cuda.get_device_capability(i) for i in range(torch.cuda.device_count())
-        }
+        capabilities = set(map(torch.cuda.get_device_capability, range(torch.cuda.device_count())))
         return [f"{major}.{minor}" for major, minor in sorted(capabilities)]
-    names = re.split(
-        r"[;, ]+", (DEFAULT_ARCHITECTURES if listed in ("", "native") else listed).strip(";,")
-    )
+    listed = DEFAULT_ARCHITECTURES if listed in ("", "native") else listed
+    names = re.split(r"[;, ]+", listed.strip(";,"))
     for name in names:
         if not re.fullmatch(r"\d+\.\d[af]?(\+PTX)?", name):
             raise BuildError(
@@ -134,16 +126,12 @@ def _compile_with_cpu_wheel(
     from torch.utils import cpp_extension
 
     common = [toolkit.nvcc, "-std=c++20", "-O3", "-Xptxas=-v", build.TARGET_FLAG, *flags]
-    common += [
-        "-Xcompiler=-fPIC,-fvisibility=hidden",
-        *(f"-I{p}" for p in cpp_extension.include_paths()),
-    ]
+    common.append("-Xcompiler=-fPIC,-fvisibility=hidden")
+    common += [f"-I{path}" for path in cpp_extension.include_paths()]
     if os.environ.get("CXX"):
         common += ["-ccbin", build.host_compiler()]
-    library, objects = (
-        folder / f"{name}.so",
-        {folder / f"{source.stem}.o": source for source in sources},
-    )
+    library = folder / f"{name}.so"
+    objects = {folder / f"{source.stem}.o": source for source in sources}
     jobs = int(os.environ.get("MAX_JOBS") or os.cpu_count() or 1)
     common.append(f"--threads={max(1, jobs // len(sources))}")
     with ThreadPoolExecutor(jobs) as pool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,21 @@ def positive(value: object, name: str) -> float:
     if (number := real(value, name)) <= 0:
         raise ValueError(f"{name} must be positive, not {number:g}")
     return number
+
+
+def not_negative(value: object, name: str) -> float:
+    """A finite number that is at least zero."""
+    if (number := real(value, name)) < 0:
+        raise ValueError(f"{name} must not be negative, but is {value}")
+    return number
+
+
+def one_of(value: Any, name: str, choices: Collection[Any]) -> Any:
+    """``value``, or ValueError if it is not among the choices."""
+    if not (isinstance(value, Hashable) and value in choices):
+        *others, last = map(repr, choices)
+        raise ValueError(f"{name} must be one of {', '.join(others)} or {last}, not {value!r}")
+    return value
 
 
 def whole_number(value: object, name: str, least: int = 1) -> int:
@@ -73,9 +88,7 @@ def cell_edges(
     if cell_size is None:
         return tuple(map(float, shape))
     given: Any = cell_size
-    several = isinstance(given, Sequence) or (
-        isinstance(given, np.ndarray | Tensor) and given.ndim > 0
-    )
+    several = isinstance(given, Sequence) or getattr(given, "ndim", 0) > 0
     sizes = list(given) if several else [given] * 3
     if len(sizes) != 3:
         raise ValueError(f"cell_size must be one length or three (x, y, z), not {cell_size!r}")
@@ -113,7 +126,7 @@ def describe(field: Field, name: str) -> tuple[tuple[int, ...], torch.dtype, tor
     if isinstance(field, np.ndarray):
         usable, double = field.dtype.kind in "biuf", field.dtype.kind == "f" and field.itemsize >= 8
         usable &= not np.ma.is_masked(field)
-        device = torch.device("cpu")
+        device = memory.HOST
     elif isinstance(field, Tensor):
         usable = not (field.is_complex() or field.is_meta) and field.layout == torch.strided
         double, device = field.dtype == torch.float64, field.device
@@ -125,17 +138,20 @@ def describe(field: Field, name: str) -> tuple[tuple[int, ...], torch.dtype, tor
         )
     shape = tuple(field.shape)
     if len(shape) < 3:
+        hint = "; for a 2D pattern extruded along z, pass field[..., None]" * (len(shape) == 2)
         raise ValueError(
-            f"{name} must have at least 3 dimensions, [..., x, y, z], but its shape is {shape}"
-            + (
-                "; for a 2D pattern extruded along z, pass field[..., None]"
-                if len(shape) == 2
-                else ""
-            )
+            f"{name} must have at least 3 dimensions, [..., x, y, z], not the shape {shape}{hint}"
         )
     if 0 in shape:
         raise ValueError(f"{name} is empty: its shape is {shape}")
     return shape, torch.float64 if double else torch.float32, device
+
+
+def one_cell(field: Field, name: str) -> tuple[tuple[int, ...], torch.dtype, torch.device]:
+    """:func:`describe` for a field that must be a single cell, and not a batch."""
+    if len((found := describe(field, name))[0]) != 3:
+        raise ValueError(f"{name} must be one cell, [x, y, z], but its shape is {found[0]}")
+    return found
 
 
 def conversion_bytes(field: Field, name: str) -> int:
@@ -144,11 +160,7 @@ def conversion_bytes(field: Field, name: str) -> int:
     if isinstance(field, Tensor):
         ready = field.dtype == dtype and (field.ndim <= 4 or field.is_contiguous())
     else:
-        ready = (
-            field.dtype in (np.float32, np.float64)
-            and field.flags.c_contiguous
-            and field.flags.writeable
-        )
+        ready = field.dtype in (np.float32, np.float64) and field.flags["C"] and field.flags["W"]
     return 0 if ready else math.prod(shape) * dtype.itemsize
 
 
@@ -165,9 +177,7 @@ def as_field(field: Field, name: str) -> Tensor:
     shape, dtype, device = describe(field, name)
     if torch.compiler.is_compiling():
         return torch.as_tensor(field).to(dtype)
-    memory.require(
-        conversion_bytes(field, name), device, f"{name} of shape {shape}", "use a coarser grid"
-    )
+    memory.require(conversion_bytes(field, name), device, f"{name} of shape {shape}")
     if isinstance(field, np.ndarray):
         wanted = np.float64 if dtype == torch.float64 else np.float32
         return torch.from_numpy(np.require(field, wanted, ["C", "W", "A", "E"]))
@@ -183,13 +193,8 @@ def check_values(
     slab, ``first`` is its first plane, so that a message can give a voxel's place in the cell.
     """
     field = field.detach()
-    ends = (
-        torch.stack([field.amin((-3, -2, -1)), field.amax((-3, -2, -1))])
-        .cpu()
-        .double()
-        .numpy()
-        .reshape(2, -1)
-    )
+    extremes = torch.stack([field.amin((-3, -2, -1)), field.amax((-3, -2, -1))])
+    ends = extremes.cpu().double().numpy().reshape(2, -1)
     low, high = ends[0].min(), ends[1].max()
     if math.isnan(low):
         raise ValueError(

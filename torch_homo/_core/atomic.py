@@ -42,6 +42,12 @@ def replacing(path: PathLike) -> Iterator[Path]:
         _flush(target.parent)
 
 
+def write_file(path: PathLike, content: str | bytes) -> None:
+    """Replace the file by ``content``, as :func:`replacing` does. Text is written as UTF-8."""
+    with replacing(path) as aside:
+        aside.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+
+
 @contextlib.contextmanager
 def replacing_folder(path: PathLike) -> Iterator[Path]:
     """:func:`replacing` for a folder of files. Everything in the old folder is deleted."""

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+HOST = torch.device("cpu")
+
 #: Requests below this are not worth the system calls.
 _TRIVIAL_BYTES = 64 << 20
 _HUGE_PAGE_BYTES = 4 << 20
@@ -18,12 +20,10 @@ _HUGE_PAGE_BYTES = 4 << 20
 def _cgroup_room() -> Iterator[int]:
     """What each control group around this process (a container, a batch job) has left."""
     try:
-        entries = [
-            line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()
-        ]
+        entries = Path("/proc/self/cgroup").read_text().splitlines()
     except OSError:
         return
-    for _, controllers, group in entries:
+    for _, controllers, group in (entry.split(":", 2) for entry in entries):
         if controllers == "":
             root, names = Path("/sys/fs/cgroup"), ("memory.max", "memory.current", "inactive_file")
         elif "memory" in controllers.split(","):
@@ -35,9 +35,7 @@ def _cgroup_room() -> Iterator[int]:
         for folder in (root / part for part in (relative, *relative.parents)):
             try:
                 limit, used = (int((folder / name).read_text()) for name in names[:2])
-                stats = dict(
-                    row.split() for row in (folder / "memory.stat").read_text().splitlines()
-                )
+                stats = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
             except (OSError, ValueError):  # no such group here, or a limit of "max"
                 continue
             yield limit - used + int(stats.get(names[2], 0))
@@ -66,7 +64,9 @@ def fits(needed: float, device: torch.device) -> bool:
     return needed < _TRIVIAL_BYTES or needed <= available_bytes(device)
 
 
-def require(needed: float, device: torch.device, what: str, remedy: str) -> None:
+def require(
+    needed: float, device: torch.device, what: str, remedy: str = "use a coarser grid"
+) -> None:
     """Raise MemoryError, naming ``what`` and the ``remedy``, unless ``needed`` bytes fit."""
     if not fits(needed, device):
         available = available_bytes(device)

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_CPU = torch.device("cpu")
+from .._core.memory import HOST
 
 
 class RankError(RuntimeError):
@@ -34,7 +34,7 @@ class Ranks:
         self.group, self.sent, self._guarding = group, 0, False
         self.rank: int = 0 if group is None else group.rank()
         self.size: int = 1 if group is None else group.size()
-        self._transport = _CPU
+        self._transport = HOST
         if self.size > 1 and "gloo" not in torch.distributed.get_backend_config(group):
             self._transport = torch.device("cuda", torch.cuda.current_device())
         self._nccl = self.size > 1 and "nccl" in torch.distributed.get_backend_config(group)
@@ -80,13 +80,13 @@ class Ranks:
         text = json.dumps(value).encode()
         if self.size == 1:
             return [json.loads(text)]
-        longest = int(self.max(torch.tensor(len(text), device=_CPU)))
+        longest = int(self.max(torch.tensor(len(text), device=HOST)))
         padded = torch.frombuffer(bytearray(text.ljust(longest)), dtype=torch.uint8)
         return [json.loads(row.numpy().tobytes()) for row in self.stack(padded)]
 
     def any(self, flag: bool) -> bool:
         """Whether ``flag`` is true on any rank."""
-        return flag if self.size == 1 else bool(self.max(torch.tensor(int(flag), device=_CPU)))
+        return flag if self.size == 1 else bool(self.max(torch.tensor(int(flag), device=HOST)))
 
     def agree(self, **settings: object) -> None:
         """Raise ValueError on all ranks unless each setting has the same text on every rank."""

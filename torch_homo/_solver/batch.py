@@ -115,6 +115,7 @@ class Batch:
             rhs = functools.partial(applied.residual, stiffness)
         # A coarse cycle costs half a step, and from a cold start it saves a whole one.
         coarse_first = len(multigrid.levels) > 1 and not plan.options.plain_cycles
+        coarse_cycle = functools.partial(multigrid.coarse_cycle, cases)
         vectors.open(u, warm)
         try:
             conjugate_gradients(
@@ -124,9 +125,7 @@ class Batch:
                 vectors,
                 monitor,
                 warm=warm,
-                head_start=functools.partial(multigrid.coarse_cycle, cases)
-                if coarse_first
-                else None,
+                head_start=coarse_cycle if coarse_first else None,
                 plain_steps=plan.options.plain_cycles,
             )
         finally:

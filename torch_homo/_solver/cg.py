@@ -19,8 +19,8 @@ from .vectors import Vectors
 #: ``operator(x, out, sums)`` sets ``out = K x`` and ``sums = x . out``.
 Operator = Callable[[Tensor, Tensor, Tensor], None]
 #: ``preconditioner(r, a, b, sums)`` writes ``z = M r`` into one of the free vectors ``a`` and
-#: ``b``, and sets ``sums = r . z``. It returns ``z`` and the other one. M is symmetric and
-#: positive.
+#: ``b``, and sets ``sums = r . z``. It returns ``z`` and the other one. M must be symmetric, and
+#: have no negative eigenvalue.
 Preconditioner = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 #: ``rhs(u, out, sums)`` sets ``out = f - K u``, where None stands for ``u = 0``. ``sums`` is
 #: ``[cell, system, 2]``: ``out . out``, and the energy that CG minimizes. The kernels form the

@@ -29,9 +29,8 @@ class Grid:
     def volume(self) -> float:
         """The volume of the grid, of which an element that a mirror cuts counts half."""
         pairs = zip(self.shape, self.boundary, strict=True)
-        return math.prod(n - 0.5 * (kind == MIRROR_ODD) for n, kind in pairs) * math.prod(
-            self.edges
-        )
+        elements = math.prod(n - 0.5 * (kind == MIRROR_ODD) for n, kind in pairs)
+        return elements * math.prod(self.edges)
 
     def varies_along(self, axis: int) -> bool:
         """Whether an axis has more than one node."""

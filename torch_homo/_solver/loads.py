@@ -88,9 +88,7 @@ class AppliedForces:
         for slot, case in enumerate(stiffness.cases):
             if (f := self.by_case.get(case)) is not None:
                 r = out[:, slot, None].add_(f)
-                squares, energy = sums.view(len(sums), len(stiffness.cases), -1, 2)[:, slot].unbind(
-                    2
-                )
+                squares, energy = sums.unflatten(1, (len(stiffness.cases), -1))[:, slot].unbind(2)
                 squares.copy_(self._dot(r, r))
                 energy += upload(self.energy, r.device)
                 if u is not None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import torch
@@ -48,8 +48,7 @@ class Solver:
             they have not converged.
         offload: what is kept in host memory. ``"solutions"``: the displacements, except the load
             case being solved. ``"directions"``: all displacements, and CG's search direction.
-            ``"auto"`` takes
-            the first plan that fits the device, starting with ``"none"``.
+            ``"auto"`` takes the first plan that fits the device, starting with ``"none"``.
     """
 
     max_iterations: int = 5000
@@ -76,8 +75,7 @@ class Solver:
                 f"accuracy is a relative error and must be below 1, not {self.accuracy}"
             )
         for name, choices in _CHOICES.items():
-            if getattr(self, name) not in choices:
-                raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}")
+            arguments.one_of(getattr(self, name), name, choices)
 
     @classmethod
     def paper(cls, **changes: Any) -> Solver:
@@ -85,12 +83,8 @@ class Solver:
 
         Keyword arguments change any option.
         """
-        scheme: dict[str, Any] = {
-            "smoother": "gauss-seidel",
-            "coarsening": "galerkin",
-            "coarsest": "direct",
-        }
-        return cls(**{**scheme, "stencil_dtype": torch.float16, "plain_cycles": 50, **changes})
+        scheme = cls(smoother="gauss-seidel", coarsening="galerkin", coarsest="direct")
+        return replace(replace(scheme, stencil_dtype=torch.float16, plain_cycles=50), **changes)
 
     def stencil_type(self, dtype: torch.dtype) -> torch.dtype:
         """The type of stored stencils under vectors of type ``dtype``."""

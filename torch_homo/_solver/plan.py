@@ -18,8 +18,6 @@ from .paper.scheme import PaperScheme, uses_paper
 from .symmetry.reduction import Reduction
 from .vectors import BY_OFFLOAD, Vectors
 
-HOST = torch.device("cpu")
-
 #: The most nodes in the systems that are solved together. Larger groups share the cost of Python
 #: and of kernel launches. Smaller ones stay in a CPU's cache, and wait less for one slow system.
 _GROUP_NODES = {"cpu": 300_000}
@@ -48,7 +46,7 @@ class Plan:
     @property
     def home(self) -> torch.device:
         """Where the displacements are kept."""
-        return self.device if self.offload == "none" else HOST
+        return self.device if self.offload == "none" else memory.HOST
 
     @property
     def chunk(self) -> int | None:
@@ -59,10 +57,8 @@ class Plan:
     @functools.cached_property
     def systems(self) -> tuple[int, int]:
         """How many cells, and how many of their load cases, are solved together."""
-        reduction, budget = (
-            self.reduction,
-            _GROUP_NODES.get(self.device.type, _GROUP_NODES_ELSEWHERE),
-        )
+        reduction = self.reduction
+        budget = _GROUP_NODES.get(self.device.type, _GROUP_NODES_ELSEWHERE)
         room = budget * reduction.domain.parts // math.prod(reduction.grid.nodes)
         room, cases = max(1, room * (self.offload == "none")), len(reduction.solved)
         together = max(
@@ -124,13 +120,13 @@ def choose_plan(
 ) -> Plan:  # fmt: skip
     """The fastest plan that leaves ``extra_bytes`` free on the device; MemoryError if none does."""
     domain = reduction.domain
-    offloads: tuple[Offload, ...] = OFFLOADS if device != HOST else ("none",)
+    offloads: tuple[Offload, ...] = OFFLOADS if device != memory.HOST else ("none",)
     for offload in offloads if options.offload == "auto" else (options.offload,):
         plan = Plan(reduction, cells, dtype, device, options, offload)
         needed = plan.device_bytes + extra_bytes
         if not domain.any(not memory.fits(needed, device)):
             break
     remedy = "use a coarser grid, a smaller batch, float32 or a symmetry"
-    domain.require(needed + plan.host_bytes * (device == HOST), device, what, remedy)
-    domain.require(plan.host_bytes, HOST, what, remedy)
+    domain.require(needed + plan.host_bytes * (device == memory.HOST), device, what, remedy)
+    domain.require(plan.host_bytes, memory.HOST, what, remedy)
     return plan

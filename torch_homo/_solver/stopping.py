@@ -75,11 +75,8 @@ class Monitor:
         self._sign = np.where(magnitudes.energy > 0, 1.0, -1.0)  # the sign of the energy
         self._released: list[Array] = []
         self._stalled_checks = np.zeros_like(self.steps)
-        self._peak_rr, self._checked_energy, self._checked_at = (
-            magnitudes.force,
-            magnitudes.energy,
-            0,
-        )
+        self._peak_rr, self._checked_energy = magnitudes.force, magnitudes.energy
+        self._checked_at = 0
 
     def worse_than_zero(self, energy: Array) -> list[list[int]]:
         """The systems whose warm start should be dropped."""
@@ -108,9 +105,8 @@ class Monitor:
         self.error = np.where(self.active, remaining, self.error)
         self.wants_check |= len(self._released) - self._checked_at >= _CHECK_EVERY
         if self.criteria.tol is not None:  # the recurrence alone can fall below any tolerance
-            self.wants_check |= bool(
-                (self.active & (rr < self._residual_noise) & self._finished()).any()
-            )
+            doubtful = self.active & (rr < self._residual_noise) & self._finished()
+            self.wants_check |= bool(doubtful.any())
         if not self.wants_check:
             self._update()
 
@@ -150,9 +146,8 @@ class Monitor:
 
     def _resolved(self) -> Array:
         """The energy that the accuracy is relative to."""
-        return np.maximum(
-            np.where(self._sign > 0, self.energy, abs(self.energy)), self.magnitudes.floor
-        )
+        size = np.where(self._sign > 0, self.energy, abs(self.energy))
+        return np.maximum(size, self.magnitudes.floor)
 
     def _accept_as_true(self) -> None:
         self._peak_rr, self._checked_energy = self.rr, self.energy

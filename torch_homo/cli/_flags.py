@@ -20,9 +20,8 @@ SYMMETRIES = {name or "none": name for name in orbits.SYMMETRIES}
 
 def add_solver_flags(parser: _ActionsContainer) -> None:
     add = parser.add_argument
-    add(
-        "--symmetry", choices=SYMMETRIES, default="none", help="the cell's symmetry (default: none)"
-    )
+    text = "the cell's symmetry (default: none)"
+    add("--symmetry", choices=SYMMETRIES, default="none", help=text)
     add("--device", default="cpu", help="cpu, cuda, cuda:1, ... (default: cpu)")
 
 

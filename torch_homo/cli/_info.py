@@ -44,7 +44,7 @@ def _installation() -> Iterator[tuple[str, object]]:
     yield "torch", f"{torch.__version__} on Python {platform.python_version()}"
     instructions = torch.backends.cpu.get_cpu_capability()
     yield "CPU", f"{platform.machine()}, {instructions}, {torch.get_num_threads()} threads"
-    yield "free memory", f"{memory.available_bytes(torch.device('cpu')) / 1e9:.1f} GB"
+    yield "free memory", f"{memory.available_bytes(memory.HOST) / 1e9:.1f} GB"
     yield "C++ compiler", shutil.which(build.host_compiler()) or "not found; install g++ or clang"
     yield "cache", build.cache_root()
     yield "CPU kernels", state(build.cpu_library())

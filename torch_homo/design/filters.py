@@ -22,8 +22,7 @@ from .._distributed.slabs import Slabs
 from ._linear_maps import correlate
 from ._slabs import fields as sharded
 
-#: A filter kernel: a name, a function of q = distance / radius on [0, 1), or the weights
-#: themselves.
+#: A filter kernel: a name, a function of q = distance / radius on [0, 1), or the weights.
 Kernel = str | Callable[[Tensor], Tensor] | Field
 
 KERNELS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -141,7 +140,7 @@ def _named_taps(radius: float, name: str) -> Tensor:
 
 
 def _radial_taps(radius: float, profile: Callable[[Tensor], Tensor]) -> Tensor:
-    reach, cpu = math.ceil(radius) - 1, torch.device("cpu")
+    reach, cpu = math.ceil(radius) - 1, memory.HOST
     if not torch.compiler.is_compiling():
         what = f"a filter of radius {radius:g}"
         memory.require(40 * (2 * reach + 1) ** 3, cpu, what, "the radius is in voxels")

@@ -36,8 +36,7 @@ def ramp(rho: Field, penalty: float = 8.0, floor: float = 1e-9) -> Tensor:
         penalty: how strongly grey voxels are penalized. With 0 the interpolation is linear.
         floor: the stiffness of void, as a fraction of the solid's.
     """
-    if arguments.real(penalty, "penalty") < 0:
-        raise ValueError(f"penalty must not be negative, but is {penalty}")
+    arguments.not_negative(penalty, "penalty")
     values = _at_least_float32(rho)
     return _floored(values / (1 + penalty * (1 - values)), floor)
 

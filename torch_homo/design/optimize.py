@@ -28,8 +28,6 @@ from .runs import Snapshot, Step
 
 __all__ = ["FILTERINGS", "Design", "Step", "optimize"]
 
-_UNIT_MATERIAL = Isotropic()
-
 
 def optimize(
     objective: str | Objective = "bulk",
@@ -39,7 +37,7 @@ def optimize(
     symmetry: str | None = "reflect6",
     seed: int = 0,
     max_iterations: int = 300,
-    material: Isotropic = _UNIT_MATERIAL,
+    material: Isotropic = Isotropic(),
     conductivity: float = 1.0,
     physics: str | None = None,
     constraints: Constraint | Sequence[Constraint] = (),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,28 +24,14 @@ class RecipeWarning(UserWarning):
     """A keyword of :func:`optimize` has selected the paper's recipe, which was not asked for."""
 
 
-def one_of(value: object, name: str, choices: Collection[str]) -> str:
-    """``value``, or ValueError if it is not among the choices."""
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
-    return value
-
-
-def not_negative(value: object, name: str) -> float:
-    """A finite number that is at least zero."""
-    if (number := arguments.real(value, name)) < 0:
-        raise ValueError(f"{name} must not be negative, but is {value}")
-    return number
-
-
 #: How each setting of a recipe is checked and converted. All others must be positive numbers.
 _CHECKS: dict[str, Callable[[Any, str], Any]] = {
-    "interpolation": lambda value, name: one_of(value, name, INTERPOLATIONS),
-    "filtering": lambda value, name: one_of(value, name, FILTERINGS),
+    "interpolation": lambda value, name: arguments.one_of(value, name, INTERPOLATIONS),
+    "filtering": lambda value, name: arguments.one_of(value, name, FILTERINGS),
     "periodic_filter": lambda value, _: bool(value),
     "kernel": lambda value, _: value,  # checked later, against the symmetry of the problem
     "starts": arguments.whole_number,
-    "stop_threshold": not_negative,
+    "stop_threshold": arguments.not_negative,
 }
 
 
@@ -186,4 +172,4 @@ class Checkpoint:
     resume: bool = True
 
     def __post_init__(self) -> None:
-        not_negative(self.interval, "interval")
+        arguments.not_negative(self.interval, "interval")

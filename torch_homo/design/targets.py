@@ -7,9 +7,11 @@ import itertools
 import torch
 from torch import Tensor
 
+from .._backend.laws import ANISOTROPIC, CONDUCTOR
 from .._core import arguments
 from .._core.arguments import Field
 from .._solver.symmetry import orbits
+from .._solver.symmetry.patterns import symmetric_part
 from ..physics._response import Response
 from ..properties import bulk_modulus, convert_stiffness
 
@@ -20,8 +22,8 @@ _ENTRY_TOLERANCE = 0.002
 #: The bound on each entry of ``isotropy_error``. For a cubic cell, Zener's ratio is then within
 #: 2% of 1.
 _ANISOTROPY_TOLERANCE = 0.0075
-#: With three mirror planes, each quantity is diagonal except for a leading block of this size.
-_COUPLED_BLOCK = {"stiffness": 3, "conductivity": 0}
+#: For each quantity, a law whose matrices transform as it does under a symmetry.
+_LAWS = {"stiffness": ANISOTROPIC, "conductivity": CONDUCTOR}
 
 
 def target_error(matrix: Field, target: Field) -> Tensor:
@@ -72,7 +74,7 @@ def _two_sided(error: Tensor, quantity: str, symmetry: str | None) -> Tensor:
     """Plus and minus each entry of ``error`` that the symmetry leaves independent."""
     pairs = list(itertools.combinations_with_replacement(range(len(error)), 2))
     if symmetry is not None:
-        pairs = [(i, j) for i, j in pairs if i == j or j < _COUPLED_BLOCK[quantity]]
+        pairs = [(i, j) for i, j in pairs if _LAWS[quantity].cubic_pattern[i, j]]
     if orbits.is_cubic(symmetry):
         pairs = [pair for pair in pairs if pair in ((0, 0), (0, 1), (3, 3))]
     entries = torch.stack([error[pair] for pair in pairs])
@@ -119,10 +121,5 @@ class Target:
 
     def _asymmetry(self, symmetry: str) -> Tensor:
         """The ``target_error`` of the nearest matrix that has the symmetry."""
-        nearest, block = self.matrix.diag().diag(), _COUPLED_BLOCK[self.quantity]
-        nearest[:block, :block] = self.matrix[:block, :block]
-        if orbits.is_cubic(symmetry):
-            cycle = [1, 2, 0, 4, 5, 3][: len(nearest)]  # x to y, y to z and z to x
-            once = nearest[cycle][:, cycle]
-            nearest = (nearest + once + once[cycle][:, cycle]) / 3
-        return target_error(nearest, self.matrix)
+        nearest = symmetric_part(self.matrix[None].numpy(), symmetry, _LAWS[self.quantity])
+        return target_error(nearest[0], self.matrix)

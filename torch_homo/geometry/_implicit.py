@@ -14,7 +14,6 @@ from .._core.arrays import wide_device
 from .._solver.symmetry import orbits
 from ._orbits import Orbits
 
-_CPU = torch.device("cpu")
 #: The number of points that are evaluated at once. It bounds the memory when no gradient is needed.
 _CHUNK = 1 << 14
 #: The features of a grid are cached between calls if it has at most this many points.
@@ -70,11 +69,11 @@ class ImplicitField(torch.nn.Module):
         self, sizes: Sequence[int], symmetry: str | None, dtype: torch.dtype, device: torch.device
     ) -> _Grid:
         needed = 16 * math.prod(sizes) + 56 * math.prod(orbits.reduced_shape(symmetry, sizes))
-        memory.require(needed, _CPU, f"a field of shape {tuple(sizes)}", "use a coarser grid")
+        memory.require(needed, memory.HOST, f"a field of shape {tuple(sizes)}")
         # The cached tensors must stay usable outside any inference mode or ``torch.func`` transform
         # that surrounds this call.
-        with torch.inference_mode(False), torch._C._DisableFuncTorch(), _CPU:
-            cell = Orbits(sizes, symmetry, _CPU)
+        with torch.inference_mode(False), torch._C._DisableFuncTorch(), memory.HOST:
+            cell = Orbits(sizes, symmetry, memory.HOST)
             centres = cell.pick(torch.stack(torch.meshgrid(cell.centres(), indexing="ij"))).T
             points = centres.to(wide_device(device)).split(_CHUNK)
             features = point_of = None

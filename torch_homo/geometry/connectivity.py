@@ -65,11 +65,8 @@ def connectivity(solid: Field, threshold: float | None = None) -> Connectivity:
         solid: the cell, ``[x, y, z]``: booleans, or zeros for void and one other value for solid.
         threshold: the value above which a voxel is solid. A field with grey values needs it.
     """
-    shape, _, device = arguments.describe(solid, "solid")
-    if len(shape) != 3:
-        raise ValueError(f"solid must be one cell, [x, y, z], but its shape is {shape}")
-    needed = 20 * math.prod(shape)
-    memory.require(needed, torch.device("cpu"), f"labelling {shape} voxels", "crop the cell")
+    shape, _, device = arguments.one_cell(solid, "solid")
+    memory.require(20 * math.prod(shape), memory.HOST, f"labelling {shape} voxels", "crop the cell")
     mask = _mask(solid, threshold)
     void = connected_components(~mask)
     closed = void.sizes[~void.spans.any(1)]

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import torch
 
 from .._core import arguments, memory
 from .._distributed.ranks import ALONE, Ranks
@@ -123,9 +122,8 @@ class Request:
             )
         # The values are held twice: in the stored order, and as [x, y, z].
         what = f"reading {size_text(shape)} voxels"
-        host = torch.device("cpu")
-        needed = 2 * count * itemsize * self.ranks.sharing(host) // self.ranks.size
-        memory.require(needed, host, what, "crop or coarsen the file")
+        needed = 2 * count * itemsize * self.ranks.sharing(memory.HOST) // self.ranks.size
+        memory.require(needed, memory.HOST, what, "crop or coarsen the file")
 
     def planes(self, count: int) -> slice:
         """The x planes to read, out of ``count``: all of them, or this rank's slab."""

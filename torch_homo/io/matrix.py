@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._core.arguments import Field
 from .._core.arrays import Array
-from .._core.atomic import PathLike, replacing
+from .._core.atomic import PathLike, write_file
 from .._core.voigt import VOIGT_NAMES
 from ..properties import engineering_constants
 from ..properties.forms import as_matrix
@@ -96,8 +96,7 @@ def save_matrix(path: PathLike, C: Field, *, name: str | None = None) -> None:
             f"a matrix's name must end in {', '.join(SUFFIXES)}, or be {_RAW_NAME!r} for homo3d's "
             f"form, unlike {str(path)!r}"
         )
-    with replacing(path) as aside:
-        aside.write_bytes(content.getvalue())
+    write_file(path, content.getvalue())
 
 
 def load_matrix(path: PathLike) -> Tensor:

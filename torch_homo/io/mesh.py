@@ -96,9 +96,7 @@ def save_mesh(
 
 def solid_of(field: Field) -> torch.Tensor:
     """Booleans ``[x, y, z]``: the voxels above 0.5 of ``field``, which must be one cell."""
-    shape, _, _ = arguments.describe(field, "field")
-    if len(shape) != 3:
-        raise ValueError(f"field must be one cell, [x, y, z], but its shape is {shape}")
+    arguments.one_cell(field, "field")
     values = arguments.as_tensor(field).detach()
     if not values.is_floating_point():
         return values > 0 if values.dtype.is_signed else values.bool()
@@ -125,4 +123,4 @@ def _check_size(solid: Mask, counts: Sequence[int]) -> None:
     inner = sum(int(np.count_nonzero(solid != np.roll(solid, 1, axis))) for axis in range(3))
     faces = inner * math.prod(counts) + sum(2 * math.prod(shape) // n for n in shape)
     needed = _VOXEL_BYTES * math.prod(shape) + _FACE_BYTES * faces
-    memory.require(needed, torch.device("cpu"), what, remedy)
+    memory.require(needed, memory.HOST, what, remedy)

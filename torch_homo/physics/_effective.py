@@ -37,9 +37,8 @@ class Effective:
     def by_weights(self, factors: Array, inverse_diagonal: Tensor, u: Tensor) -> Tensor:
         """``[cell, phase, x, y, z]``: the gradient of ``sum(factors * value)`` by the field."""
         mixture, solved = self.phases.mixture, self.plan.displacements(u)
-        fields = gradient.by_fields(
-            self.reduction, solved, inverse_diagonal, mixture.unit * factors
-        )
+        factors = mixture.unit * factors
+        fields = gradient.by_fields(self.reduction, solved, inverse_diagonal, factors)
         fields = fields if mixture.medium.mixed else fields[:, None]
         if len(mixture.shares) == 1:
             return fields

@@ -60,6 +60,5 @@ class ReducedCell:
         return range(self.slabs.first, self.slabs.first + count)
 
     def _problem(self) -> CellProblem:
-        return on_slabs(
-            CellProblem(self.physics, self.settings, self.solver, self._shape), self.slabs
-        )
+        problem = CellProblem(self.physics, self.settings, self.solver, self._shape)
+        return on_slabs(problem, self.slabs)

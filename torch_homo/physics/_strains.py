@@ -13,9 +13,8 @@ from .._core.voigt import VOIGT_INDEX
 
 def at_centres(nodes: Tensor, difference_along: int | None = None) -> Tensor:
     """The mean of ``[..., x, y, z]`` over each voxel, or of its difference along an axis."""
-    if (
-        difference_along is not None
-    ):  # first, so that a large mean is not rounded into the difference
+    # The difference comes first, so that a large mean is not rounded into it.
+    if difference_along is not None:
         nodes = nodes.roll(-1, difference_along - 3).sub_(nodes)
     for axis in range(3):
         if axis != difference_along:
@@ -33,7 +32,6 @@ def strains_of(fluctuation: Tensor, mean: Array, edges: Sequence[float]) -> Tens
     strain = strain[:, :, None, None, None].repeat(1, 1, *fluctuation.shape[2:])
     for component, row in enumerate(VOIGT_INDEX.tolist()):
         for axis, voigt in enumerate(row):
-            strain[:, voigt].add_(
-                at_centres(fluctuation[:, component], axis), alpha=1 / edges[axis]
-            )
+            difference = at_centres(fluctuation[:, component], axis)
+            strain[:, voigt].add_(difference, alpha=1 / edges[axis])
     return strain

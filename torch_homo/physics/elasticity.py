@@ -13,8 +13,6 @@ from ._module import CellModule, solve_once
 from ._physics import Physics
 from ._problem import Settings
 
-_UNIT_MATERIAL = Isotropic()
-
 
 class Elasticity(Physics):
     """Six unit strains give the stiffness C."""
@@ -40,7 +38,7 @@ class Homogenizer(CellModule):
 
     def __init__(
         self,
-        material: Materials = _UNIT_MATERIAL,
+        material: Materials = Isotropic(),
         *,
         symmetry: str | None = None,
         cell_size: float | Sequence[float] | None = None,
@@ -56,7 +54,7 @@ class Homogenizer(CellModule):
 
 def homogenize(
     scale: Field,
-    material: Materials = _UNIT_MATERIAL,
+    material: Materials = Isotropic(),
     *,
     symmetry: str | None = None,
     cell_size: float | Sequence[float] | None = None,

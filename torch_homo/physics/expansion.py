@@ -94,11 +94,8 @@ class _Expansion(Effective):
         self, factors: Array, inverse_diagonal: Tensor, u: Tensor
     ) -> tuple[Array, Tensor]:
         """The gradient by the 7 x 7 mutual energies, and by each voxel's own thermal stress."""
-        reduction, domain, (C, alpha) = (
-            self.reduction,
-            self.reduction.domain,
-            np.split(self.value, [6], 1),
-        )
+        reduction, domain = self.reduction, self.reduction.domain
+        C, alpha = np.split(self.value, [6], 1)
         by_beta = np.linalg.solve(C, factors[:, 6, :, None])
         by_energies = np.zeros((len(C), 7, 7))
         by_energies[:, :6, :6] = factors[:, :6] - by_beta * alpha

@@ -28,7 +28,6 @@ from ._problem import CellProblem, Settings
 from ._strains import at_centres, strains_of
 from .elasticity import Elasticity
 
-_UNIT_MATERIAL = Isotropic()
 #: How many fields the result and its intermediate values take, for the memory check.
 _FIELDS = 25
 #: In float32 and float64. The error of a field is the square root of that of an energy.
@@ -70,7 +69,7 @@ class LocalFields:
 def local_fields(
     scale: Field,
     strain: Sequence[float] | Sequence[Sequence[float]] | Field,
-    material: Materials = _UNIT_MATERIAL,
+    material: Materials = Isotropic(),
     *,
     symmetry: str | None = None,
     cell_size: float | Sequence[float] | None = None,
@@ -99,9 +98,7 @@ def local_fields(
     field = arguments.as_field(scale, "scale").detach()
     batch, shape = phases.batch_of(field.shape), field.shape[-3:]
     needed = _FIELDS * field.itemsize * math.prod(batch) * math.prod(shape)
-    memory.require(
-        needed, field.device, f"the fields of {tuple(field.shape)} voxels", "use a coarser grid"
-    )
+    memory.require(needed, field.device, f"the fields of {tuple(field.shape)} voxels")
     cases = np.flatnonzero(mean).tolist() or [0]
     problem = CellProblem(Elasticity, Settings(symmetry, cell_size, tol, solver))
     accuracy = _ACCURACIES[field.dtype == torch.float64]
@@ -121,9 +118,8 @@ def local_fields(
     if not stress.isfinite().all():
         raise ValueError(f"the stress overflows {field.dtype}; use a larger unit, or float64")
     size = arguments.cell_edges(cell_size, shape)
-    displacement = _displacement(
-        nodes.mul_(size[0] / shape[0] / reduction.edges[0]), mean, size, solid
-    )
+    nodes *= size[0] / shape[0] / reduction.edges[0]
+    displacement = _displacement(nodes, mean, size, solid)
     fields = (displacement, strains, stress, _von_mises(stress))
     a, b, c, d = (each.view(*batch, *each.shape[1:]) for each in fields)
     return LocalFields(a, b, c, d, size)
@@ -152,9 +148,8 @@ def _voigt(strain: object) -> Array:
 def _displacement(nodes: Tensor, mean: Array, size: Sequence[float], solid: Tensor) -> Tensor:
     dims, inside = (2, 3, 4), solid[:, None]
     displacement = at_centres(nodes).mul_(inside)
-    displacement -= displacement.sum(dims, keepdim=True) / inside.sum(dims, keepdim=True).clamp(
-        min=1
-    )
+    voxels = inside.sum(dims, keepdim=True).clamp(min=1)
+    displacement -= displacement.sum(dims, keepdim=True) / voxels
     tensor = mean[VOIGT_INDEX] * (1 + np.eye(3)) / 2
     for axis, n in enumerate(nodes.shape[2:]):
         line = np.outer(tensor[:, axis], ((np.arange(n) + 0.5) / n - 0.5) * size[axis])

@@ -16,7 +16,7 @@ import numpy as np
 from torch import Tensor
 
 from .._core.arguments import Field
-from .._core.atomic import PathLike, replacing
+from .._core.atomic import PathLike, write_file
 from .._core.voigt import VOIGT_NAMES
 from ..io.matrix import one_matrix
 from ..io.mesh import solid_of
@@ -101,8 +101,7 @@ def save_report(
         style=_asset("report.css"),
         script=_asset("viewer.js"),
     )
-    with replacing(path) as aside:
-        aside.write_text(page, "utf-8", "replace")
+    write_file(path, page)
 
 
 def _still_picture(solid: Tensor) -> str:

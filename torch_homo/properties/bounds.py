@@ -13,8 +13,6 @@ from torch import Tensor
 from .._core import arguments
 from ..materials import Isotropic
 
-_UNIT_MATERIAL = Isotropic()
-
 Volume = TypeVar("Volume", float, Tensor)
 
 
@@ -37,7 +35,7 @@ def _checked(volume: Any, material: Isotropic) -> Any:
     return volume
 
 
-def voigt_bounds(volume: Volume, material: Isotropic = _UNIT_MATERIAL) -> Moduli[Volume]:
+def voigt_bounds(volume: Volume, material: Isotropic = Isotropic()) -> Moduli[Volume]:
     """The Voigt bounds: the material's moduli times the solid fraction.
 
     No cell exceeds them, in any direction.
@@ -50,7 +48,7 @@ def voigt_bounds(volume: Volume, material: Isotropic = _UNIT_MATERIAL) -> Moduli
     return Moduli(volume * material.bulk, volume * material.shear, volume * material.young)
 
 
-def hashin_shtrikman_bounds(volume: Volume, material: Isotropic = _UNIT_MATERIAL) -> Moduli[Volume]:
+def hashin_shtrikman_bounds(volume: Volume, material: Isotropic = Isotropic()) -> Moduli[Volume]:
     """The Hashin-Shtrikman upper bounds: the largest moduli that an isotropic cell can have.
 
     The bound on the bulk modulus holds for every cell. An anisotropic cell can exceed the other two
@@ -68,6 +66,6 @@ def hashin_shtrikman_bounds(volume: Volume, material: Isotropic = _UNIT_MATERIAL
     return Moduli(volume * bulk, volume * shear, volume * 9 * bulk * shear / (3 * bulk + shear))
 
 
-def hashin_shtrikman_bulk(volume: float, material: Isotropic = _UNIT_MATERIAL) -> float:
+def hashin_shtrikman_bulk(volume: float, material: Isotropic = Isotropic()) -> float:
     """The upper bound on the bulk modulus of any cell with the solid fraction ``volume``."""
     return hashin_shtrikman_bounds(arguments.volume_fraction(volume), material).bulk

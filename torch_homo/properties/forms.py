@@ -29,9 +29,7 @@ def convert_stiffness(C: Field, form: str) -> Tensor:
             root of 2; or ``"voigt"`` to change nothing.
     """
     matrix = as_matrix(C)
-    if form == "mandel":
+    if arguments.one_of(form, "form", (*_ORDERS, "mandel")) == "mandel":
         factors = matrix.new_tensor([1, 1, 1, 2, 2, 2]).sqrt()
         return matrix * factors * factors[:, None]
-    if form not in _ORDERS:
-        raise ValueError(f"form must be one of {', '.join(_ORDERS)} or mandel, not {form!r}")
     return matrix[..., _ORDERS[form], :][..., _ORDERS[form]]

@@ -56,7 +56,7 @@ def basis_of(phases: Collection[Phase], physics: type[Physics]) -> tuple[list[li
 
 def weights_of(labels: Array, known: Collection[int], shares: Array, dtype: torch.dtype) -> Tensor:
     """``[basis material, x, y, z]`` on the CPU. ``known`` labels the rows of ``shares``, rising."""
-    weights = memory.empty((shares.shape[1], *labels.shape), dtype, torch.device("cpu"))
+    weights = memory.empty((shares.shape[1], *labels.shape), dtype, memory.HOST)
     order, out = np.array(list(known), labels.dtype), weights.numpy()
     for x, plane in enumerate(labels):
         out[:, x] = shares.T[:, np.searchsorted(order, plane)]

@@ -85,7 +85,7 @@ def cropped(values: Array, box: Any, layout: Layout) -> Array:
 def mirrored(values: Array, layout: Layout) -> Array:
     """:func:`mirror` for an array in any layout."""
     with layout.together():
-        memory.require(8 * values.nbytes, torch.device("cpu"), "the mirrored field", CROP_IT)
+        memory.require(8 * values.nbytes, memory.HOST, "the mirrored field", CROP_IT)
     nx, ny, nz = layout.shape(values)
     doubled = layout.take(values, [*range(nx), *reversed(range(nx))])
     return np.pad(doubled, [(0, 0), (0, ny), (0, nz)], "symmetric")

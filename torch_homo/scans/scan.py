@@ -257,7 +257,7 @@ class Scan:
             materials = [[getattr(self.phases[1], name)] for name in physics.needs]
             return scale.pow(self._penalty) if self._penalty else scale, materials
         materials, shares = _weights.basis_of(self.phases.values(), physics)
-        for place in {torch.device("cpu"), device}:
+        for place in {memory.HOST, device}:
             memory.require(shares.shape[1] * needed, place, what, region.CROP_IT)
         return _weights.weights_of(self.labels, self.phases, shares, dtype).to(device), materials
 

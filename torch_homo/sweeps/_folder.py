@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._core.atomic import PathLike, replacing
+from .._core.atomic import PathLike, write_file
 from ..design._driver.archive import too_new
 from ..design.result import Design
 from ..io._text import read_text
@@ -100,9 +100,8 @@ class Folder:
         for run in self.read():
             if run.status == "failed":
                 run.path.unlink()
-        with replacing(self.path / SETTINGS) as aside:
-            text = json_text({"format_version": FORMAT_VERSION, "settings": dict(settings)})
-            aside.write_text(f"{text}\n", "ascii")
+        text = json_text({"format_version": FORMAT_VERSION, "settings": dict(settings)})
+        write_file(self.path / SETTINGS, f"{text}\n")
 
     def unfinished(self, jobs: Sequence[Job]) -> list[Job]:
         """The jobs left to do, those with a checkpoint first. Deletes their failed runs."""

@@ -142,11 +142,8 @@ def galerkin(
     blocks = _blocks(scale, stencil, boundary, element)
     shape = element_counts(blocks.shape[-3:], boundary)
     for axis in range(3):
-        weights = (
-            _pair_weights(shape[axis], boundary[axis], ratios[axis])
-            .to(scale.dtype)
-            .to(scale.device)
-        )
+        weights = _pair_weights(shape[axis], boundary[axis], ratios[axis])
+        weights = weights.to(scale.dtype).to(scale.device)
         dims = [3 + axis, 6 + axis]
         blocks = torch.tensordot(blocks, weights, (dims, [2, 3])).movedim((-2, -1), tuple(dims))
     mean = blocks[:, :, :, 1, 1, 1].diagonal(dim1=1, dim2=2).mean(-1)

@@ -204,9 +204,7 @@ def coarsen(scale: Tensor, out: Tensor) -> None:
     for dim in (1, 2, 3):
         n, m = scale.shape[dim], out.shape[dim]
         fine, coarse = torch.arange(n), torch.arange(m)[:, None]
-        overlap = torch.minimum((fine + 1) * m, (coarse + 1) * n) - torch.maximum(
-            fine * m, coarse * n
-        )
+        overlap = ((fine + 1) * m).minimum((coarse + 1) * n) - (fine * m).maximum(coarse * n)
         scale = stencil.along(overlap.clamp(min=0).double() / n, scale, dim)
     out.copy_(scale)
 

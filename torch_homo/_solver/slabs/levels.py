@@ -54,8 +54,7 @@ class GatheredLevel(ElementLevel):
 
     def interpolate(self, finer: Level, sums: Tensor) -> None:
         super().interpolate(finer, sums)
-        # Ranks on different CPUs may round the replicated levels differently, so agree on one
-        # value.
+        # Ranks on different CPUs may round the replicated levels differently; agree on one value.
         sums.copy_(self.transfer.fine.ranks.max(sums))
 
 

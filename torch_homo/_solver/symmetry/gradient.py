@@ -59,18 +59,14 @@ def by_constants(
     has.
     """
     medium, domain = reduction.medium.by_constant(), reduction.domain
-    needed, what = (
-        len(medium.table) * inverse_diagonal.nbytes,
-        "the gradient by the materials' constants",
-    )
+    needed = len(medium.table) * inverse_diagonal.nbytes
+    what = "the gradient by the materials' constants"
     domain.require(needed, inverse_diagonal.device, what, "use a coarser grid")
     displacements = dataclasses.replace(_all_loads(reduction, stored), medium=medium)
     shares = stencil.element_shares(phases, domain.own.boundary)
     total = np.zeros((*phases.shape[:2], len(medium.table)))
-    weights, size = (
-        (weights + weights.swapaxes(1, 2)) / (2 * reduction.grid.volume),
-        len(medium.law.components),
-    )
+    weights = (weights + weights.swapaxes(1, 2)) / (2 * reduction.grid.volume)
+    size = len(medium.law.components)
     for _, entries, part in _by_parity(reduction, weights):
         # Over the whole cell, a constant's sensitivity sums to zero unless it has the same parity.
         if (mask := medium.law.constant_mask(entries[:size, :size])).any():

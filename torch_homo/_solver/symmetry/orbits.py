@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core import memory
+from ..._core import arguments, memory
 from ..._core.arrays import Array
 from ..._core.boundaries import MIRROR, MIRROR_ODD, PERIODIC
 
@@ -34,8 +34,7 @@ def is_cubic(symmetry: str | None) -> bool:
 
 
 def check_name(symmetry: str | None) -> None:
-    if not (symmetry is None or (isinstance(symmetry, str) and symmetry in SYMMETRIES)):
-        raise ValueError(f"symmetry must be one of {SYMMETRIES}, not {symmetry!r}")
+    arguments.one_of(symmetry, "symmetry", SYMMETRIES)
 
 
 def check_shape(symmetry: str | None, shape: Sequence[int]) -> None:
@@ -71,9 +70,7 @@ def unfold(octant: Tensor, shape: Sequence[int], signs: Sequence[int] = (1, 1, 1
     whole = memory.empty_beside(octant, (*octant.shape[:-3], *shape))
     x, y, z = octant.shape[-3:]
     whole[..., :x, :y, :z] = octant
-    for dim, part in zip(
-        (-1, -2, -3), (whole[..., :x, :y, :], whole[..., :x, :, :], whole), strict=True
-    ):
+    for dim, part in ((-1, whole[..., :x, :y, :]), (-2, whole[..., :x, :, :]), (-3, whole)):
         if (n := shape[dim]) == octant.shape[dim]:
             continue
         image = part.narrow(dim, 0, n // 2).flip(dim)
@@ -139,11 +136,12 @@ def images(
 
 
 def check_promise(field: Tensor, symmetry: str | None, peak: Array, name: str) -> None:
-    """Raise unless each cell of ``[cell, x, y, z]`` has the symmetry, up to rounding.
+    """Raise unless each cell of ``[..., x, y, z]`` has the symmetry, up to rounding.
 
     ``peak`` is each cell's largest magnitude, and ``name`` is what the message calls the field.
     """
-    check_images(images(field, symmetry), symmetry, peak, name, lambda gaps: gaps[None])
+    cells = field.reshape(-1, *field.shape[-3:])
+    check_images(images(cells, symmetry), symmetry, peak, name, lambda gaps: gaps[None])
 
 
 def check_images(

@@ -204,9 +204,8 @@ class Reduction:
             factor = torch.from_numpy(column).to(u.dtype).to(device).view(-1, 1, 1, 1, 1)
             whole = self.unfold_nodes(u[:, slot, None].to(device), self.loads[slot])
             whole = whole[:, 0].movedim(3, 1)
-            total = (whole.new_zeros(whole.shape) if total is None else total).addcmul_(
-                whole, factor
-            )
+            total = whole.new_zeros(whole.shape) if total is None else total
+            total.addcmul_(whole, factor)
         assert total is not None
         return total
 

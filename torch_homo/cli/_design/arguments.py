@@ -43,7 +43,7 @@ def noise(settings: dict[str, Any], volume: float, seed: int) -> Tensor:
     """Independent densities around the volume, with the settings' resolution and symmetry."""
     shape, volume = tuple(settings["resolution"]), arguments.volume_fraction(volume)
     needed = 16 * math.prod(shape)
-    memory.require(needed, torch.device("cpu"), f"a start of shape {shape}", "use a coarser grid")
+    memory.require(needed, memory.HOST, f"a start of shape {shape}")
     seed = arguments.whole_number(seed, "seed", 0) % 2**63
     uniform = torch.rand(shape, generator=torch.Generator().manual_seed(seed))
     return symmetrize(volume + (2 * uniform - 1) * min(volume, 1 - volume), settings["symmetry"])

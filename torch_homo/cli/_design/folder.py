@@ -10,7 +10,7 @@ import re
 import shutil
 from pathlib import Path
 
-from ..._core.atomic import replacing
+from ..._core.atomic import write_file
 from ...io._text import read_text
 from ...io.matrix import json_text
 from .._flags import check_writable
@@ -60,9 +60,8 @@ def to_resume(asked: Path | None) -> Path | None:
 
 
 def store_flags(folder: Path, flags: Flags) -> None:
-    with replacing(folder / UNFINISHED) as aside:
-        text = json_text({"format_version": FORMAT_VERSION, "flags": flags})
-        aside.write_text(f"{text}\n", "ascii")
+    text = json_text({"format_version": FORMAT_VERSION, "flags": flags})
+    write_file(folder / UNFINISHED, f"{text}\n")
 
 
 def stored_flags(folder: Path) -> Flags:

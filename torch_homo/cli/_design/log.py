@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from ... import io
-from ..._core.atomic import replacing
+from ..._core.atomic import write_file
 from ..._distributed.dtensor import is_sharded, to_slab
 from ..._distributed.ranks import Ranks
 from ...design.runs import Snapshot
@@ -72,5 +72,4 @@ class Log:
         path, self._trimmed = self._folder / _OBJECTIVE, True
         text = path.read_text("utf-8", "replace") if path.exists() else ""
         rows = [row[0] for row in re.finditer(r"(?m)^(\d+),.*\n", text) if int(row[1]) < step]
-        with replacing(path) as aside:
-            aside.write_text("step,stage,objective\n" + "".join(rows), "utf-8")
+        write_file(path, "step,stage,objective\n" + "".join(rows))

@@ -105,9 +105,9 @@ def _field_writers(kinds: Collection[str], options: Namespace) -> Writers:
         by_label = material_flags.names_labels(options)
         materials = material_flags.arguments(options) if by_label else {"physics": ()}
         drawn = flags.scan_of(volume, options, materials)
-        notes = drawn.input_notes + (
-            _printing_notes(drawn, options.file) if "mesh" in kinds else ()
-        )
+        notes = drawn.input_notes
+        if "mesh" in kinds:
+            notes += _printing_notes(drawn, options.file)
         writers["picture"] = lambda name: plot.save_picture(name, drawn.solid)
         writers["mesh"] = lambda name: mesh.save_mesh(
             name, drawn.solid, tiles=options.tiles or 1, size=drawn.cell_size

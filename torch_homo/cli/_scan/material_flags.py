@@ -60,16 +60,11 @@ def arguments(options: Namespace) -> dict[str, Any]:
     """The arguments of :class:`Scan` for the materials and the physics."""
     by_label = names_labels(options)
     given = {n: _merged(n, uses, by_label) for n in PROPERTIES if (uses := getattr(options, n))}
-    if own := {
-        n: value for n in ("young", "poisson") if (value := getattr(options, n)) is not None
-    }:
+    own = {n: value for n in ("young", "poisson") if (value := getattr(options, n)) is not None}
+    if own:
         if by_label or options.material:
-            cause = (
-                as_flags(ONE_KIND)
-                if by_label
-                else "and --material both describe the solid; keep one"
-            )
-            raise ValueError(f"--{next(iter(own))} {cause}")
+            twice = "and --material both describe the solid; keep one"
+            raise ValueError(f"--{next(iter(own))} {as_flags(ONE_KIND) if by_label else twice}")
         given["material"] = Isotropic(**own)
     return given | {"materials_from": options.materials_from, "physics": options.physics}
 

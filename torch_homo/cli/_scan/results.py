@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from ... import plot
-from ..._core.atomic import replacing
+from ..._core.atomic import write_file
 from ...io import _card, matrix
 from ...io._request import size_text
 from ...materials import Isotropic
@@ -95,8 +95,7 @@ class Results:
         path, main = Path(name), PHYSICS[self._scan.physics[0]].gives[-1]
         if (suffix := path.suffix.lower()) in (".json", ".inp"):
             text = f"{self.as_json()}\n" if suffix == ".json" else "".join(self._card(path))
-            with replacing(path) as aside:
-                aside.write_bytes(text.encode())
+            write_file(path, text)
         elif main in self._tensors and path.name != "C":
             _tensors.save_tensor(path, _TITLES[main], self._tensors[main])
         elif self._C is not None:

@@ -64,9 +64,8 @@ class CheckpointFile:
             writer.add(torch.block_diag(*response.solved.values()))
             for response in search.state.last_realizations
         ]
-        warm = [
-            None if search.finished else cell.solver.warm_start for cell in search.domain.solvers
-        ]
+        cells = search.domain.solvers
+        warm = [None if search.finished else cell.solver.warm_start for cell in cells]
         warm_starts = [u if u is None else writer.add(u, search.domain.ranks, _X_DIM) for u in warm]
         contents = {"settings": self.problem.settings, "stages": self._outline, "search": state}
         writer.write(self.path, FORMAT_VERSION, contents | {"warm_starts": warm_starts})

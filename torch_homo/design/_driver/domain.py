@@ -30,7 +30,6 @@ from .problem import Problem
 from .response import PHYSICS_OF, Model
 from .stages import Stage, Start
 
-_CPU = torch.device("cpu")
 #: The projection thresholds of the nominal, the eroded and the dilated realization.
 _ROBUST_THRESHOLDS = (0.5, 0.75, 0.25)
 #: How many fields a step needs besides the solver's. The first two numbers count reduced cells for
@@ -88,10 +87,8 @@ class DesignDomain:
         """New solvers on this grid. A coarse grid keeps the proportions of the final cell."""
         problem = self.problem
         cell_size = None if self.shape == problem.shape else problem.shape
-        settings, model = (
-            Settings(problem.symmetry, cell_size, problem.tol, problem.solver),
-            Model(),
-        )
+        settings = Settings(problem.symmetry, cell_size, problem.tol, problem.solver)
+        model = Model()
         for name in quantities:
             physics = PHYSICS_OF[name]
             constants = physics.constants(problem.materials[name])
@@ -122,8 +119,9 @@ class DesignDomain:
         if start.draw:  # each further random start has its own seed, and two in three are smoother
             seed = int(np.random.SeedSequence([seed, start.draw]).generate_state(1)[0])
             periods = max(1, periods * (10, 4, 6)[start.draw % 3] // 10)
-        on_host = problem.device.type == "cpu"
-        cell = self.cell if on_host else orbits_on(self.shape, problem.symmetry, _CPU, self.ranks)
+        cell = self.cell
+        if problem.device.type != "cpu":
+            cell = orbits_on(self.shape, problem.symmetry, memory.HOST, self.ranks)
         values = starts.start_on(cell, self.free_volume, start.source, seed, periods, problem.dtype)
         return values.to(problem.device)
 

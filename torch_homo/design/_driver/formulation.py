@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._core import arguments
 from ...physics._response import Response
 from ..objectives import NAMES
 from ..targets import Target, isotropy_constraint
@@ -75,8 +76,7 @@ class Formulation:
 
 def _checked_physics(physics: str | None, objective: object, target: Target | None) -> str:
     """The physics that was asked for, or else the one that the objective or the target needs."""
-    if physics not in (None, *PHYSICS):
-        raise ValueError(f"physics must be one of {', '.join(PHYSICS)}, not {physics!r}")
+    arguments.one_of(physics, "physics", (*PHYSICS, None))
     if target and objective != "bulk":
         raise ValueError(
             "a target is an objective, so give one of the two; to have both, make "

@@ -102,7 +102,7 @@ class Problem:
         """Raise unless a field is finite and has the symmetry of the design."""
         orbits.check_shape(self.symmetry, field.shape)
         peak = arguments.check_values(field[None], name, if_negative)
-        orbits.check_promise(field[None], self.symmetry, peak, name)
+        orbits.check_promise(field, self.symmetry, peak, name)
 
     def _checked_start(self, start: str | Field | None) -> str | Tensor | None:
         if start is None or isinstance(start, str):
@@ -156,12 +156,8 @@ def _checked_material(material: Isotropic) -> Isotropic:
 def _one_cell(given: Field, name: str) -> Tensor:
     if is_sharded(given):
         raise TypeError(f"{name} must be whole on every rank; pass {name}.full_tensor()")
-    field = arguments.as_field(given, name).detach().cpu()
-    if field.ndim != 3:
-        raise ValueError(
-            f"{name} must be one cell, [x, y, z], but its shape is {tuple(field.shape)}"
-        )
-    return field
+    arguments.one_cell(given, name)
+    return arguments.as_field(given, name).detach().cpu()
 
 
 def plain(value: Any) -> Any:

@@ -9,9 +9,9 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from ..._core import arguments
 from ..._distributed.ranks import Ranks
-from .. import options
-from ..options import Checkpoint, PaperRecipe, Recipe, StagedRecipe
+from ..options import Checkpoint, PaperRecipe, Recipe, RecipeWarning, StagedRecipe
 
 RECIPES: dict[str, type[Recipe]] = {"staged": StagedRecipe, "paper": PaperRecipe}
 
@@ -29,7 +29,7 @@ def recipe_of(given: Mapping[str, Any]) -> Recipe:
         return recipe
     if recipe is None:
         recipe = "paper" if _selecting_paper(given) else "staged"
-    group = RECIPES[options.one_of(recipe, "recipe", RECIPES)]
+    group = RECIPES[arguments.one_of(recipe, "recipe", RECIPES)]
     if recipe == "staged" and stated.get("filtering") == StagedRecipe.filtering:
         del stated["filtering"]
     for name in sorted(stated.keys() - vars(group())):
@@ -52,7 +52,7 @@ def checkpoint_of(given: Mapping[str, Any]) -> Checkpoint | None:
     if isinstance(path := given["checkpoint"], Checkpoint):
         _refuse_beside(path, _stated(given, {"checkpoint_interval": 10, "resume": True}))
         return path
-    interval = options.not_negative(given["checkpoint_interval"], "checkpoint_interval")
+    interval = arguments.not_negative(given["checkpoint_interval"], "checkpoint_interval")
     return None if path is None else Checkpoint(path, interval=interval, resume=given["resume"])
 
 
@@ -62,7 +62,7 @@ def warn_of_implied_recipe(given: Mapping[str, Any], ranks: Ranks) -> None:
         warnings.warn(
             f"giving {' and '.join(names)} selects the paper's recipe, which usually gives worse "
             "designs than the default one; choose with recipe='paper' or recipe='staged'",
-            options.RecipeWarning,
+            RecipeWarning,
             stacklevel=3,
         )
 

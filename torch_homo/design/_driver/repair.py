@@ -66,9 +66,8 @@ def repaired(
 
 def pieces(cell: Orbits, reduced: Tensor) -> Components:
     """The face-connected pieces of a solid."""
-    return connected_components(
-        reduced.cpu().numpy(), orbits.has_mirrors(cell.symmetry), cell.slabs
-    )
+    mirrored = orbits.has_mirrors(cell.symmetry)
+    return connected_components(reduced.cpu().numpy(), mirrored, cell.slabs)
 
 
 def is_one_piece(domain: DesignDomain, reduced: Tensor) -> bool:

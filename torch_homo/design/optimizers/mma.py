@@ -188,8 +188,7 @@ class MMA(DesignOptimizer):
             shape = arguments.describe(values, "a parameter with a symmetry")[0][-3:]
             cell = self._cached(Orbits, shape, symmetry, values.device)
             for name, field in (("a parameter", values), ("lower", lower), ("upper", upper)):
-                peak = arguments.check_values(field, name)
-                orbits.check_promise(field.reshape(-1, *shape), symmetry, peak, name)
+                orbits.check_promise(field, symmetry, arguments.check_values(field, name), name)
         lower, span = _flat(lower, cell), _flat(upper - lower, cell)
         x = ((_flat(values, cell) - lower) / span.where(span > 0, 1)).clamp_(0, 1)
         sizes = torch.ones_like(x)

@@ -85,7 +85,7 @@ class OC(DesignOptimizer):
             return sharded.oc_step(rho, symmetry, _check_step, step, self._cached)
         grad = arguments.as_field(rho.grad, "its gradient")
         rho, shape = arguments.as_field(rho, "a density"), rho.shape[-3:]
-        orbits.check_promise(rho.reshape(-1, *shape), symmetry, _check_step(rho, grad), "a density")
+        orbits.check_promise(rho, symmetry, _check_step(rho, grad), "a density")
         cell = self._cached(Orbits, shape, symmetry, rho.device)
         values = cell.pick(orbits.reduce(rho, symmetry))
         return cell.whole(step(values, cell.average(grad), cell.sizes))

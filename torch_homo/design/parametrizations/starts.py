@@ -33,7 +33,6 @@ PLATES: dict[str, dict[tuple[int, ...], float]] = {
 }
 KINDS = ("random", *SURFACES, *PLATES)
 
-_CPU = torch.device("cpu")
 #: The steepness of the paper's sigmoid, which maps a level-set function to densities.
 _STEEPNESS = 15.0
 #: The distance over which a plate's density falls from 1 to 0, in voxels.
@@ -80,8 +79,8 @@ def initial_density(
     ranks, target = Ranks(group), device or torch.get_default_device()
     with ranks.together():
         needed = 4 * dtype.itemsize * math.prod(sizes) // ranks.size
-        memory.require(needed, _CPU, f"a start of shape {sizes}", "use a coarser grid")
-    cell = orbits_on(sizes, symmetry, _CPU, ranks)
+        memory.require(needed, memory.HOST, f"a start of shape {sizes}")
+    cell = orbits_on(sizes, symmetry, memory.HOST, ranks)
     values = start_on(cell, volume, kind, seed, periods, dtype)
     if group is not None:
         return as_dtensor(cell, values, ranks, target)
@@ -174,7 +173,7 @@ def _random_field(shape: Sequence[int], seed: int, periods: int) -> Tensor:
 def _plates(cell: Orbits, name: str, volume: float, seed: int, dtype: torch.dtype) -> Tensor:
     """The plate lattice ``PLATES[name]``, as one density per orbit."""
     x, y, z = (t.to(dtype) for t in cell.centres())
-    distance = torch.full(cell.reduced_shape, math.inf, dtype=dtype, device=_CPU)  # in voxels
+    distance = x.new_full(cell.reduced_shape, math.inf)  # in voxels
     for indices, thickness in PLATES[name].items():
         variants = itertools.product(itertools.permutations(indices), (1, -1), (1, -1))
         for normal in {(h, k_sign * k, m_sign * m) for (h, k, m), k_sign, m_sign in variants}:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.atomic import replacing
+from ..._core.atomic import write_file
 from .._request import BadFile, Request, library_errors
 from ..volume import Volume, valid_edges
 
@@ -56,8 +56,7 @@ def write(path: Path, volume: Volume) -> None:
             dataset.attrs["voxel_size"] = volume.voxel_size
         file.flush()
         image = file.id.get_file_image()
-    with replacing(path) as aside:
-        aside.write_bytes(image)
+    write_file(path, image)
 
 
 def _text(value: object) -> str:
