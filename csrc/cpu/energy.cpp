@@ -105,9 +105,9 @@ TH_INLINE void add_energies(const Medium<T, Law>& medium, const Surroundings<T, 
 
 // Adds the derivative of the weighted sum of the energies with respect to each material constant.
 template <class T, class Law>
-TH_INLINE void add_slopes(const Medium<T, Law>& medium, const Surroundings<T, Law>& around, int k,
-                          const T (&weights)[kMaxCases][kMaxCases], uint64_t pairs,
-                          Vec<T> (&slopes)[Law::kConstants]) {
+TH_INLINE void add_derivatives(const Medium<T, Law>& medium, const Surroundings<T, Law>& around,
+                               int k, const T (&weights)[kMaxCases][kMaxCases], uint64_t pairs,
+                               Vec<T> (&derivatives)[Law::kConstants]) {
   typename Surroundings<T, Law>::Strain d[kMaxCases];
   around.strains(k, d);
   for (int q = 0; pairs; ++q, pairs >>= kMaxCases) {
@@ -120,7 +120,7 @@ TH_INLINE void add_slopes(const Medium<T, Law>& medium, const Surroundings<T, La
       TH_UNROLL
       for (int m = 0; m < mixed.kSize; ++m) mixed[m] += weights[q][p] * d[p][m];
     }
-    medium.add_slopes(d[q], mixed, slopes);
+    medium.add_derivatives(d[q], mixed, derivatives);
   }
 }
 
@@ -186,10 +186,11 @@ void Device::sensitivity(const Sensitivity<T, Law>& job) const {
             for (int k = 0; k < n; k += kWidth<T>) {
               const Vec<T> least = smaller(load(held + k), load(held + k + 1));
               const Part<T> lanes{smaller(n - k, kWidth<T>)};
-              Vec<T> slopes[Law::kConstants] = {};
-              if (any<T>(least)) add_slopes(medium, around, k, weights, pairs, slopes);
+              Vec<T> derivatives[Law::kConstants] = {};
+              if (any<T>(least)) add_derivatives(medium, around, k, weights, pairs, derivatives);
               for (int f = 0; f < medium.fields(); ++f) {
-                lanes.store(out + f * size + k, least > 0 ? medium.along(f, slopes) : Vec<T>{});
+                lanes.store(out + f * size + k,
+                            least > 0 ? medium.along(f, derivatives) : Vec<T>{});
               }
             }
           }

@@ -139,11 +139,11 @@ __global__ void __launch_bounds__(kWarp* kMaxCases, (kResident<T, Law>))
       TH_UNROLL
       for (int m = 0; m < mixed.kSize; ++m) mixed[m] += weights[p] * strains[p][m][lane];
     }
-    T slopes[Law::kConstants] = {};
-    medium.add_slopes(own, mixed, slopes);
+    T derivatives[Law::kConstants] = {};
+    medium.add_derivatives(own, mixed, derivatives);
     for (int f = 0; f < medium.fields(); ++f) {
       if (f > 0) __syncthreads();
-      T sum = sums[q][lane] = medium.along(f, slopes);
+      T sum = sums[q][lane] = medium.along(f, derivatives);
       __syncthreads();
       if (q > 0 || wanted != at) continue;
       for (int p = 1; p < job.solution.cases(); ++p) sum += sums[p][lane];

@@ -86,12 +86,14 @@ struct Anisotropic : Solid<T> {
   }
 
   template <class V>
-  TH_INLINE void add_slopes(const Deformation<V>& p, const Deformation<V>& q,
-                            V (&slopes)[21]) const {
+  TH_INLINE void add_derivatives(const Deformation<V>& p, const Deformation<V>& q,
+                                 V (&derivatives)[21]) const {
     V e[7][6] = {}, f[7][6] = {};
     add_terms(p, e);
     add_terms(q, f);
-    for_pairs([&](int t, int i, int j) TH_LAMBDA { slopes[upper(6, i, j)] += e[t][i] * f[t][j]; });
+    for_pairs([&](int t, int i, int j) TH_LAMBDA {
+      derivatives[upper(6, i, j)] += e[t][i] * f[t][j];
+    });
   }
 };
 

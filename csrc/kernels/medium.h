@@ -49,13 +49,13 @@ struct Medium {
     for (int m = 0; m < kCount; ++m) constants[m] += value * table[field * kCount + m];
   }
 
-  // The derivative with respect to a field, from `slopes`, those with respect to the constants.
+  // The derivative with respect to a field, from the `derivatives` with respect to the constants.
   template <class V>
-  TH_INLINE V along(int field, const V (&slopes)[kCount]) const {
-    if (!kMixed) return slopes[0];
+  TH_INLINE V along(int field, const V (&derivatives)[kCount]) const {
+    if (!kMixed) return derivatives[0];
     V sum{};
     TH_UNROLL
-    for (int m = 0; m < kCount; ++m) sum += slopes[m] * table[field * kCount + m];
+    for (int m = 0; m < kCount; ++m) sum += derivatives[m] * table[field * kCount + m];
     return sum;
   }
 
@@ -83,17 +83,17 @@ struct Medium {
     return value;
   }
 
-  // Adds to `slopes` the derivative of the mutual energy of p and q with respect to each constant.
+  // Adds the derivative of the mutual energy of p and q with respect to each constant.
   template <class Strain, class V>
-  TH_INLINE void add_slopes(const Strain& p, const Strain& q, V (&slopes)[kCount]) const {
+  TH_INLINE void add_derivatives(const Strain& p, const Strain& q, V (&derivatives)[kCount]) const {
     if constexpr (kCount > 6) {
-      law.add_slopes(p, q, slopes);
+      law.add_derivatives(p, q, derivatives);
     } else {
       TH_UNROLL
       for (int m = 0; m < kCount; ++m) {
         V unit[kCount] = {};
         unit[m] += T(1);
-        slopes[m] += work(resistance(p, unit), q);
+        derivatives[m] += work(resistance(p, unit), q);
       }
     }
   }

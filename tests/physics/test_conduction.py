@@ -44,12 +44,12 @@ def test_symmetry_changes_neither_value_nor_gradient(symmetry, shape, offload, d
         leaf(weights_for(1, shape, symmetry)[0]),
         {"symmetry": symmetry, "solver": th.Solver(offload=offload)},
     )
-    value, slopes, by_tensor = results(conductivity(field.to(device), tensor), field, tensor)
+    value, sensitivities, by_tensor = results(conductivity(field.to(device), tensor), field, tensor)
     k = conductivity(field.to(device), tensor, **options)
-    assert_same(results(k, field, tensor), [value, slopes, by_tensor])
+    assert_same(results(k, field, tensor), [value, sensitivities, by_tensor])
     octant = leaf(orbits.reduce(field, symmetry))
     k = reduced_cell(Conduction, shape, tensor, **options)(octant.to(device))
-    mean = orbits.reduce(th.symmetrize(slopes, symmetry), symmetry)
+    mean = orbits.reduce(th.symmetrize(sensitivities, symmetry), symmetry)
     assert_same(results(k, octant, tensor), [value, mean, by_tensor])
 
 

@@ -55,8 +55,8 @@ def test_symmetry_changes_neither_value_nor_gradient(symmetry, shape, kind, devi
         assert_same(*(results(C, weights, *leaves, factors=factors) for C in (reduced, whole)))
     octant = leaf(orbits.reduce(weights[0], symmetry))
     C = reduced_cell(Elasticity, shape, materials, symmetry=symmetry)(octant.to(device))
-    value, slopes, *others = results(whole[0], weights, *leaves)
-    mean = orbits.reduce(th.symmetrize(slopes[0], symmetry), symmetry)
+    value, sensitivities, *others = results(whole[0], weights, *leaves)
+    mean = orbits.reduce(th.symmetrize(sensitivities[0], symmetry), symmetry)
     assert_same(results(C, octant, *leaves), [value, mean, *others])
 
 

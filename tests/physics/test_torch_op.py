@@ -79,12 +79,16 @@ def test_grad_and_vmap_in_either_order(symmetry, device):
 
 def test_jacobians_match_the_assembled_matrix(device):
     batch = fields(2, 3, 2, 4, device=device)
-    slopes = torch.stack([torch.tensor(assembled.solve(x.cpu())[1]) for x in batch]).to(device)
-    assert_same(func.vmap(func.jacrev(th.homogenize))(batch), slopes.permute(0, 4, 5, 1, 2, 3))
+    sensitivities = torch.stack([torch.tensor(assembled.solve(x.cpu())[1]) for x in batch]).to(
+        device
+    )
+    assert_same(
+        func.vmap(func.jacrev(th.homogenize))(batch), sensitivities.permute(0, 4, 5, 1, 2, 3)
+    )
     cell, weights = th.Homogenizer(), WEIGHTS.to(device)
     pull = func.vjp(cell, batch[0])[1]
     cell(batch[1])  # a later solve leaves the first one's solution alone
-    assert_same(pull(weights)[0], (slopes[0] * weights).sum((-2, -1)))
+    assert_same(pull(weights)[0], (sensitivities[0] * weights).sum((-2, -1)))
 
 
 def test_vmap_is_one_solve_and_checks_every_cell():

@@ -61,11 +61,11 @@ def test_laminates(axis, layers, dtype, device):
 def test_value_and_gradient_match_an_assembled_solve(shape, cell_size, poisson, device):
     scale = 1e-3 + torch.rand(shape, dtype=torch.float64) ** 3
     weights = torch.randn(6, 6, dtype=torch.float64)
-    expected, slopes = assembled.solve(scale, 2.0, poisson, cell_size)
+    expected, sensitivities = assembled.solve(scale, 2.0, poisson, cell_size)
     field = scale.to(device).requires_grad_()
     C = th.homogenize(field, th.Isotropic(2.0, poisson), cell_size=cell_size)
     (gradient,) = torch.autograd.grad(C, field, weights.to(device))
-    expected_gradient = (slopes * weights.numpy()).sum((-2, -1))
+    expected_gradient = (sensitivities * weights.numpy()).sum((-2, -1))
     assert error(C, expected) < 1e-10
     assert (
         np.abs(gradient.cpu().numpy() - expected_gradient).max()

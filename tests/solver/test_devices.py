@@ -1,4 +1,4 @@
-"""The Python code on a second device: no mixing, few waits, and the memory plans."""
+"""On a pretend device: no tensor is on the wrong one, the host seldom waits, and plans hold."""
 
 import json
 import os
@@ -27,7 +27,7 @@ def pretend():
 
 @pytest.mark.cuda_build
 def test_no_function_mixes_devices(pretend):
-    assert pretend["results"] == 33  # it fails in the fixture if one does
+    assert pretend["results"] == 33  # the fixture fails if an op mixes devices
 
 
 @pytest.mark.cuda_build

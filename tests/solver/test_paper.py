@@ -55,11 +55,11 @@ def test_reference_cells(name, dtype, device):
 def test_value_and_gradient_match_an_assembled_solve(solver, shape, symmetry, cell_size, device):
     scale = (th.symmetrize(torch.randn(shape, dtype=torch.float64), symmetry) * 3).sigmoid()
     weights = torch.randn(6, 6, dtype=torch.float64)
-    expected, slopes = assembled.solve(scale, cell_size=cell_size)
+    expected, sensitivities = assembled.solve(scale, cell_size=cell_size)
     field = scale.to(device).requires_grad_()
     C = th.homogenize(field, symmetry=symmetry, cell_size=cell_size, solver=solver)
     gradient = torch.autograd.grad(C, field, weights.to(device))[0].cpu().numpy()
-    expected_gradient = (slopes * weights.numpy()).sum((-2, -1))
+    expected_gradient = (sensitivities * weights.numpy()).sum((-2, -1))
     assert error(C, expected) < 1e-10
     assert np.abs(gradient - expected_gradient).max() < 1e-6 * np.abs(expected_gradient).max()
 

@@ -1,4 +1,4 @@
-"""What goes wrong on one rank is an error on all of them, and never a hang or a wrong number."""
+"""A fault on one rank is an error on all of them, and never a hang or a wrong number."""
 
 import functools
 import os

@@ -55,8 +55,8 @@ def solve(scale, young=1.0, poisson=0.3, cell_size=None):
     if scale.size > 1:
         u[3:] = scipy.sparse.linalg.splu(K[3:, 3:]).solve(f[3:])  # node 0 is held
     strains = [np.eye(6) + B @ u[dofs] for B in strain_matrices(edges)]
-    slopes = np.mean([e.transpose(0, 2, 1) @ D @ e for e in strains], axis=0) / scale.size
-    return np.tensordot(scale.ravel(), slopes, 1), slopes.reshape(*scale.shape, 6, 6)
+    sensitivities = np.mean([e.transpose(0, 2, 1) @ D @ e for e in strains], axis=0) / scale.size
+    return np.tensordot(scale.ravel(), sensitivities, 1), sensitivities.reshape(*scale.shape, 6, 6)
 
 
 def laminate(layers, axis, young=1.0, poisson=0.3):

@@ -61,10 +61,10 @@ def gradients():
     ):
         scale = th.symmetrize(0.3 + torch.rand(shape, dtype=torch.float64), symmetry)
         weights = torch.randn(6, 6, dtype=torch.float64)
-        expected, slopes = assembled.solve(scale)
+        expected, sensitivities = assembled.solve(scale)
         C = th.homogenize(scale.requires_grad_(), symmetry=symmetry, solver=solver)
         (gradient,) = torch.autograd.grad(C, scale, weights)
-        expected_gradient = (slopes * weights.numpy()).sum((-2, -1))
+        expected_gradient = (sensitivities * weights.numpy()).sum((-2, -1))
         assert error(C, expected) < 1e-10
         assert (
             np.abs(gradient.numpy() - expected_gradient).max()
