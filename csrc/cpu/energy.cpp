@@ -173,28 +173,27 @@ void Device::sensitivity(const Sensitivity<T, Law>& job) const {
   const int64_t cells = solution.systems.cells, size = grid.elements();
   for_planes(cells, grid.x.elements, solution.systems.count() * size, [&](Scratch& scratch) {
     T* const held = scratch.zeros<T>(pitch_for<T>(n));
-    return
-        [&, held, around = Surroundings<T, Law>(solution, scratch)](int64_t cell, int i) mutable {
-          T weights[kMaxCases][kMaxCases];
-          const uint64_t pairs = pairs_where(solution.cases(), [&](int p, int q) {
-            return (weights[q][p] = job.weight(cell, p, q)) != 0;
-          });
-          for (int j = 0; j < grid.y.elements; ++j) {
-            T* const out = job.out + cell * medium.fields() * size + grid.element_row(i, j);
-            around.move_to(cell, i, j);
-            least_around(grid, job.inverse_diagonal + cell * grid.nodes(), i, j, held);
-            for (int k = 0; k < n; k += kWidth<T>) {
-              const Vec<T> least = smaller(load(held + k), load(held + k + 1));
-              const Part<T> lanes{smaller(n - k, kWidth<T>)};
-              Vec<T> derivatives[Law::kConstants] = {};
-              if (any<T>(least)) add_derivatives(medium, around, k, weights, pairs, derivatives);
-              for (int f = 0; f < medium.fields(); ++f) {
-                lanes.store(out + f * size + k,
-                            least > 0 ? medium.along(f, derivatives) : Vec<T>{});
-              }
-            }
+    return [&, held, around = Surroundings<T, Law>(solution, scratch)](int64_t cell,
+                                                                       int i) mutable {
+      T weights[kMaxCases][kMaxCases];
+      const uint64_t pairs = pairs_where(solution.cases(), [&](int p, int q) {
+        return (weights[q][p] = job.weight(cell, p, q)) != 0;
+      });
+      for (int j = 0; j < grid.y.elements; ++j) {
+        T* const out = job.out + cell * medium.fields() * size + grid.element_row(i, j);
+        around.move_to(cell, i, j);
+        least_around(grid, job.inverse_diagonal + cell * grid.nodes(), i, j, held);
+        for (int k = 0; k < n; k += kWidth<T>) {
+          const Vec<T> least = smaller(load(held + k), load(held + k + 1));
+          const Part<T> lanes{smaller(n - k, kWidth<T>)};
+          Vec<T> derivatives[Law::kConstants] = {};
+          if (any<T>(least)) add_derivatives(medium, around, k, weights, pairs, derivatives);
+          for (int f = 0; f < medium.fields(); ++f) {
+            lanes.store(out + f * size + k, least > 0 ? medium.along(f, derivatives) : Vec<T>{});
           }
-        };
+        }
+      }
+    };
   });
 }
 

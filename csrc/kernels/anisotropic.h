@@ -91,9 +91,8 @@ struct Anisotropic : Solid<T> {
     V e[7][6] = {}, f[7][6] = {};
     add_terms(p, e);
     add_terms(q, f);
-    for_pairs([&](int t, int i, int j) TH_LAMBDA {
-      derivatives[upper(6, i, j)] += e[t][i] * f[t][j];
-    });
+    for_pairs([&](int t, int i, int j)
+                  TH_LAMBDA { derivatives[upper(6, i, j)] += e[t][i] * f[t][j]; });
   }
 };
 
