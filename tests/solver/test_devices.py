@@ -18,7 +18,6 @@ TESTS = Path(__file__).parents[1]
 @pytest.fixture(scope="module")
 def pretend():
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(TESTS.parent), str(TESTS)])}
-    environment.pop("TORCH_HOMO_BACKEND", None)
     command = [sys.executable, TESTS / "support/emulation/pretend.py"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr

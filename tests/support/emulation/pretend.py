@@ -7,6 +7,7 @@ keeps a tally of its memory. Registering a device cannot be undone, so this runs
 
 import contextlib
 import json
+import os
 import weakref
 from types import SimpleNamespace
 
@@ -232,6 +233,7 @@ def memory_used(offload, room=float("inf"), symmetry=None, n=64, **options):
 
 
 def set_up():
+    os.environ["TORCH_HOMO_BACKEND"] = "auto"  # CI's "native" would refuse an unknown device
     _backend._chosen[DEVICE, "auto"] = _backend.ops_for(CPU)
     memory._TRIVIAL_BYTES = 0
     cell_solver.dlpack = SimpleNamespace(
