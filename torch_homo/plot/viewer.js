@@ -153,6 +153,7 @@ function update() {
 }
 
 function sharpen() {
+  cancelAnimationFrame(frame); // a pending low-resolution frame would replace this one
   draw(canvas.width);
   canvas.setAttribute("aria-busy", "false");
 }
