@@ -5,7 +5,8 @@ Compiling at install time would pull a second torch, of several GB, into pip's b
 
 from setuptools import find_packages, setup
 
-KERNELS = ["torch_homo.csrc", *(f"torch_homo.csrc.{name}" for name in ("kernels", "cpu", "cuda"))]
+FOLDERS = ("kernels", "kernels.packed", "cpu", "cuda", "host")
+KERNELS = ["torch_homo.csrc", *(f"torch_homo.csrc.{name}" for name in FOLDERS)]
 
 setup(
     packages=[*find_packages(include=["torch_homo", "torch_homo.*"]), *KERNELS],

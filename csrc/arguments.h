@@ -139,11 +139,13 @@ class Arguments {
   template <class T>
   T* pointer(const Tensor& tensor, const char* name, std::initializer_list<int64_t> shape) const {
     const auto sizes = tensor.sizes();
-    const auto type = sizeof(T) == 2   ? ScalarType::Half
-                      : sizeof(T) == 4 ? ScalarType::Float
-                                       : ScalarType::Double;
-    STD_TORCH_CHECK(tensor.scalar_type() == type, "torch_homo: ", name, " must be float",
-                    8 * sizeof(T));
+    constexpr bool kWhole = std::is_integral_v<T>;
+    const auto type = sizeof(T) == 1   ? ScalarType::Byte
+                      : sizeof(T) == 2 ? ScalarType::Half
+                      : sizeof(T) == 4 ? (kWhole ? ScalarType::Int : ScalarType::Float)
+                                       : (kWhole ? ScalarType::Long : ScalarType::Double);
+    STD_TORCH_CHECK(tensor.scalar_type() == type, "torch_homo: ", name, " must be ",
+                    !kWhole ? "float" : sizeof(T) == 1 ? "uint" : "int", 8 * sizeof(T));
     STD_TORCH_CHECK(
         cuda_ ? tensor.is_cuda() && tensor.get_device_index() == index_ : tensor.is_cpu(),
         "torch_homo: ", name, " is on another device than the other arguments");

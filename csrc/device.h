@@ -10,6 +10,7 @@
 #include "kernels/coarsen.h"
 #include "kernels/design.h"
 #include "kernels/energy.h"
+#include "kernels/packed/mesh.h"
 #include "kernels/passes.h"
 #include "kernels/smooth.h"
 #include "kernels/vectors.h"
@@ -56,7 +57,13 @@
   void trial_volumes(const TrialVolumes<T>&) const;                                            \
   /* Calls body(group, i, j, k) for every point, in any order. */                              \
   template <class Body>                                                                        \
-  void for_points(const Box&, const Body&) const;
+  void for_points(const Box&, const Body&) const; \
+  /* Runs a row job on packed vectors; see kernels/packed/rows.h. */ \
+  template <class T, class Job> \
+  void for_rows(const packed::Rows&, const Job&) const; \
+  /* Gives K x at each node of a packed mesh to a pass. */ \
+  template <class T, class Law, class Pass> \
+  void for_mesh(const packed::Rows&, const packed::Elements<T, Law>&, const Pass&) const;
 
 #define TH_INSTANTIATE_SWEEP(T, Law, Pass)                                                        \
   template void Device::sweep(const Operator<T, Law<T>>&, const Pass<T>&, const Coarse<const T>&, \

@@ -14,13 +14,19 @@ import torch
 
 from . import build, cuda
 from .build import BuildError as BuildError
-from .reference import paper_twins, phase_twins, twins
+from .reference import hierarchy_twins, packed_twins, paper_twins, phase_twins, twins
 
 #: The ops by name: either the twins, or the native ones.
 Ops = SimpleNamespace
 
 #: For each module of twins, the native library that has the same ops.
-_LIBRARIES = {twins: "main", phase_twins: "phases", paper_twins: "paper"}
+_LIBRARIES = {
+    twins: "main",
+    phase_twins: "phases",
+    paper_twins: "paper",
+    packed_twins: "packed",
+    hierarchy_twins: "packed",
+}
 
 TWINS = Ops(
     **{

@@ -36,6 +36,7 @@ PARTS = {
     "main": "{} kernels",
     "phases": "{} kernels of several phases and of conduction",
     "paper": "{} kernels of the paper's scheme",
+    "packed": "{} kernels of hard and of mostly void cells",
 }
 
 #: The source files of each library. A device need not have all of them.
@@ -43,6 +44,7 @@ _STEMS = {
     "main": "energy march passes register stencils sums threads vectors",
     "phases": "components energy march passes phases sums threads",
     "paper": "paper threads",
+    "packed": "hierarchy packed sums threads",
 }
 
 #: Builds a library of the given name in the given folder, and returns its path.

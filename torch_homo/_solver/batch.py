@@ -1,10 +1,11 @@
-"""One solve of a batch of cells: group by group, and load case by load case."""
+"""One solve of a batch of cells: group by group on the grid, and hard cells one by one, packed."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -12,23 +13,47 @@ from torch import Tensor
 
 from .._core import memory
 from .._core.arrays import Array, wide_device
-from .cg import RightHandSide, conjugate_gradients
+from .._core.progress import Progress
+from .cg import conjugate_gradients
 from .loads import AppliedForces
 from .magnitudes import magnitudes_of
+from .multigrid import smoother
 from .multigrid.cycle import Multigrid
+from .packed import storage
+from .packed.handover import Handover
+from .packed.solver import PackedSolver, Task
+from .packed.sparse import Indices
+from .packed.storage import Solid
+from .paper.scheme import uses_paper
 from .plan import Plan, choose_plan
 from .report import Stalled
 from .stopping import Monitor, StoppingCriteria
 from .vectors import Vectors
 
-#: CG's vectors and the preconditioner, for each number of cells that a group may have.
-Workspace = dict[int, tuple[Vectors, Multigrid]]
+
+@dataclass(frozen=True)
+class Workspace:
+    """What one solve leaves to the next.
+
+    Attributes:
+        groups: CG's vectors and the preconditioner, for each number of cells that a group may have.
+    """
+
+    groups: dict[int, tuple[Vectors, Multigrid]]
+    packed: PackedSolver
+
+    def clear(self) -> None:
+        self.groups.clear()
+        self.packed.forget()
 
 
 class Batch:
-    """Solves the reduced cells ``scale``, whose largest values are near 1, into ``u``.
+    """Solves the reduced cells ``scale``, whose largest values are near 1.
 
     ``forces_on(group, dtype)`` gives the forces of the applied load cases, if there are any.
+
+    Attributes:
+        matrices: the effective matrix of each cell, once it is solved.
     """
 
     def __init__(
@@ -36,62 +61,104 @@ class Batch:
         plan: Plan,
         criteria: StoppingCriteria,
         scale: Tensor,
-        u: Tensor,
         workspace: Workspace,
         forces_on: Callable[[slice, torch.dtype], AppliedForces],
+        progress: Progress,
     ) -> None:
-        self.plan, self.criteria, self.scale, self.u = plan, criteria, scale, u
-        self.workspace, self.forces_on = workspace, forces_on
-        self.magnitudes = magnitudes_of(scale, plan.reduction)
-        nodes = plan.reduction.domain.stored.nodes
-        self.inverse_diagonal = memory.empty((len(u), *nodes), u.dtype, scale.device)
+        self.plan, self.criteria, self.scale = plan, criteria, scale
+        self.workspace, self.forces_on, self.progress = workspace, forces_on, progress
+        reduction = plan.reduction
+        self.magnitudes = magnitudes_of(scale, reduction)
+        nodes = reduction.domain.stored.nodes
+        self.inverse_diagonal = memory.empty((len(scale), *nodes), scale.dtype, scale.device)
         self.steps = np.zeros(self.magnitudes.energy.shape, np.int64)
         self.residuals, self.errors = np.zeros(self.steps.shape), np.zeros(self.steps.shape)
+        size = len(reduction.law.components_of(reduction.loads)) * bool(reduction.sources)
+        self.matrices = np.zeros((len(scale), size, size))
+        self.levels = tuple(grid.shape for grid in plan.scheme.grids)
         self.promoted = False
+        self._handover = Handover(reduction, self.inverse_diagonal)
 
-    def solve(self, warm: bool) -> Array:
-        """Fill ``u``, and return the effective matrix of each cell."""
-        cells, matrices = self.plan.systems[0], []
-        for first in range(0, len(self.u), cells):
+    def solve(self, u: Tensor, warm: bool) -> None:
+        """Fill ``u``, on the whole grid."""
+        cells, hard = self.plan.systems[0], self._handover.hard
+        for cell in filter(self.workspace.packed.knows, range(len(u)) if warm else ()):
+            self._invert_diagonal(cell)
+            hard[cell] = self.workspace.packed.refill(cell, self._solid(cell))
+        for first in range(0, len(u), cells):
             group = slice(first, first + cells)
-            fields = (self.scale[group], self.inverse_diagonal[group], self.u[group])
+            fields = (self.scale[group], self.inverse_diagonal[group], u[group])
             try:
-                matrices.append(self._solve_group(self.plan, group, *fields, warm))
+                if not hard[group].all():
+                    self._solve_group(self.plan, group, *fields, warm)
                 continue
             except Stalled:
                 if not self._may_promote():
                     raise
             # Outside the handler, whose traceback would keep the float32 workspace alive.
-            matrices.append(self._promote(group, *fields))
-        return np.concatenate(matrices)
+            self._promote(group, *fields)
+        if hard.any():
+            self.workspace.groups.clear()
+        domain = self.plan.reduction.domain
+        for cell in np.flatnonzero(hard).tolist():
+            solid, own = self._solid(cell), u[cell, :, domain.nodes]
+            guess = solid.pack(own)
+            solid.unpack(self._solve_solid(cell, solid, guess), own)
+            domain.refresh(u[cell, None])
+
+    def solve_packed(
+        self, last: Tensor | None, last_nodes: list[Indices]
+    ) -> tuple[Tensor, list[Indices]]:
+        """Return the displacements on the solid alone, and its nodes. ``last`` is a warm start."""
+        vectors, nodes = [], []
+        for cell in range(len(self.scale)):
+            self._invert_diagonal(cell)
+            solid, guess = self._solid(cell), None
+            self.workspace.packed.refill(cell, solid)
+            if last is not None:
+                guess = storage.carried_over(last, cell, last_nodes[cell], solid.nodes)
+            vectors.append(self._solve_solid(cell, solid, guess).to(self.scale.dtype))
+            nodes.append(solid.nodes)
+        return storage.stacked(vectors, len(self.plan.reduction.cases)), nodes
+
+    def zero_unresolved(self) -> Array:
+        """Zero the rows and columns that cannot be told from zero, and return them as a mask."""
+        reduction = self.plan.reduction
+        resolution = self.magnitudes.floor * self.criteria.accuracy / reduction.grid.volume
+        strained = self.matrices[:, : len(reduction.sources), : len(reduction.sources)]
+        zero = strained.diagonal(0, 1, 2) <= 2 * resolution[:, reduction.sources]
+        strained[zero[:, :, None] | zero[:, None, :]] = 0
+        return np.asarray(zero)
+
+    # On the whole grid.
 
     def _solve_group(
         self, plan: Plan, group: slice, scale: Tensor, inverse: Tensor, u: Tensor, warm: bool
-    ) -> Array:
-        reduction, together = plan.reduction, plan.systems[1]
-        if len(u) not in self.workspace:
-            self.workspace[len(u)] = plan.allocate(len(u), scale)
-        multigrid = self.workspace[len(u)][1]
+    ) -> None:
+        reduction, together, groups = plan.reduction, plan.systems[1], self.workspace.groups
+        if len(u) not in groups:
+            groups[len(u)] = plan.allocate(len(u), scale)
+        multigrid, hard = groups[len(u)][1], self._handover.hard[group]
         multigrid.assemble(scale, inverse)
-        applied = self.forces_on(group, u.dtype) if reduction.applied else None
-        if applied:
-            systems = np.array(reduction.components) < 0
-            self.magnitudes.energy[group, systems] = applied.energy
-            self.magnitudes.force[group, systems] = applied.magnitude
+        applied = self._applied(group, u.dtype)
         for first in range(0, len(reduction.solved), together):
             slots = slice(first, first + together)
             try:
-                self._solve_cases(plan, group, slots, scale, u[:, slots], applied, warm)
+                if not hard.all():
+                    self._solve_cases(plan, group, slots, scale, u[:, slots], applied, warm)
+                elif not warm:
+                    u[:, slots].zero_()
             except Stalled:
                 if not warm:  # the float64 solve starts from u, so leave no part of it unset
                     u[:, slots.stop :].zero_()
                 raise
         multigrid.release()
         reduction.complete(u)
-        if not reduction.sources:
-            return np.zeros((len(u), 0, 0))
-        energies = plan.displacements(u).energies(scale)
-        return reduction.effective(energies - applied.work(u) if applied else energies)
+        if reduction.sources and not hard.all():
+            energies = plan.displacements(u, inverse).energies(scale)
+            self.matrices[group] = reduction.effective(
+                energies - applied.work(u) if applied else energies
+            )
 
     def _solve_cases(
         self,
@@ -104,15 +171,23 @@ class Batch:
         warm: bool,
     ) -> None:
         """Run CG on some load cases of a group of cells."""
-        reduction, (vectors, multigrid) = plan.reduction, self.workspace[len(u)]
+        reduction, (vectors, multigrid) = plan.reduction, self.workspace.groups[len(u)]
         cases, each = reduction.solved[slots], reduction.law.systems_per_case
         systems = group, slice(each * slots.start, each * slots.stop)
-        eps, size = torch.finfo(u.dtype).eps, max(reduction.grid.shape)
-        monitor = Monitor(self.criteria, self.magnitudes[systems], eps, size)
         stiffness = reduction.domain.stiffness(reduction.medium, scale, cases)
-        rhs: RightHandSide = stiffness.residual
-        if applied:
-            rhs = functools.partial(applied.residual, stiffness)
+
+        def rhs(x: Tensor | None, out: Tensor, sums: Tensor) -> None:
+            stiffness.residual(x, out, sums)
+            if applied:
+                applied.add_to_residual(cases, x, out, sums)
+
+        def watch(monitor: Monitor) -> None:
+            self._show(group.start, monitor)
+            if not uses_paper(plan.options):  # that scheme is there to be seen as it is
+                self._handover.watch(group, monitor)
+
+        eps, size = torch.finfo(u.dtype).eps, max(reduction.grid.shape)
+        monitor = Monitor(self.criteria, self.magnitudes[systems], eps, size, watch)
         # A coarse cycle costs half a step, and from a cold start it saves a whole one.
         coarse_first = len(multigrid.levels) > 1 and not plan.options.plain_cycles
         coarse_cycle = functools.partial(multigrid.coarse_cycle, cases)
@@ -133,6 +208,70 @@ class Batch:
             self.steps[systems] += monitor.steps
         self.residuals[systems], self.errors[systems] = monitor.residuals(), monitor.errors()
 
+    def _promote(self, group: slice, scale: Tensor, inverse: Tensor, u: Tensor) -> None:
+        """Finish in float64 a group that has stalled in float32."""
+        self.workspace.groups.clear()
+        what = "this cell stalls in float32, and finishing it in float64"
+        options = dataclasses.replace(self.plan.options, stencil_dtype=None)
+        plan = choose_plan(self.plan.reduction, len(u), torch.float64, scale.device, options, what)
+        wide = u.to(plan.home, torch.float64)
+        self._solve_group(plan, group, scale.double(), inverse.double(), wide, warm=True)
+        u.copy_(wide)
+        self.workspace.groups.clear()
+        self.promoted = True
+
+    # On the solid alone.
+
+    def _invert_diagonal(self, cell: int) -> None:
+        reduction = self.plan.reduction
+        fields = self.scale[cell, None], self.inverse_diagonal[cell, None]
+        smoother.bound(reduction.medium, reduction.grid).invert(
+            *fields, reduction.domain.stored.boundary
+        )
+
+    def _solid(self, cell: int) -> Solid:
+        return Solid.gather(self.plan.reduction, self.scale[cell], self.inverse_diagonal[cell])
+
+    def _solve_solid(self, cell: int, solid: Solid, guess: Tensor | None) -> Tensor:
+        """Solve one cell, in each of the processes that share it, and return its packed vector."""
+        plan, group = self.plan, slice(cell, cell + 1)
+        reduction, domain, count = plan.reduction, plan.reduction.domain, self.steps.shape[1]
+        # Its systems are cheap side by side, so a case that symmetry would give is solved too.
+        systems = group, [*range(count), *[0] * reduction.cubic]
+        applied = self._applied(group, torch.float64 if self._may_promote() else plan.dtype)
+        if applied:
+            applied = solid.pack_forces(applied)
+        task = Task(
+            applied, self.criteria, self.magnitudes[systems], self.steps[systems],
+            plan.options.degree, self._may_promote(), functools.partial(self._show, cell),
+        )  # fmt: skip
+        with domain.together():
+            solved = self.workspace.packed.solve(cell, solid, guess, task)
+        if reduction.sources:  # different processors may round differently, so one decides
+            energies = domain.stack(torch.from_numpy(solved.energies))[0].numpy()
+            self.matrices[group] = reduction.effective(energies)
+        for report, values in zip(
+            (self.steps, self.residuals, self.errors),
+            (task.steps, solved.residuals, solved.errors),
+            strict=True,
+        ):
+            report[group] = values[:, :count]
+        self.levels = solved.levels
+        self.promoted |= solved.u.dtype != plan.dtype
+        return solved.u
+
+    # For both.
+
+    def _applied(self, group: slice, dtype: torch.dtype) -> AppliedForces | None:
+        """The applied cases' forces, if there are any. It fills in their magnitudes."""
+        reduction = self.plan.reduction
+        if not reduction.applied:
+            return None
+        applied, systems = self.forces_on(group, dtype), np.array(reduction.components) < 0
+        self.magnitudes.energy[group, systems] = applied.energy
+        self.magnitudes.force[group, systems] = applied.magnitude
+        return applied
+
     def _may_promote(self) -> bool:
         """Whether the device has float64, and a float32 result can hold the accuracy asked for."""
         plan, criteria = self.plan, self.criteria
@@ -140,24 +279,6 @@ class Batch:
         can_widen = plan.dtype == torch.float32 and wide_device(plan.device) == plan.device
         return plan.options.promote and can_widen and asked >= 1e-7
 
-    def _promote(self, group: slice, scale: Tensor, inverse: Tensor, u: Tensor) -> Array:
-        """Finish in float64 a group that has stalled in float32."""
-        self.workspace.clear()
-        what = "this cell stalls in float32, and finishing it in float64"
-        options = dataclasses.replace(self.plan.options, stencil_dtype=None)
-        plan = choose_plan(self.plan.reduction, len(u), torch.float64, scale.device, options, what)
-        wide = u.to(plan.home, torch.float64)
-        matrices = self._solve_group(plan, group, scale.double(), inverse.double(), wide, warm=True)
-        u.copy_(wide)
-        self.workspace.clear()
-        self.promoted = True
-        return matrices
-
-    def zero_unresolved(self, matrices: Array) -> Array:
-        """Zero the rows and columns that cannot be told from zero, and return them as a mask."""
-        reduction = self.plan.reduction
-        resolution = self.magnitudes.floor * self.criteria.accuracy / reduction.grid.volume
-        strained = matrices[:, : len(reduction.sources), : len(reduction.sources)]
-        zero = strained.diagonal(0, 1, 2) <= 2 * resolution[:, reduction.sources]
-        strained[zero[:, :, None] | zero[:, None, :]] = 0
-        return np.asarray(zero)
+    def _show(self, cell: int, monitor: Monitor) -> None:
+        which = f"cell {cell + 1} of {len(self.scale)}, " * (len(self.scale) > 1)
+        self.progress.show(lambda: f"torch_homo: solving {which}{monitor.state()}")

@@ -15,12 +15,15 @@ from torch.utils import dlpack
 
 from .._core import memory
 from .._core.arrays import Array
+from .._core.progress import Progress
 from .batch import Batch, Workspace
 from .domain import Domain
 from .loads import AppliedForces, Load
 from .medium import Mixture
 from .options import Solver
-from .plan import Plan, choose_plan
+from .packed.solver import PackedSolver
+from .packed.sparse import Indices
+from .plan import Plan, choose_plan, sparse_share
 from .report import Report
 from .stopping import StoppingCriteria
 from .symmetry.reduction import Reduction
@@ -34,7 +37,8 @@ class Solution:
         matrix: ``[cell, row, row]``: the mutual energies of the load cases per volume, in the
             mixture's unit. For the unit strains that is C. It is empty without any unit strain.
         zero_stiffness: ``[cell, row]``: the unit strains that the cell does not resist.
-        u: ``[cell, case, x, y, 3, z]``: the displacements of the reduced cell.
+        u: ``[cell, case, x, y, 3, z]``: the displacements of the reduced cell. Under a packed plan
+            they are on the solid alone; :meth:`Plan.displacements` reads both forms.
         inverse_diagonal: ``[cell, x, y, z]``: that of the smoother; 0 at nodes in the void.
         unit: ``[cell, 1]``: the solver divided each cell's stiffness by this.
     """
@@ -47,19 +51,27 @@ class Solution:
     plan: Plan
     report: Report
 
+    def on_grid(self) -> Tensor:
+        """``u`` on every node of the reduced cell."""
+        return self.plan.displacements(self.u, self.inverse_diagonal).on_grid().u
+
 
 class CellSolver:
     """Solves batch after batch. Call :meth:`prepare` before each :meth:`solve`.
+
+    A ``repeatable`` solver keeps nothing but the warm start that could change a result, so a run
+    that is resumed from one goes on exactly as it would have.
 
     Attributes:
         plan: the plan that the workspace serves.
         report: the caller's place for the report of the last solve.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, repeatable: bool = False) -> None:
         self.plan: Plan | None = None
         self.report: Report | None = None
-        self._workspace: Workspace = {}
+        self._workspace = Workspace({}, PackedSolver(remember=not repeatable))
+        self._last_nodes: list[Indices] = []
         self._last: Tensor | None = None
         self._lent: StorageWeakRef | None = None
 
@@ -92,14 +104,13 @@ class CellSolver:
     def reset(self) -> None:
         """Free the workspace and forget the warm start."""
         self.plan = self._last = self._lent = None
-        self._workspace = {}
+        self._workspace.clear()
 
     def prepare(
         self,
         reduction: Reduction,
+        field: Tensor,
         cells: int,
-        dtype: torch.dtype,
-        device: torch.device,
         options: Solver,
         what: str,
         extra_bytes: int = 0,
@@ -108,18 +119,26 @@ class CellSolver:
 
         The plan leaves ``extra_bytes`` free. A workspace that it cannot use is freed first.
         """
-        problem, plan = (reduction, cells, dtype, device, _without_criteria(options)), self.plan
+        device, plan, solid = (
+            field.device,
+            self.plan,
+            sparse_share(reduction, field, cells, options),
+        )
+        problem = reduction, cells, field.dtype, device, _without_criteria(options)
         if plan is not None and plan.reduction.differs_in_constants(reduction):
             # Constants are being fitted: the levels are stale, but the solution is a good start.
-            self._workspace = {}
+            self._workspace.clear()
             plan = self.plan = dataclasses.replace(plan, reduction=reduction)
-        domain = reduction.domain
-        if domain.any(plan is None or plan != Plan(*problem, plan.offload)) or not plan:
+        domain, packed = (
+            reduction.domain,
+            solid is not None and not (plan and plan.offload != "none"),
+        )
+        if domain.any(plan is None or plan != Plan(*problem, plan.offload, packed)) or not plan:
             self.reset()
-            self.plan = choose_plan(*problem, what, extra_bytes)
+            self.plan = choose_plan(*problem, what, extra_bytes, solid)
             return
         remedy = "call backward before the next forward, or use a smaller problem"
-        needs_new_solution = self._last is None or self._last_is_lent()
+        needs_new_solution = not packed and (self._last is None or self._last_is_lent())
         domain.require(plan.transient_bytes + extra_bytes, device, what, remedy)
         domain.require(plan.solution_bytes * needs_new_solution, plan.home, what, remedy)
 
@@ -146,28 +165,33 @@ class CellSolver:
         reduction = plan.reduction
         # Dividing by a power of two brings a stiffness in pascals near 1 without rounding it.
         unit = np.ldexp(1.0, np.frexp(peak)[1] - 1)[:, None]
-        scale = _medium_fields(weights, mixture, unit, reduction.domain)
 
         def forces_on(group: slice, dtype: torch.dtype) -> AppliedForces:
             scaled = weights[group] / _per_cell(unit[group], weights)[:, None]
             return load.forces(reduction, group, scaled.to(dtype))
 
         warm, u = not reduction.domain.any(self._last is None), self._last
-        if u is None or self._last_is_lent():
-            u = memory.empty(reduction.displacement_shape(len(scale)), scale.dtype, plan.home)
+        if not plan.packed and (u is None or self._last_is_lent()):
+            u = memory.empty(reduction.displacement_shape(len(weights)), plan.dtype, plan.home)
             if self._last is not None:
                 u.copy_(self._last)
         self._last = self._lent = None  # a solve that fails or is interrupted leaves no warm start
-        batch = Batch(plan, criteria, scale, u, self._workspace, forces_on)
-        matrix = batch.solve(warm)
-        self._last = u
-        zero_stiffness = batch.zero_unresolved(matrix)
+        scale = _medium_fields(weights, mixture, unit, reduction.domain)
+        with Progress() as progress:
+            batch = Batch(plan, criteria, scale, self._workspace, forces_on, progress)
+            if plan.packed:
+                u, self._last_nodes = batch.solve_packed(u, self._last_nodes)
+            else:
+                assert u is not None
+                batch.solve(u, warm)
+        matrix, self._last = batch.matrices, u
+        zero_stiffness = batch.zero_unresolved()
         report = Report(
             cases=tuple((*reduction.law.components, load.name)[c] for c in reduction.components),
             steps=batch.steps,
             residuals=batch.residuals,
             errors=batch.errors,
-            levels=tuple(grid.shape for grid in plan.scheme.grids),
+            levels=batch.levels,
             warm=warm,
             promoted=batch.promoted,
             offload=plan.offload,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 
 import torch
@@ -31,7 +32,9 @@ class Domain:
 
     #: Into how many parts the grid is divided.
     parts = 1
-    #: The planes of a vector that may be in transit between those.
+    #: Where this part's first plane is in the grid.
+    first_plane = 0
+    #: The planes of a vector that may be in transit between the parts.
     buffer_planes = 0
 
     def __init__(self, grid: Grid) -> None:
@@ -52,6 +55,14 @@ class Domain:
     def stack(self, values: Tensor) -> Tensor:
         """``[part, ...]``: the values of every part."""
         return values[None]
+
+    def join(self, values: Tensor) -> Tensor:
+        """The values of all parts, one after the other along dimension 0."""
+        return values
+
+    def together(self) -> contextlib.AbstractContextManager[None]:
+        """A block without communication. If it raises in one part, it does in all."""
+        return contextlib.nullcontext()
 
     def any(self, flag: bool) -> bool:
         """Whether ``flag`` is true in any part."""

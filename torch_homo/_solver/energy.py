@@ -34,6 +34,10 @@ class Displacements:
     medium: Medium
     chunk: int | None
 
+    def on_grid(self) -> Displacements:
+        """The same with a ``u`` on every node of the grid, which this class has already."""
+        return self
+
     def energies(self, scale: Tensor) -> Array:
         """``[cell, system, system]``: the mutual strain energies of the reduced cell."""
         count, device = len(self.cases) * self.medium.law.systems_per_case, scale.device
@@ -71,18 +75,21 @@ class Displacements:
         self, device: torch.device
     ) -> Iterator[tuple[slice, list[int] | None, Tensor, Sequence[int]]]:
         """Each chunk's elements and nodes along x, its ``u`` on the device, and its boundary."""
-        grid, u = self.domain.own, self.domain.own_corners(self.u)
+        grid, u = self.domain.own, self.u
         if self.chunk is None:
-            yield slice(None), None, u, grid.boundary
+            yield slice(None), None, self.domain.own_corners(u), grid.boundary
             return
-        n, (kind, *across) = grid.shape[0], grid.boundary
-        buffer = memory.empty((*u.shape[:2], self.chunk + 1, *u.shape[3:]), u.dtype, device)
+        n, (kind, *across), (_, ny, nz) = grid.shape[0], grid.boundary, grid.nodes
+        buffer = memory.empty((*u.shape[:2], self.chunk + 1, ny, 3, nz), u.dtype, device)
         for first in range(0, n, self.chunk):
             last = min(first + self.chunk, n)
             own = OPEN if kind in (PERIODIC, OPEN) else kind if last == n else MIRROR
             nodes = [i % grid.nodes[0] for i in range(first, last + (own in (OPEN, MIRROR)))]
-            on_device = buffer[:, :, : len(nodes)].copy_(u[:, :, nodes])
+            on_device = self._read_planes(nodes, buffer[:, :, : len(nodes)])
             yield slice(first, last), nodes, on_device, (own, *across)
+
+    def _read_planes(self, planes: Sequence[int], out: Tensor) -> Tensor:
+        return out.copy_(self.domain.own_corners(self.u)[:, :, planes])
 
 
 def inner_products(first: Tensor, second: Tensor, domain: Domain) -> Array:

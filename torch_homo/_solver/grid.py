@@ -10,7 +10,7 @@ from .._core.boundaries import MIRROR, MIRROR_ODD, PERIODIC, node_counts
 
 #: An axis is coarsened only while its elements are at most this much longer than the shortest:
 #: a Jacobi step does not smooth along longer edges.
-_ASPECT = 1.45
+ASPECT = 1.45
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Grid:
     def axes_to_coarsen(self) -> list[int]:
         """The axes with the shortest element edges."""
         axes = [axis for axis in range(3) if self.varies_along(axis)]
-        return [a for a in axes if self.edges[a] <= _ASPECT * min(self.edges[b] for b in axes)]
+        return [a for a in axes if self.edges[a] <= ASPECT * min(self.edges[b] for b in axes)]
 
     def coarser(self) -> Grid | None:
         """The next level of equal bricks, or None once a few Jacobi steps solve this one."""

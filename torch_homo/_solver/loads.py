@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,6 @@ from torch import Tensor
 from .._backend.load_cases import APPLIED, strain_parity
 from .._backend.stencil import by_system
 from .._core.arrays import Array, upload, wide_device
-from .stiffness import Stiffness
 from .symmetry import orbits
 from .symmetry.reduction import Reduction
 
@@ -82,13 +82,14 @@ class AppliedForces:
     magnitude: Array
     stress: Array
 
-    def residual(self, stiffness: Stiffness, u: Tensor | None, out: Tensor, sums: Tensor) -> None:
-        """With ``stiffness`` bound, the :data:`cg.RightHandSide` of the strains and the forces."""
-        stiffness.residual(u, out, sums)
-        for slot, case in enumerate(stiffness.cases):
+    def add_to_residual(
+        self, cases: Sequence[int], u: Tensor | None, out: Tensor, sums: Tensor
+    ) -> None:
+        """Add the forces to what the :data:`cg.RightHandSide` of the cases' strains has written."""
+        for slot, case in enumerate(cases):
             if (f := self.by_case.get(case)) is not None:
                 r = out[:, slot, None].add_(f)
-                squares, energy = sums.unflatten(1, (len(stiffness.cases), -1))[:, slot].unbind(2)
+                squares, energy = sums.unflatten(1, (len(cases), -1))[:, slot].unbind(2)
                 squares.copy_(self._dot(r, r))
                 energy += upload(self.energy, r.device)
                 if u is not None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -24,6 +24,8 @@ class Magnitudes:
         floor_share: ``[cell, 1]``: :attr:`floor` divided by ``energy``.
         softest: ``[cell, 1]``: the stiffness of the softest solid voxel, relative to the stiffest.
         margin: by what factor an estimate of the error may fall short.
+        shift: the preconditioner solves directly for modes of this relative stiffness and more. It
+            is 1 for one that has no direct solve.
     """
 
     energy: Array
@@ -31,13 +33,17 @@ class Magnitudes:
     floor_share: Array
     softest: Array
     margin: float
+    shift: float = 1.0
 
     @property
     def floor(self) -> Array:
         """The accuracy of a smaller energy is relative to this, and not to that energy itself."""
         return self.energy * self.floor_share
 
-    def __getitem__(self, index: tuple[slice, slice]) -> Magnitudes:
+    def under_direct_solve(self, shift: float) -> Magnitudes:
+        return replace(self, shift=shift)
+
+    def __getitem__(self, index: tuple[slice, slice | list[int]]) -> Magnitudes:
         per_cell = self.floor_share[index[0]], self.softest[index[0]]
         return Magnitudes(self.energy[index], self.force[index], *per_cell, self.margin)
 

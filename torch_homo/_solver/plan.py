@@ -6,6 +6,7 @@ import functools
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,8 @@ from .energy import Displacements
 from .multigrid.cycle import Multigrid
 from .multigrid.scheme import Scheme
 from .options import OFFLOADS, Offload, Solver
+from .packed.solver import bytes_of, systems_of
+from .packed.storage import PackedDisplacements, solid_nodes
 from .paper.scheme import PaperScheme, uses_paper
 from .symmetry.reduction import Reduction
 from .vectors import BY_OFFLOAD, Vectors
@@ -24,11 +27,18 @@ _GROUP_NODES = {"cpu": 300_000}
 _GROUP_NODES_ELSEWHERE = 8_000_000
 #: For C and its gradient, offloaded displacements are copied to the device in this many chunks.
 _CHUNKS = 64
+#: Cells are packed from the start if at most this share is solid, for each system that is solved.
+#: A packed solve costs nearly the same for one system as for six.
+_PACKED_SHARE = 0.02
+#: Below this many voxels, the fixed cost of packing outweighs what it saves.
+_PACKED_VOXELS = 48**3
+#: That of thin members, for the estimate of memory.
+_NODES_PER_ELEMENT = 1.4
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A way to solve ``cells`` cells."""
+    """A way to solve ``cells`` cells. If ``packed``, only their solid is ever stored."""
 
     reduction: Reduction
     cells: int
@@ -36,6 +46,7 @@ class Plan:
     device: torch.device
     options: Solver
     offload: Offload
+    packed: bool = False
 
     @functools.cached_property
     def scheme(self) -> Scheme:
@@ -50,9 +61,9 @@ class Plan:
 
     @property
     def chunk(self) -> int | None:
-        """How many planes of offloaded displacements are copied to the device at once."""
+        """How many planes of offloaded or packed displacements are laid out at once."""
         planes = self.reduction.domain.stored.shape[0]
-        return None if self.offload == "none" else math.ceil(planes / _CHUNKS)
+        return None if self.offload == "none" and not self.packed else math.ceil(planes / _CHUNKS)
 
     @functools.cached_property
     def systems(self) -> tuple[int, int]:
@@ -73,10 +84,13 @@ class Plan:
         vectors = BY_OFFLOAD[self.offload](reduction.domain, reduction.medium, systems, like)
         return vectors, self.scheme.multigrid(systems, like)
 
-    def displacements(self, u: Tensor) -> Displacements:
+    def displacements(self, u: Tensor, inverse_diagonal: Tensor) -> Displacements:
         """The stored load cases ``u``, for their energies and sensitivities."""
         reduction = self.reduction
-        return Displacements(u, reduction.domain, reduction.cases, reduction.medium, self.chunk)
+        stored = u, reduction.domain, reduction.cases, reduction.medium, self.chunk
+        if self.packed:
+            return PackedDisplacements(*stored, [solid_nodes(each) for each in inverse_diagonal])
+        return Displacements(*stored)
 
     @property
     def solution_bytes(self) -> int:
@@ -102,6 +116,15 @@ class Plan:
         kept = vectors + self.solution_bytes * (self.offload == "none")
         return kept + self.scheme.bytes(self.systems, self.dtype) + self.transient_bytes
 
+    def packed_bytes(self, solid: float) -> int:
+        """:attr:`device_bytes` of a packed plan, for cells with this share of solid."""
+        systems = systems_of(self.reduction, self.dtype, self.device)
+        nodes = _NODES_PER_ELEMENT * solid * math.prod(self.reduction.grid.nodes)
+        solutions = (
+            2 * (self.cells - 1) * solid * _NODES_PER_ELEMENT / self.cells * self.solution_bytes
+        )
+        return int(bytes_of(systems, nodes) + solutions) + self.transient_bytes
+
     @property
     def host_bytes(self) -> int:
         """What is offloaded to host memory."""
@@ -114,19 +137,53 @@ class Plan:
         return 3 * self.dtype.itemsize * math.prod(self.systems) * nodes
 
 
+def sparse_share(reduction: Reduction, field: Tensor, cells: int, options: Solver) -> float | None:
+    """The share of solid in the fullest cell of ``field``, if it is so small that packing pays.
+
+    It is estimated from a fixed sample of the voxels.
+    """
+    if not reduction.whole or reduction.domain.parts > 1 or uses_paper(options):
+        return None
+    if math.prod(reduction.grid.shape) < _PACKED_VOXELS or options.offload not in ("auto", "none"):
+        return None
+    sample = field.detach()[..., *_sample(reduction.shape, field.device)].reshape(
+        cells, -1, _SAMPLE
+    )
+    share = int((sample != 0).any(1).sum(1).max()) / _SAMPLE
+    return share if share <= _PACKED_SHARE * min(len(reduction.components), 6) else None
+
+
+_SAMPLE = 4096
+
+
+@functools.lru_cache(maxsize=16)
+def _sample(shape: tuple[int, ...], device: torch.device) -> tuple[Tensor, ...]:
+    voxels = np.random.default_rng(0).integers(shape, size=(_SAMPLE, 3))
+    with torch.inference_mode(False):
+        return torch.from_numpy(voxels).to(device, non_blocking=True).unbind(1)
+
+
 def choose_plan(
     reduction: Reduction, cells: int, dtype: torch.dtype, device: torch.device, options: Solver,
-    what: str, extra_bytes: int = 0,
+    what: str, extra_bytes: int = 0, solid: float | None = None,
 ) -> Plan:  # fmt: skip
-    """The fastest plan that leaves ``extra_bytes`` free on the device; MemoryError if none does."""
-    domain = reduction.domain
+    """The fastest plan that leaves ``extra_bytes`` free on the device; MemoryError if none does.
+
+    ``solid`` is the :func:`sparse_share`.
+    """
+    domain, remedy = reduction.domain, "use a coarser grid, a smaller batch, float32 or a symmetry"
+    if solid is not None:
+        plan = Plan(reduction, cells, dtype, device, options, "none", packed=True)
+        needed = plan.packed_bytes(solid) + extra_bytes
+        if memory.fits(needed, device) or device == memory.HOST:  # else offloading may still do
+            domain.require(needed, device, what, remedy)
+            return plan
     offloads: tuple[Offload, ...] = OFFLOADS if device != memory.HOST else ("none",)
     for offload in offloads if options.offload == "auto" else (options.offload,):
         plan = Plan(reduction, cells, dtype, device, options, offload)
         needed = plan.device_bytes + extra_bytes
         if not domain.any(not memory.fits(needed, device)):
             break
-    remedy = "use a coarser grid, a smaller batch, float32 or a symmetry"
     domain.require(needed + plan.host_bytes * (device == memory.HOST), device, what, remedy)
     domain.require(plan.host_bytes, memory.HOST, what, remedy)
     return plan

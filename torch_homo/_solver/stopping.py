@@ -9,6 +9,7 @@ relative to that work.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,11 +20,17 @@ from .magnitudes import Magnitudes
 from .report import ConvergenceError, Stalled
 
 Mask = NDArray[np.bool_]
+#: Is called after each step. It may take systems out of ``active``, or raise to end the solve.
+Watcher = Callable[["Monitor"], None]
 
 #: The most steps between two checks of the recurrences against the true residual and energy.
 _CHECK_EVERY = 50
 #: A solve has stalled after this many checks in a row that show rounding errors and no progress.
 _STALLED_CHECKS = 3
+#: A solve is given up once it would need this many times the steps that it is allowed.
+_HOPELESS = 10
+#: With a direct solve, bending hides at most this many times the estimated error.
+_MOST_HIDDEN = 3.0
 
 
 @dataclass(frozen=True)
@@ -61,10 +68,20 @@ class Monitor:
     """
 
     def __init__(
-        self, criteria: StoppingCriteria, magnitudes: Magnitudes, eps: float, size: int
+        self,
+        criteria: StoppingCriteria,
+        magnitudes: Magnitudes,
+        eps: float,
+        size: int,
+        watch: Watcher | None = None,
+        spent: int = 0,
     ) -> None:
-        """``eps`` is the fields' machine epsilon, and ``size`` the most elements along an axis."""
+        """``eps`` is the fields' machine epsilon, and ``size`` the most elements along an axis.
+
+        ``spent`` steps of the allowed ones have gone into the first guess.
+        """
         self.criteria, self.magnitudes, self.eps = criteria, magnitudes, eps
+        self._watch, self._spent, self._direct = watch, spent, magnitudes.shift < 1
         self.needs_load = criteria.tol is not None
         self.wants_check = False
         self.steps = np.zeros(magnitudes.energy.shape, np.int64)
@@ -74,9 +91,15 @@ class Monitor:
         self._residual_noise = (10 * size * eps) ** 2 * magnitudes.force
         self._sign = np.where(magnitudes.energy > 0, 1.0, -1.0)  # the sign of the energy
         self._released: list[Array] = []
+        self._squares: list[Array] = []  # r . r after each step
         self._stalled_checks = np.zeros_like(self.steps)
         self._peak_rr, self._checked_energy = magnitudes.force, magnitudes.energy
-        self._checked_at = 0
+        self._checked_at, self._peak_rz = 0, np.zeros(self.steps.shape)
+
+    @property
+    def taken(self) -> int:
+        """The steps of the slowest system."""
+        return len(self._released)
 
     def worse_than_zero(self, energy: Array) -> list[list[int]]:
         """The systems whose warm start should be dropped."""
@@ -101,6 +124,7 @@ class Monitor:
         if (self.active & ~((rz > 0) & (pq > 0) & np.isfinite(rz + pq + rr))).any():
             raise Stalled(self._failure("broke down"))
         self._released.append(self._release(rz, pq, rr, self.active))
+        self._squares.append(self.rr)
         remaining = self.magnitudes.margin * remaining_energy(self._released)
         self.error = np.where(self.active, remaining, self.error)
         self.wants_check |= len(self._released) - self._checked_at >= _CHECK_EVERY
@@ -118,6 +142,9 @@ class Monitor:
         drifted = (self.rr < 10 * self.eps * self._peak_rr) | (
             self._sign * self.energy < 10 * self.eps**0.5 * self._sign * self._checked_energy
         )
+        if self._direct:  # it magnifies the net force that rounding has left on a loose piece
+            self._peak_rz = np.maximum(self._peak_rz, rz)
+            drifted |= rz < 1e4 * self.eps**2 / self.magnitudes.shift * self._peak_rz
         self.wants_check = bool((self.active & drifted).any())
         return np.asarray(released)
 
@@ -144,6 +171,23 @@ class Monitor:
         error = np.minimum(self.error, (self._sign * self.energy).clip(0))
         return np.asarray(error / self._resolved().clip(1e-300))
 
+    def distance(self) -> Array:
+        """By what factor each system's error, or its squared residual, is still too large."""
+        criteria = self.criteria
+        if criteria.tol is not None:
+            return np.asarray(self.rr / (criteria.tol**2 * self.load).clip(1e-300))
+        distance = self._doubt() / criteria.accuracy
+        return np.asarray(np.maximum(distance, self._imbalance()))
+
+    def steps_to_go(self) -> Array:
+        """A forecast for each system, from its rate in the later half of the steps so far."""
+        by_residual = self.criteria.tol is not None or (self._imbalance() > 1).any()
+        history, window = self._squares if by_residual else self._released, max(1, self.taken // 4)
+        span = max(1, (self.taken - window) // 2)
+        now, then = (np.mean(history[: self.taken - back][-window:], 0) for back in (0, span))
+        gain = (np.log(then.clip(1e-300)) - np.log(now.clip(1e-300))) / span
+        return np.where(self.active, np.log(self.distance().clip(1)) / gain.clip(1e-9), 0)
+
     def _resolved(self) -> Array:
         """The energy that the accuracy is relative to."""
         size = np.where(self._sign > 0, self.energy, abs(self.energy))
@@ -151,12 +195,23 @@ class Monitor:
 
     def _accept_as_true(self) -> None:
         self._peak_rr, self._checked_energy = self.rr, self.energy
-        self._checked_at = len(self._released)
+        self._checked_at, self._peak_rz = self.taken, np.zeros(self.steps.shape)
 
     def _update(self) -> None:
         self.active = self.active & ~self._finished()
-        if self.active.any() and len(self._released) >= self.criteria.max_iterations:
-            raise ConvergenceError(self._failure("ran out of steps"))
+        allowed = self.criteria.max_iterations
+        if self.active.any() and self._spent + self.taken >= allowed:
+            raise ConvergenceError(self._failure("ran out of steps", more_steps=True))
+        if self._watch and self.taken:
+            self._watch(self)
+        # Without a direct solve, CG may rest on a plateau for long before it finds the soft modes.
+        patience = max(100, allowed // (50 if self._direct else 5))
+        if (
+            self.taken
+            and self.taken % patience == 0
+            and self.steps_to_go().max() > _HOPELESS * allowed
+        ):
+            raise ConvergenceError(self._failure("had stopped converging", more_steps=True))
 
     def _finished(self) -> Mask:
         criteria, tol = self.criteria, self.criteria.tol
@@ -174,10 +229,23 @@ class Monitor:
         settled = (self.error <= criteria.accuracy * resolved) & (
             self._hidden_energy() <= max(criteria.accuracy, 1e-9) * resolved
         )
-        # Forces out of equilibrium do unbounded work, beside which any error would look small.
-        settled &= (self._sign > 0) | (self.rr <= criteria.accuracy**0.5 * self.magnitudes.force)
+        settled &= self._imbalance() <= 1
         vanished = (self._sign > 0) & (self.energy <= criteria.accuracy * resolved)
         return np.asarray(unloaded | settled | vanished)
+
+    def _imbalance(self) -> Array:
+        """``r . r`` of plain forces, relative to what it may be.
+
+        Forces out of equilibrium do unbounded work, beside which any error would look small.
+        """
+        allowed = (self.criteria.accuracy**0.5 * self.magnitudes.force).clip(1e-300)
+        return np.where(self._sign > 0, 0, self.rr) / allowed
+
+    def _doubt(self) -> Array:
+        """How far each energy may be off, relative to itself."""
+        return np.asarray(
+            np.maximum(self.error, self._hidden_energy()) / self._resolved().clip(1e-300)
+        )
 
     def _hidden_energy(self) -> Array:
         """An estimate of the energy in the modes that CG has not found yet.
@@ -185,26 +253,39 @@ class Monitor:
         The softer a mode, the less of its energy a step releases. There are such modes where a cell
         is far softer than its material (it bends), and where stiff pieces float in a soft phase: a
         mode of relative stiffness c then holds up to c times the energy of u = 0, and a step
-        releases c times that.
+        releases c times that. A direct solve finds all such modes down to its shift.
         """
         initial = np.where(self._sign > 0, self.magnitudes.energy, self._resolved())
         last = self._released[-1] if self._released else np.nan
         bending = self.error * initial / self._resolved().clip(1e-300)
-        floating = np.minimum(np.sqrt(last * initial), last / self.magnitudes.softest)
+        if self._direct:
+            bending = np.minimum(bending, 100 * _MOST_HIDDEN * self.error)
+        softest = np.minimum(self.magnitudes.softest / self.magnitudes.shift, 1)
+        floating = np.minimum(np.sqrt(last * initial), last / softest)
         return np.asarray(0.01 * np.maximum(bending, floating))
 
-    def _failure(self, cause: str) -> str:
-        criteria, steps = self.criteria, len(self._released)
+    def state(self) -> str:
+        """How far the solve has come, in words."""
+        return f"step {self._spent + self.taken}: {self._shortfall()}"
+
+    def _shortfall(self) -> str:
+        criteria = self.criteria
         if criteria.tol is None:
-            doubt = np.maximum(self.error, self._hidden_energy()) / self._resolved().clip(1e-300)
-            worst = np.fmin(doubt[self.active], 1).max()
-            state = f"C may be off by {worst:.1e} and {criteria.accuracy:.1e} is wanted"
-        else:
-            worst = self.residuals()[self.active].max()
-            state = f"the relative residual is {worst:.1e} and tol is {criteria.tol:.1e}"
+            worst = np.fmin(self._doubt()[self.active], 1).max(initial=0)
+            return f"C may be off by {worst:.1e} and {criteria.accuracy:.1e} is wanted"
+        worst = self.residuals()[self.active].max(initial=0)
+        return f"the relative residual is {worst:.1e} and tol is {criteria.tol:.1e}"
+
+    def _failure(self, cause: str, more_steps: bool = False) -> str:
+        criteria, steps = self.criteria, self._spent + self.taken
+        if (self.active & (self._imbalance() > 1)).any():
+            return (
+                f"the solve {cause} after {steps} CG steps, with much of the forces unbalanced; "
+                "they must be in equilibrium on each piece of the solid"
+            )
         looser = "a larger Solver(accuracy=...)" if criteria.tol is None else "a larger tol"
-        if steps >= criteria.max_iterations:
+        if more_steps:
             remedy = f"raise Solver(max_iterations=...), or ask for {looser}"
         else:
             remedy = f"ask for {looser}" + (", or pass a float64 field" if self.eps > 1e-10 else "")
-        return f"the solve {cause} after {steps} CG steps: {state}; {remedy}"
+        return f"the solve {cause} after {steps} CG steps: {self._shortfall()}; {remedy}"

@@ -62,8 +62,11 @@ class Vectors:
         if beta is None:
             self.direction, self.z = self.z, self.direction
         else:
-            self._ops.redirect(self.direction, self.z, beta)
+            self._redirect(self.direction, self.z, beta)
         return self.direction, self.spare
+
+    def _redirect(self, p: Tensor, z: Tensor, beta: Tensor) -> None:
+        self._ops.redirect(p, z, beta)
 
     def advance(self, p: Tensor, q: Tensor, alpha: Tensor, rr: Tensor) -> None:
         """``u += alpha p``, ``r -= alpha q`` and ``rr = r . r``."""
@@ -103,7 +106,7 @@ class HostVectors(Vectors):
     def update_direction(self, beta: Tensor | None) -> tuple[Tensor, Tensor]:
         if beta is None:
             return self.z, self.spare
-        self._ops.redirect(self.spare.copy_(self.direction), self.z, beta)
+        self._redirect(self.spare.copy_(self.direction), self.z, beta)
         return self.spare, self.z
 
     def advance(self, p: Tensor, q: Tensor, alpha: Tensor, rr: Tensor) -> None:

@@ -36,7 +36,7 @@ class Effective:
 
     def by_weights(self, factors: Array, inverse_diagonal: Tensor, u: Tensor) -> Tensor:
         """``[cell, phase, x, y, z]``: the gradient of ``sum(factors * value)`` by the field."""
-        mixture, solved = self.phases.mixture, self.plan.displacements(u)
+        mixture, solved = self.phases.mixture, self.plan.displacements(u, inverse_diagonal)
         factors = mixture.unit * factors
         fields = gradient.by_fields(self.reduction, solved, inverse_diagonal, factors)
         fields = fields if mixture.medium.mixed else fields[:, None]
@@ -48,6 +48,6 @@ class Effective:
         self, factors: Array, weights: Tensor, inverse_diagonal: Tensor, u: Tensor
     ) -> Array:
         """``[cell, phase, constant]``: the gradient of the same by the materials' constants."""
-        reduction, solved = self.reduction, self.plan.displacements(u)
+        reduction, solved = self.reduction, self.plan.displacements(u, inverse_diagonal)
         reduced = reduction.reduce(weights) if reduction.whole else weights
         return gradient.by_constants(reduction, solved, inverse_diagonal, factors, reduced)

@@ -139,7 +139,7 @@ class CellProblem:
         solution = self.solve(field, phases, load, accuracy)
         reduction = solution.plan.reduction
         factors = np.tile(load.unit / solution.unit, len(reduction.loads))
-        return reduction.fluctuation(solution.u, factors, field.device)
+        return reduction.fluctuation(solution.on_grid(), factors, field.device)
 
     def prepare(
         self, field: Tensor, phases: Phases, load: Load, symmetry: str | None, extra_bytes: int = 0
@@ -149,7 +149,7 @@ class CellProblem:
         cells = math.prod(phases.batch_of(field.shape))
         what = f"a field of shape {(*field.shape[:-3], *reduction.shape)}"
         options = self.settings.options
-        self.solver.prepare(reduction, cells, field.dtype, field.device, options, what, extra_bytes)
+        self.solver.prepare(reduction, field, cells, options, what, extra_bytes)
         assert self.solver.plan is not None
         return self.solver.plan.reduction
 

@@ -34,7 +34,7 @@ class ReducedCell:
         settings: Settings,
         ranks: Ranks = ALONE,
     ) -> None:
-        self.physics, self.settings, self.solver = physics, settings, CellSolver()
+        self.physics, self.settings, self.solver = physics, settings, CellSolver(repeatable=True)
         self._shape, self._constants = shape, constants
         x, y, z = orbits.reduced_shape(settings.symmetry, shape)
         self.slabs = Slabs.deal(x, ranks)

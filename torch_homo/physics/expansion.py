@@ -101,6 +101,7 @@ class _Expansion(Effective):
         by_energies[:, :6, :6] = factors[:, :6] - by_beta * alpha
         by_energies[:, :6, 6:] = -by_beta * self.phases.expansion_unit
         mean = by_beta[:, :, 0] / np.prod(reduction.shape)
+        u = self.plan.displacements(u, inverse_diagonal).on_grid().u
         nodes = reduction.fluctuation(u, mean, inverse_diagonal.device)
         corners = domain.own_corners(inverse_diagonal, SCALAR)
         loose = reduction.unfold(stencil.loose_elements(corners, domain.own.boundary))

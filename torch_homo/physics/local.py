@@ -108,7 +108,7 @@ def local_fields(
     reduction, weights = solution.plan.reduction, phases.weights_of(field)
     means = np.tile(mean, (len(weights), 1))
     solid = combine(weights, np.sign(phases.mixture.sizes)) > 0
-    nodes = reduction.fluctuation(solution.u, means[:, cases], field.device)
+    nodes = reduction.fluctuation(solution.on_grid(), means[:, cases], field.device)
     del solution
     strains = strains_of(nodes, means, reduction.edges).mul_(solid[:, None])
     stress = torch.zeros_like(strains)

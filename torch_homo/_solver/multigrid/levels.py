@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._core import memory
 from ..._core.boundaries import vector_shape
 from ..grid import Grid
-from ..medium import Medium, combine
+from ..medium import Medium
 from . import smoother
 
 Cases = Sequence[int]
@@ -96,10 +96,7 @@ class ElementLevel(Level):
         self.invert_diagonal()
 
     def invert_diagonal(self) -> None:
-        bound, scale, jumping = self.bound, self.scale.flatten(0, -4), None
-        if bound.scale:
-            scale, jumping = combine(self.scale, bound.scale), combine(self.scale, bound.jumping)
-        self.ops.diagonal(scale, self.inverse_diagonal, bound.jump, self.grid.boundary, jumping)
+        self.bound.invert(self.scale, self.inverse_diagonal, self.grid.boundary)
 
     def presmooth(self, cases: Cases) -> None:
         self.jacobi(cases, self.weights, from_zero=True)

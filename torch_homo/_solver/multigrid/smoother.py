@@ -17,13 +17,15 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
-from ..._backend import brick
+from ..._backend import brick, ops_for
 from ..grid import Grid
-from ..medium import Medium
+from ..medium import Medium, combine
 
 
 class Bound(NamedTuple):
@@ -35,6 +37,13 @@ class Bound(NamedTuple):
     #: the scale, and the other is the field whose jumps count. These are their weights.
     scale: tuple[float, ...] = ()
     jumping: tuple[float, ...] = ()
+
+    def invert(self, fields: Tensor, out: Tensor, boundary: Sequence[int]) -> None:
+        """Set ``out``, ``[cell, x, y, z]``, to the inverse of the bound without its factor."""
+        scale, jumping = fields.flatten(0, -4), None
+        if self.scale:
+            scale, jumping = combine(fields, self.scale), combine(fields, self.jumping)
+        ops_for(out.device).diagonal(scale, out, self.jump, boundary, jumping)
 
 
 @functools.lru_cache(maxsize=256)

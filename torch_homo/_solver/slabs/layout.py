@@ -33,6 +33,7 @@ class SlabLayout(Domain):
         super().__init__(grid)
         self.ranks, self.parts = ranks, ranks.size
         self.slabs = Slabs.deal(grid.shape[0], ranks)
+        self.first_plane = self.slabs.first
         self.node_slabs = Slabs(ranks, (*self.slabs.bounds[:-1], grid.nodes[0]))
         self.paired = not any(bound % 2 for bound in self.slabs.bounds)
         kind, count = grid.boundary[0], self.slabs.count

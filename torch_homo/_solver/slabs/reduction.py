@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from torch import Tensor
 
@@ -26,6 +26,10 @@ class SlabReduction(Reduction):
     @functools.cached_property
     def domain(self) -> Subdomain:
         return Subdomain(self.grid, self.ranks)
+
+    @functools.cached_property
+    def undivided(self) -> Reduction:
+        return Reduction(*(getattr(self, field.name) for field in fields(Reduction)))
 
     @functools.cached_property
     def slabs(self) -> Slabs:

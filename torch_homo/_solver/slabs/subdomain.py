@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 
 import torch
@@ -29,6 +30,13 @@ class Subdomain(SlabLayout):
 
     def stack(self, values: Tensor) -> Tensor:
         return self.ranks.stack(values)
+
+    def join(self, values: Tensor) -> Tensor:
+        shapes = [(length, *values.shape[1:]) for length in self.ranks.all_gather(len(values))]
+        return torch.cat(self.ranks.all_to_all([values] * self.parts, shapes))
+
+    def together(self) -> contextlib.AbstractContextManager[None]:
+        return self.ranks.together()
 
     def any(self, flag: bool) -> bool:
         return self.ranks.any(flag)

@@ -76,6 +76,9 @@ def by_constants(
 
 
 def _all_loads(reduction: Reduction, stored: Displacements) -> Displacements:
+    if not reduction.cubic:
+        return stored
+    stored = stored.on_grid()
     return dataclasses.replace(stored, u=reduction.all_loads(stored.u), cases=reduction.loads)
 
 

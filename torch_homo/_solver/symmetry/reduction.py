@@ -62,6 +62,11 @@ class Reduction:
     def domain(self) -> Domain:
         return Domain(self.grid)
 
+    @property
+    def undivided(self) -> Reduction:
+        """This problem in one process."""
+        return self
+
     def differs_in_constants(self, other: Reduction) -> bool:
         """Whether ``other`` is this problem with other material constants, in as many fields."""
         own, its = self.medium, other.medium

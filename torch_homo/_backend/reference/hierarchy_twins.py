@@ -1,0 +1,163 @@
+"""Twins, on SciPy, of the host's ops that set up the levels of a packed cell.
+
+A level's *matrix* is the first four arguments. It is either sparse, ``starts, columns, blocks,
+None``, or a mesh: ``around, corners, scale`` and the element ``matrices``, which are ``[field,
+corner, corner, size, size]``. ``packed_twins.py`` describes both.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import stencil
+
+
+def _entries(rows: Tensor, columns: Tensor, matrices: Tensor | None) -> tuple[Any, Any]:
+    """The row and the column of each block. A mesh has 8 x 8 blocks for each element."""
+    indices = columns.numpy().copy()
+    if matrices is None:
+        return np.repeat(np.arange(len(rows) - 1), np.diff(rows.numpy())), indices
+    return np.repeat(indices, 8, 1).ravel(), np.tile(indices, 8).ravel()
+
+
+def _csr(starts: Tensor, columns: Tensor, values: Any, width: int) -> Any:
+    from scipy import sparse
+
+    return sparse.csr_array((values, columns.numpy(), starts.numpy()), (len(starts) - 1, width))
+
+
+def cut_hats(
+    rows: Tensor, columns: Tensor, values: Tensor, matrices: Tensor | None, stiffness: Tensor,
+    share: float, starts: Tensor, nodes: Tensor, pieces: Tensor, counts: Tensor,
+) -> None:  # fmt: skip
+    """Cut each hat, a row of ``starts, nodes``, into pieces that are numbered from 0.
+
+    The stiffest node without a piece floods the other such nodes, along couplings of at least
+    ``share`` times its ``stiffness``. A flood joins the first earlier piece that it meets, or else is
+    a new piece. A coupling's strength is its block's largest entry, or its stiffest element's scale.
+    """
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    size, node, (i, j) = len(stiffness), nodes.numpy(), _entries(rows, columns, matrices)
+    strength = (
+        values.abs().amax((1, 2)) if matrices is None else values.sum(1).repeat_interleave(64)
+    )
+    order = np.argsort(-strength.numpy())
+    order = order[np.unique((i.astype(np.int64) * size + j)[order], return_index=True)[1]]
+    graph = sparse.csr_array((strength.numpy()[order], (i[order], j[order])), (size, size))
+    # The couplings between the members of each hat, which are the entries of `nodes`.
+    hat = np.repeat(np.arange(len(counts)), np.diff(starts.numpy()))
+    member = _csr(starts, nodes, np.arange(1, len(node) + 1), size)
+    edges = graph[node].tocoo()
+    a, b = edges.row, np.ravel(member[hat[edges.row], edges.col]) - 1
+    a, b, strength = a[b >= 0], b[b >= 0], edges.data[b >= 0]
+    piece, count, own = pieces.fill_(-1).numpy(), counts.zero_().numpy(), stiffness.numpy()[node]
+    ranked = np.lexsort((-own, hat))
+    while len(ranked := ranked[piece[ranked] < 0]):
+        hats, first = np.unique(hat[ranked], return_index=True)
+        seeds, least = ranked[first], np.zeros(len(count), own.dtype)
+        least[hats] = own.dtype.type(share) * own[seeds]
+        a, b, strength = (each[piece[a] < 0] for each in (a, b, strength))
+        strong = strength >= least[hat[a]]
+        free = strong & (piece[b] < 0)
+        links = sparse.coo_array((np.ones(free.sum()), (a[free], b[free])), (len(node),) * 2)
+        part = connected_components(links, directed=False)[1]
+        flooded, joined = np.isin(part, part[seeds]), count.copy()
+        meets = strong & ~free & flooded[a]
+        np.minimum.at(joined, hat[a[meets]], piece[b[meets]])
+        piece[flooded] = joined[hat[flooded]]
+        count[hats] += joined[hats] == count[hats]
+
+
+def triple_product(
+    rows: Tensor, columns: Tensor, values: Tensor, matrices: Tensor | None,
+    r_starts: Tensor, r_columns: Tensor, r_weights: Tensor,
+    p_starts: Tensor, p_columns: Tensor, p_weights: Tensor,
+    starts: Tensor, out_columns: Tensor | None, blocks: Tensor | None,
+) -> None:  # fmt: skip
+    """R K P, with sorted rows. A first call sets ``starts``, and a second fills the other two."""
+    from scipy import sparse
+
+    size, coarse, where = len(p_starts) - 1, len(starts) - 1, _entries(rows, columns, matrices)
+    r = _csr(r_starts, r_columns, r_weights.double().numpy().ravel(), size)
+    p = _csr(p_starts, p_columns, p_weights.double().numpy().ravel(), coarse)
+
+    def product(entries: Any) -> Any:
+        return r @ sparse.csr_array((entries, where), (size, size)) @ p
+
+    pattern = product(np.ones(len(where[0]))).sorted_indices()
+    if out_columns is None or blocks is None:
+        starts.copy_(torch.from_numpy(pattern.indptr))
+        return
+    out_columns.copy_(torch.from_numpy(pattern.indices))
+    for c, d in np.ndindex(*blocks.shape[1:]) if pattern.nnz else ():
+        if matrices is None:
+            entries = values[:, c, d].double()
+        else:
+            entries = (values.double() @ matrices[..., c, d].flatten(1)).flatten()
+        found = product(entries.numpy())[_entries(starts, out_columns, None)]
+        blocks[:, c, d] = torch.from_numpy(np.ravel(found))
+
+
+def _inverse_root(blocks: Tensor) -> Tensor:
+    """The inverse of each Cholesky factor; zero for a block that is not positive definite."""
+    root, failed = torch.linalg.cholesky_ex(blocks)
+    failed, unit = failed[:, None, None] > 0, torch.eye(blocks.shape[1]).to(blocks)
+    inverse: Tensor = torch.linalg.solve_triangular(root.where(~failed, unit), unit, upper=False)
+    return inverse.masked_fill(failed, 0)
+
+
+def block_bound(
+    starts: Tensor, columns: Tensor, blocks: Tensor, planes: Tensor, inverse: Tensor,
+    stiffness: Tensor,
+) -> None:  # fmt: skip
+    """Make each row sum to zero, and invert a block diagonal that bounds the matrix.
+
+    ``stiffness`` gets the largest entry of each diagonal block. ``csrc/host/bound.h`` has the proof.
+    """
+    i, j = (torch.from_numpy(each).long() for each in _entries(starts, columns, None))
+    zero, wide = torch.zeros_like(inverse).double(), blocks.double()
+    unit, on_mirror = torch.eye(blocks.shape[1]).to(zero), planes[:, None, None] > 0
+    others = zero.index_add(0, i[i != j], wide[i != j])
+    own = -(others + others.mT) / 2
+    blocks[i == j] = own[i[i == j]].to(blocks.dtype)
+    stiffness.copy_(own.abs().amax((1, 2)))
+    own = torch.where(on_mirror, own * unit, own)
+    scaling = _inverse_root(own + 1e-6 * (own * unit).sum((1, 2), keepdim=True) * unit)
+    scaled = scaling[i] @ blocks.double() @ scaling[j].mT
+    t = (scaled.square().sum((1, 2), keepdim=True) / len(unit)).sqrt()
+    total = zero.index_add(0, i, (scaled @ scaled.mT / t.where(t > 0, 1) + t * unit) / 2)
+    root = _inverse_root(torch.where(on_mirror, total.abs().sum(2).diag_embed(), total)) @ scaling
+    inverse.copy_(root.mT @ root * (stiffness > stencil.VOID[blocks.dtype])[:, None, None])
+
+
+def factor_fill(starts: Tensor, columns: Tensor, most: int, counts: Tensor) -> None:
+    """The entries below the diagonal in each column of a symmetric pattern's Cholesky factor.
+
+    Counting stops after the row with which their sum passes ``most``.
+    """
+    parent: dict[int, int] = {}
+    found, total = [0] * len(counts), 0
+    for i, row in enumerate(np.split(columns.numpy(), starts.numpy()[1:-1])):
+        met = set()
+        for j in row.tolist() if total <= most else ():
+            while j < i and j not in met:
+                met.add(j)
+                found[j] += 1
+                j = parent.setdefault(j, i)
+        total += len(met)
+    counts.copy_(counts.new_tensor(found))
+
+
+def factor_solve(starts: Tensor, rows: Tensor, values: Tensor, inverse: Tensor, x: Tensor) -> None:
+    """Solve ``L D L^T y = x`` in place. L, with its unit diagonal, is stored by columns."""
+    from scipy.sparse.linalg import spsolve_triangular
+
+    upper = _csr(starts.int(), rows, values.numpy(), len(x))
+    y = spsolve_triangular(upper.T.tocsr(), x.numpy(), lower=True) * inverse.numpy()[:, None]
+    x.copy_(torch.from_numpy(spsolve_triangular(upper, y, lower=False)))

@@ -1,0 +1,203 @@
+"""Solving cells on their solid alone, with the levels that are kept from solve to solve."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._backend import ops_for
+from ..._core import memory
+from ..._core.arrays import Array, wide_device
+from ..cg import conjugate_gradients
+from ..loads import AppliedForces
+from ..magnitudes import Magnitudes
+from ..report import Stalled
+from ..stopping import Monitor, StoppingCriteria, Watcher
+from ..symmetry.reduction import Reduction
+from ..vectors import Vectors
+from . import costs
+from .cycle import Cycle
+from .factor import SHIFT
+from .hierarchy import Hierarchy
+from .sparse import Indices
+from .storage import Solid
+from .systems import Systems
+
+#: The levels of a batch's cells are kept while they have at most this many nodes together.
+_KEPT_NODES = 4_000_000
+
+
+@dataclass(frozen=True)
+class Task:
+    """What is asked of one cell. All its stored load cases are solved.
+
+    Attributes:
+        applied: the applied cases' forces, on the solid's nodes.
+        steps: the CG steps that have been spent on each system. The solve adds its own.
+        degree: the least number of Jacobi steps on the finest level.
+        may_promote: whether a float32 cell may be solved in float64.
+    """
+
+    applied: AppliedForces | None
+    criteria: StoppingCriteria
+    magnitudes: Magnitudes
+    steps: Indices
+    degree: int
+    may_promote: bool
+    watch: Watcher
+
+
+class Solved(NamedTuple):
+    """The packed displacements, their mutual energies, and what a report says of each system."""
+
+    u: Tensor
+    energies: Array
+    residuals: Array
+    errors: Array
+    levels: tuple[tuple[int, ...], ...]
+
+
+class PackedSolver:
+    """Keeps each cell's levels for the next solve, if it may ``remember``."""
+
+    def __init__(self, remember: bool) -> None:
+        self._remember = remember
+        self._kept: dict[int, Hierarchy] = {}
+
+    def knows(self, cell: int) -> bool:
+        return cell in self._kept
+
+    def forget(self) -> None:
+        self._kept.clear()
+
+    def refill(self, cell: int, solid: Solid) -> bool:
+        """Whether the levels of the last solve serve this one. If not, they are dropped."""
+        kept = self._kept.pop(cell, None)
+        if kept and kept.refill(solid.nodes, solid.scale, solid.inverse_diagonal):
+            self._kept[cell] = kept
+        return cell in self._kept
+
+    def solve(self, cell: int, solid: Solid, guess: Tensor | None, task: Task) -> Solved:
+        """Solve from ``guess``, which is overwritten, or from zero. Call :meth:`refill` first."""
+        reduction, hierarchy, u = solid.reduction, self._kept.pop(cell, None), guess
+        if not len(solid.nodes):
+            return _void(solid, task)
+        narrow = systems_of(reduction, solid.scale.dtype, solid.device)
+        wide = dataclasses.replace(narrow, dtype=torch.float64)
+        # Float32 cannot tell the rigid motion of a stiff piece in a very soft phase from a free one.
+        floats = task.magnitudes.softest.min() < 10 * SHIFT[torch.float32]
+        widen = task.may_promote and floats and _fits(wide, len(solid.nodes))
+        systems = hierarchy.systems if hierarchy else wide if widen else narrow
+        while True:
+            if hierarchy is None:
+                what, remedy = "the solid of this cell", "use a coarser grid, or a symmetry"
+                memory.require(bytes_of(systems, len(solid.nodes)), solid.device, what, remedy)
+                fields = solid.nodes, solid.scale, solid.inverse_diagonal
+                hierarchy = Hierarchy(reduction.grid, reduction.medium, systems, *fields)
+            warm, spent = u is not None, int(task.steps.max())
+            u = systems.vector(len(solid.nodes)).zero_() if u is None else u.to(systems.dtype)
+            u = u.view(len(u), systems.size, systems.count)
+            try:
+                solved = _iterate(hierarchy, solid, u, warm, task)
+                break
+            except Stalled:
+                if systems == wide or not task.may_promote:
+                    raise
+            systems, hierarchy = wide, None
+        hierarchy.record(int(task.steps.max()) - spent)
+        nodes = sum(each.fine.nodes for each in self._kept.values())
+        if self._remember and (not nodes or nodes + len(solid.nodes) <= _KEPT_NODES):
+            self._kept[cell] = hierarchy
+        return solved
+
+
+def systems_of(reduction: Reduction, dtype: torch.dtype, device: torch.device) -> Systems:
+    return Systems(reduction.law, reduction.cases, reduction.grid.boundary, dtype, device)
+
+
+def bytes_of(systems: Systems, nodes: float) -> float:
+    return costs.packed_bytes(nodes, systems.size, systems.count, systems.dtype.itemsize)
+
+
+def _fits(systems: Systems, nodes: int) -> bool:
+    return memory.fits(bytes_of(systems, nodes), systems.device)
+
+
+def _void(solid: Solid, task: Task) -> Solved:
+    systems, zeros = systems_of(solid.reduction, solid.scale.dtype, solid.device), 0.0 * task.steps
+    energies = np.zeros((1, systems.count, systems.count))
+    return Solved(systems.vector(0), energies, zeros, zeros, (solid.reduction.grid.shape,))
+
+
+class _Restart(Exception):
+    """The levels have changed, so CG must begin again from its present solution."""
+
+
+def _iterate(hierarchy: Hierarchy, solid: Solid, u: Tensor, warm: bool, task: Task) -> Solved:
+    """Run CG in ``u``, and improve the levels whenever that is cheaper than going on."""
+    fine, systems = hierarchy.fine, hierarchy.systems
+    applied, step_work = task.applied, costs.packed_step(fine.nodes, systems.size)
+    magnitudes = task.magnitudes.under_direct_solve(SHIFT[systems.dtype])
+
+    def rhs(x: Tensor | None, out: Tensor, sums: Tensor) -> None:
+        fine.force(x, out, sums)
+        if applied:
+            fields = None if x is None else systems.as_field(x), systems.as_field(out)
+            applied.add_to_residual(systems.cases, *fields, sums)
+
+    def improve(monitor: Monitor) -> None:
+        task.watch(monitor)
+        if monitor.taken < 3 or not monitor.active.any():
+            return
+        # A forecast is trusted only so far beyond the steps that have been seen.
+        work = step_work * min(monitor.steps_to_go().max(), 4 * monitor.taken)
+        if hierarchy.stale and work > costs.set_up(fine.nodes, systems.size):
+            hierarchy.rebuild()
+            raise _Restart
+        work = max(work, step_work * monitor.taken)
+        if work > 3 * hierarchy.most_work and not hierarchy.stale and hierarchy.strengthen(work):
+            raise _Restart
+
+    vectors = _PackedVectors(systems, u)
+    eps, size = torch.finfo(u.dtype).eps, max(solid.reduction.grid.shape)
+    while True:
+        monitor = Monitor(task.criteria, magnitudes, eps, size, improve, int(task.steps.max()))
+        try:
+            conjugate_gradients(
+                fine.product, Cycle(hierarchy, task.degree), rhs, vectors, monitor, warm=warm
+            )
+            break
+        except _Restart:
+            warm = True
+        finally:
+            task.steps[...] += monitor.steps
+    energies = fine.energies(u)[None] - (applied.work(systems.as_field(u)) if applied else 0)
+    levels = tuple(level.places.shape for level in hierarchy.coarse)
+    return Solved(
+        u, energies, monitor.residuals(), monitor.errors(), (solid.reduction.grid.shape, *levels)
+    )
+
+
+class _PackedVectors(Vectors):
+    """CG's vectors, ``[node, component, system]``."""
+
+    def __init__(self, systems: Systems, u: Tensor) -> None:
+        self.u, self._ops = u, ops_for(u.device)
+        self.r, self.z, self.spare, self.direction = (systems.vector(len(u)) for _ in range(4))
+        self.sums = torch.zeros(
+            (3, 1, systems.count), dtype=torch.float64, device=wide_device(u.device)
+        )
+
+    def zero_solution(self, cell: int, system: int) -> None:
+        self.u[..., system].zero_()
+
+    def _redirect(self, p: Tensor, z: Tensor, beta: Tensor) -> None:
+        self._ops.packed_redirect(p, z, beta.to(p))
+
+    def advance(self, p: Tensor, q: Tensor, alpha: Tensor, rr: Tensor) -> None:
+        self._ops.packed_advance(self.u, self.r, p, q, alpha.to(p), rr)
