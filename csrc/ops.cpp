@@ -72,5 +72,5 @@ STABLE_TORCH_LIBRARY(torch_homo, m) {
   m.def("triple_product(" TH_MATRIX "Tensor r_starts, Tensor r_columns, Tensor r_weights, Tensor p_starts, Tensor p_columns, Tensor p_weights, Tensor(a!) starts, Tensor(b!)? out_columns, Tensor(c!)? blocks) -> ()");
   m.def("block_bound(Tensor starts, Tensor columns, Tensor(a!) blocks, Tensor planes, Tensor(b!) inverse, Tensor(c!) stiffness) -> ()");
   m.def("factor_fill(Tensor starts, Tensor columns, int most, Tensor(a!) counts) -> ()");
-  m.def("factor_solve(Tensor starts, Tensor rows, Tensor values, Tensor inverse, Tensor(a!) x) -> ()");
+  m.def("factor_solve(Tensor starts, Tensor columns, Tensor blocks, Tensor inverse, Tensor(a!) x) -> ()");
 }

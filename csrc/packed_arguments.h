@@ -58,7 +58,7 @@ Sparse<T, kSize> sparse_of(const Arguments& args, int64_t rows, const Tensor& st
   const int64_t entries = length_of(columns);
   return {args.array<const int64_t>(starts, "starts", {rows + 1}),
           args.array<const int32_t>(columns, "columns", {entries}),
-          args.array<const T>(values, "values", {entries, kSize, kSize})};
+          args.array<const T>(values, "values", {entries, kSize, kSize}), entries};
 }
 
 // A mesh without its planes.

@@ -83,14 +83,12 @@ void factor_fill(Tensor starts, Tensor columns, int64_t most, Tensor counts) {
              args.array<int32_t>(counts, "counts", {rows}));
 }
 
-void factor_solve(Tensor starts, Tensor rows, Tensor values, Tensor inverse, Tensor x) {
-  const Arguments args(x);
-  STD_TORCH_CHECK(x.dim() == 2, "torch_homo: expected x [row, system]");
-  const int64_t size = x.size(0), systems = x.size(1);
-  const auto* firsts = args.array<const int64_t>(starts, "starts", {size + 1});
-  substitute(size, int(systems), firsts, args.array<const int32_t>(rows, "rows", {firsts[size]}),
-             args.array<const double>(values, "values", {firsts[size]}),
-             args.array<const double>(inverse, "inverse", {size}), args.array<double>(x, "x", {size, systems}));
+void factor_solve(Tensor starts, Tensor columns, Tensor blocks, Tensor inverse, Tensor x) {
+  with_size(x, [&]<class T, int kSize>() {
+    const packed::Vectors vectors(x);
+    substitute(vectors.nodes, vectors.systems, sparse_of<T, kSize>(vectors, vectors.nodes, starts, columns, blocks),
+               vectors.array<const T>(inverse, "inverse", {vectors.nodes, kSize}), vectors.get<T>(x, "x"));
+  });
 }
 
 }  // namespace

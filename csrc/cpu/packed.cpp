@@ -53,66 +53,97 @@ TH_INLINE void sum_rows(int64_t first, int64_t end, int count, int width, double
   }
 }
 
-// Marches over some x-planes of nodes. The forces of a plane of elements are added up in two
-// buffers, for the nodes below and above it, so no two tasks write to the same place.
+// Marches over some x-planes of nodes. Two buffers hold the planes below and above a plane of
+// elements, so no two tasks write to the same place.
 template <class T, class Law, class Pass, bool kCube>
 struct MeshMarch {
   using V = Vec<T>;
   static constexpr int kSize = packed::kSizeOf<Law>;
 
+  // A node in a buffer.
+  struct Staged {
+    V x[kSize], force[kSize];
+  };
+
   const packed::Elements<T, Law> elements;
   const Pass pass;
   const Few<T> lanes;
   const int system, width;
-  V *below, *above;
+  Staged *below, *above;
 
   int first_node(int plane) const { return elements.mesh.firsts[2 * plane]; }
   int first_element(int plane) const { return elements.mesh.firsts[2 * plane + 1]; }
+  int next(int plane) const { return (plane + 1) % elements.mesh.planes; }
+
+  void stage(int plane, Staged* to) const {
+    const MeshMarch self = *this;  // a copy cannot be changed by the stores, and stays in registers
+    for (int64_t node = first_node(plane), end = first_node(plane + 1); node < end; ++node, ++to) {
+      TH_UNROLL
+      for (int c = 0; c < kSize; ++c) {
+        const int64_t at = self.pass.mirrors.layout.at(node, c, self.system);
+        to->x[c] = self.pass.x ? self.lanes.load(self.pass.x + at) : V{};
+        to->force[c] = V{};
+      }
+    }
+  }
 
   // Adds the forces of a plane of elements to the buffers, and their energy to `total`.
   __attribute__((noinline)) void add_forces(int plane, double* total) const {
-    const MeshMarch self = *this;  // a copy cannot be changed by the stores, and stays in registers
+    const MeshMarch self = *this;
     const int first = first_element(plane), end = first_element(plane + 1);
     if (first == end) return;
     const int32_t* const corners = elements.mesh.corners;
     const bool folded = corners[8 * int64_t(first)] == corners[8 * int64_t(first) + 4];
-    const int64_t offsets[2] = {first_node(plane),
-                                first_node(folded ? plane : (plane + 1) % elements.mesh.planes)};
-    V* const buffers[2] = {below - kSize * offsets[0], (folded ? below : above) - kSize * offsets[1]};
+    Staged* const low = below - first_node(plane);
+    Staged* const high = folded ? low : above - first_node(next(plane));
+    // While the arithmetic runs, fetch what `finish` and the next `stage` will need.
+    const int64_t row = kSize * pass.mirrors.layout.systems;
+    const int64_t own = row * first_node(plane), ahead = row * first_node(next(next(plane)));
     sum_rows<T>(first, end, lanes.count, width, total, [&](int64_t e, V(&sums)[kMaxSums]) TH_LAMBDA {
       const int32_t* const at = corners + 8 * e;
-      const auto emit = [&](int c, int k, V force) TH_LAMBDA {
-        buffers[k / 4][int64_t(at[k]) * kSize + c] += force;
-      };
+      Staged* nodes[8];
+      TH_UNROLL
+      for (int k = 0; k < 8; ++k) nodes[k] = (k < 4 ? low : high) + at[k];
+      if constexpr (!Pass::kStrained) {
+        const int64_t here = row * at[0];
+        for (int line = 0; line < (kSize == 3 ? 2 : 1); ++line) {
+          const int64_t offset = here + line * 64 / sizeof(T);
+          __builtin_prefetch(self.pass.x + offset - own + ahead, 0, 1);
+          __builtin_prefetch(self.pass.out + offset, 0, 1);
+          if (self.pass.b) __builtin_prefetch(self.pass.b + offset, 0, 1);
+        }
+      }
+      const auto read = [&](int c, int k) TH_LAMBDA { return nodes[k]->x[c]; };
+      const auto emit = [&](int c, int k, V force) TH_LAMBDA { nodes[k]->force[c] += force; };
       // Only the products are frequent enough to deserve a second copy of the code.
-      if (Pass::kStrained || self.elements.is_folded(at)) {
-        sums[1] += self.elements.template forces<Pass::kStrained, true, kCube>(self.lanes, e, self.system, self.pass.x, emit);
+      if (Pass::kStrained || __builtin_expect(self.elements.is_folded(at), 0)) {
+        sums[1] += self.elements.template forces<Pass::kStrained, true, kCube>(self.lanes, e, self.system, read, emit);
       } else {
-        self.elements.template forces<false, false, kCube>(self.lanes, e, self.system, self.pass.x, emit);
+        self.elements.template forces<false, false, kCube>(self.lanes, e, self.system, read, emit);
       }
     });
   }
 
-  // Gives the forces in `below` to the pass, and clears them.
+  // Gives the forces in `below` to the pass.
   void finish(int plane, double* total) const {
     const MeshMarch self = *this;
-    V* forces = below;
+    Staged* const low = below - first_node(plane);
     sum_rows<T>(first_node(plane), first_node(plane + 1), lanes.count, width, total,
                 [&](int64_t node, V(&sums)[kMaxSums]) TH_LAMBDA {
-                  V y[kSize];
-                  TH_UNROLL
-                  for (int c = 0; c < kSize; ++c) y[c] = std::exchange(*forces++, V{});
-                  sums[0] += self.pass.finish(self.lanes, node, self.system, y);
+                  Staged own = low[node];
+                  sums[0] += self.pass.finish(self.lanes, node, self.system, own.x, own.force);
                 });
   }
 
   void run(int first, int end, Partials& partials) {
     const int before = (first ? first : elements.mesh.planes) - 1;
     double unused[packed::kMaxSystems * kMaxSums] = {};
+    stage(before, below);
+    stage(first, above);
     add_forces(before, unused);
-    std::fill_n(below, int64_t(kSize) * (first_node(before + 1) - first_node(before)), V{});
     for (int plane = first; plane < end; ++plane) {
       std::swap(below, above);
+      stage(next(plane), above);
       add_forces(plane, partials.at(0, plane) + system * width);
       finish(plane, partials.at(0, plane) + system * width);
     }
@@ -151,9 +182,10 @@ void Device::for_mesh(const packed::Rows& rows, const packed::Elements<T, Law>& 
     const int first = int(mesh.planes * task / tasks), end = int(mesh.planes * (task + 1) / tasks);
     for_systems<T>(rows.systems, [&](Few<T> lanes, int system) {
       Scratch scratch;
-      const auto buffer = [&] { return scratch.zeros<Vec<T>>(size_t(widest) * elements.kSize); };
       const auto march = [&]<bool kCube>() {
-        MeshMarch<T, Law, Pass, kCube>{elements, pass, lanes, system, rows.width, buffer(), buffer()}.run(first, end, partials);
+        using March = MeshMarch<T, Law, Pass, kCube>;
+        auto* const buffers = scratch.zeros<typename March::Staged>(2 * size_t(widest));
+        March{elements, pass, lanes, system, rows.width, buffers, buffers + widest}.run(first, end, partials);
       };
       if constexpr (Law::kConstants == 1 && !Pass::kStrained) {
         if (elements.medium.law.is_cube) return march.template operator()<true>();

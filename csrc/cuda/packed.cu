@@ -45,13 +45,15 @@ struct Gather {
     for (int corner = 0; corner < 8; ++corner) {
       const int64_t e = elements.mesh.around[8 * node + corner];
       if (e < 0) continue;
+      const int32_t* const at = elements.mesh.corners + 8 * e;
+      const auto read = elements.reader(lanes, at, system, pass.x);
       const auto emit = [&](int c, int k, T force) {
-        if (elements.mesh.corners[8 * e + k] == node) y[c] += force;
+        if (at[k] == node) y[c] += force;
       };
-      const T energy = elements.template forces<Pass::kStrained, true, false>(lanes, e, system, pass.x, emit);
+      const T energy = elements.template forces<Pass::kStrained, true, false>(lanes, e, system, read, emit);
       if (corner == 0) sums[1] += energy;
     }
-    sums[0] += pass.finish(lanes, node, system, y);
+    sums[0] += packed::finish(pass, lanes, node, system, y);
   }
 };
 

@@ -34,6 +34,7 @@ void cut(const Matrix& matrix, const T* stiffness, T share, int64_t hats, const 
       int32_t* const piece = pieces + starts[hat];
       const int size = int(starts[hat + 1] - starts[hat]);
       slots.clear();
+      slots.reserve(size);
       for (int n = 0; n < size; ++n) piece[slots.insert(nodes[n])] = kFree;
       int count = 0;
       for (int left = size; left > 0; left -= int(flood.size())) {
@@ -46,8 +47,8 @@ void cut(const Matrix& matrix, const T* stiffness, T share, int64_t hats, const 
         flood.assign(1, seed);
         piece[seed] = kFlooded;
         for (size_t next = 0; next < flood.size() && (joined > 0 || int(flood.size()) < left); ++next) {
-          matrix.couplings(nodes[flood[next]], [&](int32_t j, T strength) TH_LAMBDA {
-            const int n = strength >= least ? slots.find(j) : -1;
+          matrix.couplings(nodes[flood[next]], least, [&](int32_t j) TH_LAMBDA {
+            const int n = slots.find(j);
             if (n < 0) return;
             if (piece[n] == kFree) {
               piece[n] = kFlooded;
@@ -80,6 +81,7 @@ void galerkin(const Matrix& shared, int64_t rows, const Sparse<T, 1>& restrictio
       for (int slot = 0; slot < fine.columns.size(); ++slot) {
         const int32_t j = fine.columns.key(slot);
         const auto block = kValues ? fine.blocks[slot] : typename RowSum<kSize, kValues>::Block{};
+        coarse.reserve(int(prolongation.starts[j + 1] - prolongation.starts[j]));
         for (int64_t w = prolongation.starts[j]; w < prolongation.starts[j + 1]; ++w) {
           coarse.add(prolongation.columns[w], prolongation.values[w], block.data());
         }

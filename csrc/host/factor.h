@@ -2,6 +2,7 @@
 #pragma once
 
 #include "../cpu/threads.h"
+#include "../kernels/packed/rows.h"
 
 namespace homo::host {
 
@@ -25,33 +26,52 @@ inline void count_fill(int64_t rows, const int64_t* starts, const int32_t* colum
   }
 }
 
-// Overwrites x, [row, system], with the solution of L D L^T y = x. L has a unit diagonal, and is
-// stored by columns. `inverse` is that of D. SuperLU's own solve takes one system at a time.
-inline void substitute(int64_t size, int systems, const int64_t* starts, const int32_t* rows,
-                       const double* values, const double* inverse, double* x) {
-  using V = cpu::Vec<double>;
-  constexpr int kWidth = cpu::kWidth<double>;
-  cpu::run_tasks(ceil_div(systems, kWidth), starts[size] / 16, [&](int64_t task) {
-    const cpu::Part<double> lanes{smaller(kWidth, systems - int(task) * kWidth)};
+// Overwrites the packed vector x with the solution of L D L^T y = x. `upper` is L^T, whose diagonal is
+// 1, and `inverse` is that of D. SuperLU's own solve takes one system at a time.
+template <class T, int n>
+void substitute(int64_t nodes, int systems, const packed::Sparse<T, n>& upper, const T* inverse, T* x) {
+  using V = cpu::Vec<T>;
+  constexpr int kWidth = cpu::kWidth<T>;
+  cpu::run_tasks(ceil_div(systems, kWidth), upper.starts[nodes], [&](int64_t task) {
+    const cpu::Part<T> lanes{smaller(kWidth, systems - int(task) * kWidth)};
+    const auto [starts, columns, values, entries] = upper;
     cpu::Scratch scratch;
-    V* const y = scratch.zeros<V>(size);
-    for (int64_t j = 0; j < size; ++j) y[j] = lanes.load(x + j * systems + task * kWidth);
-    for (int64_t j = 0; j < size; ++j) {
-      const V known = y[j];
-      for (int64_t e = starts[j], end = starts[j + 1]; e < end; ++e) y[rows[e]] -= values[e] * known;
-      y[j] = inverse[j] * known;
-    }
-    for (int64_t j = size - 1; j >= 0; --j) {
-      V sums[4] = {std::exchange(y[j], V{})};  // separate sums do not wait for each other
-      int64_t e = starts[j];
-      for (; e + 4 <= starts[j + 1]; e += 4) {
-        TH_UNROLL
-        for (int k = 0; k < 4; ++k) sums[k] -= values[e + k] * y[rows[e + k]];
+    V* const y = scratch.zeros<V>(n * nodes);
+    for (int64_t m = 0; m < n * nodes; ++m) y[m] = lanes.load(x + m * systems + task * kWidth);
+    // A row starts with its diagonal block, which couples the components of one node.
+    for (int64_t j = 0; j < nodes; ++j) {
+      V known[n];
+      for (int c = 0; c < n; ++c) {
+        known[c] = y[n * j + c];
+        for (int d = 0; d < c; ++d) known[c] -= values[(starts[j] * n + d) * n + c] * known[d];
+        y[n * j + c] = inverse[n * j + c] * known[c];
       }
-      for (; e < starts[j + 1]; ++e) sums[0] -= values[e] * y[rows[e]];
-      y[j] = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+      for (int64_t e = starts[j] + 1, end = starts[j + 1]; e < end; ++e) {
+        V* const to = y + n * int64_t(columns[e]);
+        TH_UNROLL
+        for (int c = 0; c < n; ++c) {
+          V value = to[c];
+          TH_UNROLL
+          for (int d = 0; d < n; ++d) value -= values[(e * n + d) * n + c] * known[d];
+          to[c] = value;
+        }
+      }
     }
-    for (int64_t j = 0; j < size; ++j) lanes.store(x + j * systems + task * kWidth, y[j]);
+    for (int64_t j = nodes - 1; j >= 0; --j) {
+      V terms[n][n] = {};  // separate sums do not wait for each other
+      for (int64_t e = starts[j] + 1, end = starts[j + 1]; e < end; ++e) {
+        TH_UNROLL
+        for (int m = 0; m < n * n; ++m) {
+          terms[m / n][m % n] += values[e * n * n + m] * y[n * int64_t(columns[e]) + m % n];
+        }
+      }
+      for (int c = n - 1; c >= 0; --c) {
+        for (int d = 0; d < n; ++d) {
+          y[n * j + c] -= terms[c][d] + (d > c ? values[(starts[j] * n + c) * n + d] * y[n * j + d] : V{});
+        }
+      }
+    }
+    for (int64_t m = 0; m < n * nodes; ++m) lanes.store(x + m * systems + task * kWidth, y[m]);
   });
 }
 

@@ -60,17 +60,23 @@ struct Elements {
     return (at[0] == at[1]) | (at[0] == at[2]) | (at[0] == at[4]);
   }
 
-  // The modes of x, plus the mean gradient if kStrained. Only then may x be absent.
-  template <bool kStrained, bool kFolded, class Lanes, class V>
-  TH_INLINE void modes(Lanes lanes, const int32_t* at, int system, const T* x,
+  // Returns read(component, corner), for the values of x at an element. An absent x counts as zero.
+  template <class Lanes, class V = typename Lanes::Value>
+  TH_INLINE auto reader(Lanes lanes, const int32_t* at, int system, const T* x) const {
+    return [=, layout = mirrors.layout](int c, int k) TH_LAMBDA {
+      return x ? lanes.load(x + layout.at(at[k], c, system)) : V{};
+    };
+  }
+
+  // The modes of the values read(component, corner), plus the mean gradient if kStrained.
+  template <bool kStrained, bool kFolded, class Lanes, class Read, class V>
+  TH_INLINE void modes(Lanes lanes, const int32_t* at, int system, Read read,
                        V (&out)[kSize][8]) const {
     TH_UNROLL
     for (int c = 0; c < kSize; ++c) {
       V values[8];
       TH_UNROLL
-      for (int k = 0; k < 8; ++k) {
-        values[k] = !kStrained || x ? lanes.load(x + mirrors.layout.at(at[k], c, system)) : V{};
-      }
+      for (int k = 0; k < 8; ++k) values[k] = read(c, k);
       if (kFolded) fold(lanes, at, c, system, values);
       corner_modes([&](int i, int j, int k) TH_LAMBDA { return values[4 * i + 2 * j + k]; },
                    out[c]);
@@ -94,12 +100,12 @@ struct Elements {
   // Calls emit(component, corner, force) with the element's share of K x. If kStrained, the mean
   // gradient is added to x, and twice the strain energy is returned. kFolded must be set for a
   // folded element, and may be for any.
-  template <bool kStrained, bool kFolded, bool kCube, class Lanes, class Emit,
+  template <bool kStrained, bool kFolded, bool kCube, class Lanes, class Read, class Emit,
             class V = typename Lanes::Value>
-  TH_INLINE V forces(Lanes lanes, int64_t e, int system, const T* x, Emit emit) const {
+  TH_INLINE V forces(Lanes lanes, int64_t e, int system, Read read, Emit emit) const {
     const int32_t* const at = mesh.corners + 8 * e;
     V u[kSize][8], material[Law::kConstants];
-    modes<kStrained, kFolded>(lanes, at, system, x, u);
+    modes<kStrained, kFolded>(lanes, at, system, read, u);
     constants(e, material);
     ModeForces<V> on_modes;
     if constexpr (kSize == 3) {
@@ -143,7 +149,7 @@ struct Force {
   Mirrors<T, kSize> mirrors;
 
   template <class Lanes, class V>
-  TH_INLINE V finish(Lanes lanes, int64_t node, int system, V (&y)[kSize]) const {
+  TH_INLINE V finish(Lanes lanes, int64_t node, int system, V (&)[kSize], V (&y)[kSize]) const {
     V sum{};
     mirrors.hold(lanes, node, system, y);
     TH_UNROLL
@@ -158,6 +164,7 @@ struct Force {
 // Reads one value into all lanes.
 template <class T, class V>
 struct Broadcast {
+  using Value = V;
   TH_INLINE V load(const T* p) const { return *p - V{}; }
 };
 
@@ -173,9 +180,10 @@ struct Energies {
     const int32_t* const at = elements.mesh.corners + 8 * e;
     V modes[kSizeOf<Law>][8], material[Law::kConstants];
     elements.constants(e, material);
-    elements.template modes<true, true>(Broadcast<T, V>(), at, other, u, modes);
+    const Broadcast<T, V> one;
+    elements.template modes<true, true>(one, at, other, elements.reader(one, at, other, u), modes);
     const auto stress = elements.medium.resistance(elements.strain(modes), material);
-    elements.template modes<true, true>(lanes, at, system, u, modes);
+    elements.template modes<true, true>(lanes, at, system, elements.reader(lanes, at, system, u), modes);
     sums[0] += work(stress, elements.strain(modes));
   }
 };

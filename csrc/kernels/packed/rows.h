@@ -69,13 +69,13 @@ struct Relax {
   T weight[kSize];
   Mirrors<T, kSize> mirrors;
 
+  // `start` is x and y is K x. Both are overwritten. Returns the node's term of the sum.
   template <class Lanes, class V>
-  TH_INLINE V finish(Lanes lanes, int64_t node, int system, V (&y)[kSize]) const {
+  TH_INLINE V finish(Lanes lanes, int64_t node, int system, V (&start)[kSize], V (&y)[kSize]) const {
     const Layout<kSize> layout = mirrors.layout;
-    V start[kSize], against[kSize], sum{};
+    V against[kSize], sum{};
     TH_UNROLL
     for (int c = 0; c < kSize; ++c) {
-      start[c] = x ? lanes.load(x + layout.at(node, c, system)) : V{};
       against[c] = b ? lanes.load(b + layout.at(node, c, system)) : start[c];
       if (b) y[c] = against[c] - y[c];
     }
@@ -103,6 +103,15 @@ struct Relax {
   }
 };
 
+// Finishes a pass at a node, for a caller that has not read x there.
+template <class Pass, class Lanes, class V, int kSize>
+TH_INLINE V finish(const Pass& pass, Lanes lanes, int64_t node, int system, V (&y)[kSize]) {
+  V x[kSize];
+  TH_UNROLL
+  for (int c = 0; c < kSize; ++c) x[c] = pass.x ? lanes.load(pass.x + pass.mirrors.layout.at(node, c, system)) : V{};
+  return pass.finish(lanes, node, system, x, y);
+}
+
 // A row job: a pass whose x is absent, and which therefore needs no matrix.
 template <class Pass, int kSize>
 struct FromZero {
@@ -111,7 +120,7 @@ struct FromZero {
   template <class Lanes, class V>
   TH_INLINE void run(Lanes lanes, int64_t row, int system, V (&sums)[kMaxSums]) const {
     V y[kSize] = {};
-    sums[0] += pass.finish(lanes, row, system, y);
+    sums[0] += finish(pass, lanes, row, system, y);
   }
 };
 
@@ -121,8 +130,19 @@ struct Sparse {
   const int64_t* starts;   // [row + 1]
   const int32_t* columns;  // [entry]
   const T* values;         // [entry, kSize, kSize]
+  int64_t entries;
 
   TH_INLINE const T* block(int64_t entry) const { return values + entry * kSize * kSize; }
+
+  // Asks a CPU for what a later entry will read: its values, and its column's part of x.
+  template <class Value>
+  TH_INLINE void look_ahead(int64_t entry, const Value* x, int values_per_node) const {
+#ifndef __CUDA_ARCH__
+    const int64_t later = smaller(entry + 48, entries - 1);
+    __builtin_prefetch(x + (int64_t(columns[later]) + 1) * values_per_node - 1);
+    if (kSize > 1) __builtin_prefetch(block(later));
+#endif
+  }
 };
 
 // A row job: a pass with an assembled matrix.
@@ -135,6 +155,7 @@ struct BlockPass {
   TH_INLINE void run(Lanes lanes, int64_t row, int system, V (&sums)[kMaxSums]) const {
     V terms[kSize][kSize] = {}, y[kSize] = {};  // separate sums do not wait for each other
     for (int64_t e = matrix.starts[row], end = matrix.starts[row + 1]; e < end; ++e) {
+      matrix.look_ahead(e, pass.x, kSize * pass.mirrors.layout.systems);
       TH_UNROLL
       for (int d = 0; d < kSize; ++d) {
         const V x = lanes.load(pass.x + pass.mirrors.layout.at(matrix.columns[e], d, system));
@@ -144,7 +165,7 @@ struct BlockPass {
     }
     TH_UNROLL
     for (int m = 0; m < kSize * kSize; ++m) y[m / kSize] += terms[m / kSize][m % kSize];
-    sums[0] += pass.finish(lanes, row, system, y);
+    sums[0] += finish(pass, lanes, row, system, y);
   }
 };
 
@@ -164,6 +185,7 @@ struct Transfer {
     TH_UNROLL
     for (int c = 0; c < kSize; ++c) y[c] = add ? lanes.load(out + layout.at(row, c, system)) : V{};
     for (int64_t e = weights.starts[row], end = weights.starts[row + 1]; e < end; ++e) {
+      weights.look_ahead(e, x, kSize * layout.systems);
       TH_UNROLL
       for (int c = 0; c < kSize; ++c) {
         y[c] += weights.values[e] * lanes.load(x + layout.at(weights.columns[e], c, system));

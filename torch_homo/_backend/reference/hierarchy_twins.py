@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import stencil
+from .. import brick, stencil
 
 
 def _entries(rows: Tensor, columns: Tensor, matrices: Tensor | None) -> tuple[Any, Any]:
@@ -30,6 +30,17 @@ def _csr(starts: Tensor, columns: Tensor, values: Any, width: int) -> Any:
     return sparse.csr_array((values, columns.numpy(), starts.numpy()), (len(starts) - 1, width))
 
 
+def _mesh_couplings(around: Tensor, corners: Tensor, scale: Tensor) -> tuple[Any, Any, Tensor]:
+    """Each node, its neighbour at each offset, and the scale of the elements that have both."""
+    strengths, neighbours = scale.new_zeros(len(around), 3, 3, 3), around.new_zeros(len(around), 3, 3, 3)
+    for elements, (x, y, z) in zip(around.T.long(), brick.CORNERS, strict=True):
+        window = elements >= 0, slice(1 - x, 3 - x), slice(1 - y, 3 - y), slice(1 - z, 3 - z)
+        strengths[window] += scale.sum(1)[elements[window[0]], None, None, None]
+        neighbours[window] = corners[elements[window[0]]].view(-1, 2, 2, 2)
+    there = strengths > 0
+    return there.nonzero()[:, 0].numpy(), neighbours[there].numpy(), strengths[there]
+
+
 def cut_hats(
     rows: Tensor, columns: Tensor, values: Tensor, matrices: Tensor | None, stiffness: Tensor,
     share: float, starts: Tensor, nodes: Tensor, pieces: Tensor, counts: Tensor,
@@ -38,15 +49,17 @@ def cut_hats(
 
     The stiffest node without a piece floods the other such nodes, along couplings of at least
     ``share`` times its ``stiffness``. A flood joins the first earlier piece that it meets, or else is
-    a new piece. A coupling's strength is its block's largest entry, or its stiffest element's scale.
+    a new piece. A coupling's strength is its block's largest entry, or the sum of the scales of the
+    elements that share the two nodes.
     """
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
-    size, node, (i, j) = len(stiffness), nodes.numpy(), _entries(rows, columns, matrices)
-    strength = (
-        values.abs().amax((1, 2)) if matrices is None else values.sum(1).repeat_interleave(64)
-    )
+    size, node = len(stiffness), nodes.numpy()
+    if matrices is None:
+        (i, j), strength = _entries(rows, columns, None), values.abs().amax((1, 2))
+    else:
+        i, j, strength = _mesh_couplings(rows, columns, values)
     order = np.argsort(-strength.numpy())
     order = order[np.unique((i.astype(np.int64) * size + j)[order], return_index=True)[1]]
     graph = sparse.csr_array((strength.numpy()[order], (i[order], j[order])), (size, size))
@@ -154,10 +167,16 @@ def factor_fill(starts: Tensor, columns: Tensor, most: int, counts: Tensor) -> N
     counts.copy_(counts.new_tensor(found))
 
 
-def factor_solve(starts: Tensor, rows: Tensor, values: Tensor, inverse: Tensor, x: Tensor) -> None:
-    """Solve ``L D L^T y = x`` in place. L, with its unit diagonal, is stored by columns."""
+def factor_solve(starts: Tensor, columns: Tensor, blocks: Tensor, inverse: Tensor, x: Tensor) -> None:
+    """Solve ``L D L^T y = x`` in the packed vector ``x``. ``inverse`` is that of D.
+
+    The sparse matrix is ``L^T``. Its diagonal is 1, and each row starts with its diagonal block.
+    """
+    from scipy import sparse
     from scipy.sparse.linalg import spsolve_triangular
 
-    upper = _csr(starts.int(), rows, values.numpy(), len(x))
-    y = spsolve_triangular(upper.T.tocsr(), x.numpy(), lower=True) * inverse.numpy()[:, None]
-    x.copy_(torch.from_numpy(spsolve_triangular(upper, y, lower=False)))
+    entries = blocks.double().numpy(), columns.numpy(), starts.int().numpy()
+    upper = sparse.triu(sparse.bsr_array(entries, (inverse.numel(),) * 2), format="csr")
+    y = spsolve_triangular(upper.T.tocsr(), x.flatten(0, 1).double().numpy(), lower=True)
+    y = spsolve_triangular(upper, y * inverse.numpy().reshape(-1, 1), lower=False)
+    x.copy_(torch.from_numpy(y).reshape(x.shape))

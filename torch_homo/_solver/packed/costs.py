@@ -30,17 +30,17 @@ def packed_solve(nodes: float, size: int) -> float:
 
 def first_factor(nodes: float, size: int) -> float:
     """The most work that a factorization is given before the solve has proved slow."""
-    return 40_000 + 4 * packed_step(nodes, size)
+    return 40_000 + 2 * packed_step(nodes, size)
 
 
 def factor(heights: Array, size: int) -> float:
     """A factorization with this many blocks in each column."""
-    return float(size**2 * (0.17 * heights.sum() + 2e-4 * size * heights @ heights))
+    return float(size**2 * (0.17 * heights.sum() + 2e-4 * size * (heights**2).sum()))
 
 
 def least_factor(blocks: float, size: int) -> float:
     """A factorization of a matrix of this many blocks, if it fills in as little as any does."""
-    return 0.17 * blocks * (2 + size**2) * 0.75
+    return 0.17 * blocks * (2 + size**2)
 
 
 def most_blocks(work: float, size: int) -> int:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..multigrid.smoother import chebyshev_weights
 from .hierarchy import Hierarchy
 
-T = dict(degrees=[3], first=2, low=0.15, rough=0.6, visits=2)
+T = dict(degrees=[2], first=2, low=0.15, rough=0.6, visits=2)
 
 
 class Cycle:

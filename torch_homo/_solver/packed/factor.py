@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..._backend import ops_for
 from ..._core import memory
+from ..report import Stalled
 from . import costs
 from .sparse import Indices, Sparse
 from .systems import Systems
@@ -73,65 +73,59 @@ DEBUG = False
 class Factor:
     """Solves for the ``nodes`` of a level, whose matrix is ``matrix``, with the others held at zero.
 
-    The solve runs on the host, in float64. Each parity of the systems has a factor of its own, since
-    it holds other components on the mirror ``planes``.
+    The solve runs on the host. Each parity of the systems has a factor of its own, since it holds
+    other components on the mirror ``planes``.
     """
 
     def __init__(
-        self, matrix: Sparse, nodes: Indices, order: Indices, planes: Indices, systems: Systems
+        self, matrix: Sparse, nodes: Indices, order: Indices, planes: Indices, systems: Systems, shift: float
     ) -> None:
-        from scipy import sparse
-
-        size, parity = systems.size, systems.parity()
-        starts, columns, blocks = (each.numpy() for each in matrix)
-        whole = sparse.bsr_array(
-            (blocks.astype(np.float64), columns, starts), (size * len(nodes),) * 2
-        ).tocsr()
-        diagonal = whole.diagonal()
         self._nodes = torch.from_numpy(nodes[order].astype(np.int64)).to(systems.device)
-        unknowns = (size * order[:, None] + np.arange(size)).ravel()
-        on_mirror = planes[nodes[order], None] >> np.arange(3) & 1
-        self._parts = []
-        kinds, kind_of = np.unique(parity, axis=2, return_inverse=True)
-        for kind in range(kinds.shape[2]):
-            held = (on_mirror @ (kinds[:, :, kind] < 0)).ravel() > 0
-            free = np.flatnonzero(~held & (diagonal[unknowns] > 0))
-            if len(free):
-                own = np.flatnonzero(kind_of.ravel() == kind)
-                where = torch.from_numpy(free[:, None] * systems.count + own)
-                part = whole[unknowns[free]][:, unknowns[free]]
-                self._parts.append(_factored(part, where, SHIFT[systems.dtype]))
+        matrix, on_mirror = matrix.permuted(order), planes[nodes[order], None] >> np.arange(3) & 1
+        kinds, kind_of = np.unique(systems.parity(), axis=2, return_inverse=True)
+        self._parts = [
+            (
+                torch.from_numpy(np.flatnonzero(kind_of == kind)),
+                _factored(matrix, on_mirror @ (kinds[:, :, kind] < 0) > 0, shift),
+            )
+            for kind in range(kinds.shape[2])
+        ]
 
     def add_solution(self, b: Tensor, x: Tensor) -> None:
         """Add the solution for the packed vector ``b`` to ``x``."""
-        load = b.index_select(0, self._nodes).cpu()
-        found = torch.zeros_like(load)
-        for where, *factor in self._parts:
-            values = load.take(where).double()
-            ops_for(memory.HOST).factor_solve(*factor, values)
-            found.put_(where, values.to(found.dtype))
-        x.index_add_(0, self._nodes, found.to(x.device))
+        values, solve = b.index_select(0, self._nodes).cpu(), ops_for(memory.HOST).factor_solve
+        for systems, factor in self._parts:
+            if len(self._parts) == 1:
+                solve(*factor, values)
+            else:
+                solve(*factor, part := values.index_select(2, systems))
+                values.index_copy_(2, systems, part)
+        x.index_add_(0, self._nodes, values.to(x.device))
 
 
-def _factored(matrix: Any, where: Tensor, shift: float) -> tuple[Tensor, ...]:
-    """``where`` in the factor's own order, and L and the inverse of D for ``factor_solve``."""
+def _factored(matrix: Sparse, held: NDArray[np.bool_], shift: float) -> tuple[Tensor, ...]:
+    """The arguments of ``factor_solve``. ``held`` is ``[node, component]``. Those come out as 0."""
+    from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    matrix.setdiag((1 + shift) * matrix.diagonal())
-    matrix.indices, matrix.indptr = (
-        each.astype(np.int32, copy=False) for each in (matrix.indices, matrix.indptr)
-    )
-    import time
-
-    t = time.time()
-    factor = splu(matrix.T, "NATURAL", **_SYMMETRIC, **KW)
-    if DEBUG:
-        print("   splu", time.time() - t, factor.nnz / 2)
-    order = torch.from_numpy(np.argsort(factor.perm_c))
+    starts, columns, blocks = (each.numpy() for each in matrix)
+    rows, wide, size = matrix.rows(), blocks.astype(np.float64), blocks.shape[1]
+    diagonal, along = np.zeros(held.shape), np.arange(size)
+    diagonal[rows[rows == columns]] = wide[rows == columns][:, along, along]
+    if (held := held | (diagonal <= 0)).any():
+        wide *= ~(held[rows, :, None] | held[columns, None, :])
+    whole = sparse.bsr_array((wide, columns, starts.astype(np.int32)), (held.size,) * 2).tocsr()
+    whole = whole + sparse.diags_array(np.where(held, 1, shift * diagonal).ravel(), format="csr")
+    import time; t=time.time()
+    factor = splu(whole.T, "NATURAL", relax=1, panel_size=10, **_SYMMETRIC)
+    if DEBUG: print("   splu", time.time()-t, factor.nnz/2)
+    if (factor.perm_r != np.arange(held.size)).any():
+        raise Stalled("the direct solve met a pivot of exactly zero; pass a float64 field")
     # Rounding can turn the pivot of a rigid motion negative. Its size keeps the solve positive.
-    inverse = torch.from_numpy(1 / np.abs(factor.U.diagonal()))
-    starts, rows, values = Sparse.of(factor.L)
-    return where[order], starts, rows, values.flatten(), inverse
-
-
-KW = {}
+    inverse = np.where(held, 0, 1 / np.abs(factor.U.diagonal()).reshape(held.shape))
+    upper = factor.L.T.tobsr((size, size))
+    del factor
+    upper.sort_indices()
+    if DEBUG: print("   all", time.time()-t)
+    found = upper.indptr.astype(np.int64), upper.indices, upper.data.astype(blocks.dtype), inverse.astype(blocks.dtype)
+    return tuple(map(torch.from_numpy, found))

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..grid import Grid
 from ..medium import Medium
 from . import costs
+from .factor import SHIFT
 from .levels import SOFT, BlockLevel, Level, MeshLevel
 from .mesh import Mesh
 from .sparse import Indices
@@ -56,11 +57,13 @@ class Hierarchy:
         level: Level = self.fine
         depth, changed = 0, False
         while not level.solved:
-            if level.try_factor(most_work, stiff_only=False):
+            # The cycle's double visits magnify the factor's answer, and so undo part of its shift.
+            shift = SHIFT[self.systems.dtype] * 5 ** max(0, depth - 2)
+            if level.try_factor(most_work, False, shift):
                 del self.coarse[depth:]
                 return True
             if level.factor is None and seek_stiff:
-                changed = level.try_factor(most_work, stiff_only=True)
+                changed = level.try_factor(most_work, True, shift)
             elif changed:  # the finer level's factor takes its place
                 level.factor = None
             seek_stiff &= level.factor is None

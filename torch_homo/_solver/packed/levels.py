@@ -82,7 +82,7 @@ class Level(ABC):
         matrix = transfer.project(self.matrix, self.systems.size)
         return BlockLevel(places, transfer, matrix, self.medium, self.systems)
 
-    def try_factor(self, most_work: float, stiff_only: bool) -> bool:
+    def try_factor(self, most_work: float, stiff_only: bool, shift: float) -> bool:
         """Factor the matrix if that takes at most this much work, and say whether it did."""
         from scipy import sparse
 
@@ -100,7 +100,7 @@ class Level(ABC):
         matrix = _without_weak_couplings(matrix) if stiff_only else matrix
         if (order := elimination_order(matrix, most_work)) is None:
             return False
-        self.factor = Factor(matrix, nodes, order, self.places.mirror_planes(), self.systems)
+        self.factor = Factor(matrix, nodes, order, self.places.mirror_planes(), self.systems, shift)
         self.solved = not stiff_only
         return True
 
@@ -108,7 +108,7 @@ class Level(ABC):
 def _without_weak_couplings(matrix: Sparse) -> Sparse:
     """Move the couplings through soft material to the diagonal, which only adds stiffness."""
     starts, columns, blocks = (each.numpy() for each in matrix)
-    rows, sizes = np.repeat(np.arange(len(starts) - 1), np.diff(starts)), np.abs(blocks)
+    rows, sizes = matrix.rows(), np.abs(blocks)
     weak = (sizes.max((1, 2)) < WEAK * sizes.max()) & (rows != columns)
     moved = np.zeros((len(starts) - 1, blocks.shape[1]), blocks.dtype)
     np.add.at(moved, rows[weak], sizes[weak].sum(2))
@@ -118,7 +118,7 @@ def _without_weak_couplings(matrix: Sparse) -> Sparse:
 
 
 WEAK = 1e-6
-T = dict(mesh=0.03, block=0.8)
+T = dict(mesh=0.3, block=0.8)
 
 
 class MeshLevel(Level):
@@ -155,17 +155,14 @@ class MeshLevel(Level):
         self._inverse = inverse_diagonal.to(systems.device, systems.dtype)
         around = torch.from_numpy(mesh.around)
         self.matrix = around, torch.from_numpy(mesh.corners), self.scale, self._matrices
-        total = np.append(self.scale.numpy().sum(1), self.scale.numpy().dtype.type(0))
-        stiffness = total[mesh.around[:, 0]]
-        for k in range(1, 8):
-            np.maximum(stiffness, total[mesh.around[:, k]], out=stiffness)
-        self.stiffness = torch.from_numpy(stiffness)
-        self.row_lengths = np.broadcast_to(12, self.nodes)
+        total = torch.nn.functional.pad(self.scale.sum(1), (0, 1))
+        at_nodes = total[around]
+        self.stiffness, self.row_lengths = at_nodes.sum(1), np.broadcast_to(12, self.nodes)
         #: 1 inside a solid, and 8 for voxels that touch no others.
-        self.roughness = float(stiffness.sum() / total.sum())
+        self.roughness = float(at_nodes.amax(1).sum() / total.sum())
 
     def cut_share(self) -> float:
-        """Elements are compared by their scales alone."""
+        """Inside a solid, neighbours share half their elements. Across a thin neck they share less."""
         return T["mesh"]
 
     def force(self, u: Tensor | None, out: Tensor, sums: Tensor) -> None:

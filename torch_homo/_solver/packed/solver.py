@@ -30,6 +30,8 @@ from .systems import Systems
 
 #: The levels of a batch's cells are kept while they have at most this many nodes together.
 _KEPT_NODES = 4_000_000
+#: A solve that is forecast to take more steps than this looks for a finer level to factor.
+_SLOW_STEPS = 18
 
 
 @dataclass(frozen=True)
@@ -155,13 +157,15 @@ def _iterate(hierarchy: Hierarchy, solid: Solid, u: Tensor, warm: bool, task: Ta
         if monitor.taken < 3 or not monitor.active.any():
             return
         # A forecast is trusted only so far beyond the steps that have been seen.
-        work = step_work * min(monitor.steps_to_go().max(), 4 * monitor.taken)
-        if hierarchy.stale and work > costs.set_up(fine.nodes, systems.size):
-            hierarchy.rebuild()
-            raise _Restart
-        work = max(work, step_work * monitor.taken)
-        if work > 3 * hierarchy.most_work and not hierarchy.stale and hierarchy.strengthen(work):
-            raise _Restart
+        to_go = min(monitor.steps_to_go().max(), 4 * monitor.taken)
+        if hierarchy.stale:
+            if step_work * to_go / 2 > costs.set_up(fine.nodes, systems.size):
+                hierarchy.rebuild()
+                raise _Restart
+        elif monitor.taken + to_go > _SLOW_STEPS and to_go > 3:
+            work = step_work * max(to_go, monitor.taken) / 2
+            if work > 2 * hierarchy.most_work and hierarchy.strengthen(work):
+                raise _Restart
 
     vectors = _PackedVectors(systems, u)
     eps, size = torch.finfo(u.dtype).eps, max(solid.reduction.grid.shape)

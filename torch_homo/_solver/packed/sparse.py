@@ -33,6 +33,19 @@ class Sparse(NamedTuple):
         )
         return cls(*map(torch.from_numpy, (starts, columns, matrix.data.reshape(-1, 1, 1))))
 
+    def rows(self) -> Indices:
+        """The row of each entry."""
+        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts.numpy()))
+
+    def permuted(self, order: Indices) -> Sparse:
+        """A square matrix with its rows and its columns in this order."""
+        from scipy import sparse
+
+        entries = np.arange(len(self.columns)), self.columns.numpy(), self.starts.numpy()
+        moved = sparse.csr_array(entries, (len(order),) * 2)[order][:, order].sorted_indices()
+        starts, columns, sources = Sparse.of(moved)
+        return Sparse(starts, columns, self.values[sources.flatten()])
+
     def to(self, device: torch.device) -> Sparse:
         return Sparse(*(each.to(device) for each in self))
 
