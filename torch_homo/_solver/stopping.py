@@ -176,7 +176,10 @@ class Monitor:
         criteria = self.criteria
         if criteria.tol is not None:
             return np.asarray(self.rr / (criteria.tol**2 * self.load).clip(1e-300))
-        distance = self._doubt() / criteria.accuracy
+        # An energy that may still fall by all it has will need its accuracy at the floor.
+        least = np.where(self._sign > 0, self.magnitudes.floor, self._resolved())
+        final = np.maximum(self._resolved() - self.error, least).clip(1e-300)
+        distance = self._doubt() / criteria.accuracy * self._resolved() / final
         return np.asarray(np.maximum(distance, self._imbalance()))
 
     def steps_to_go(self) -> Array:

@@ -19,6 +19,11 @@ def packed_step(nodes: float, size: int) -> float:
     return 600 + nodes * (0.35 if size == 3 else 0.12)
 
 
+def level_pass(blocks: float, size: int, itemsize: int) -> float:
+    """One product with a matrix of this many blocks."""
+    return 40 + blocks * itemsize * (6e-4 if size == 3 else 3e-4)
+
+
 def set_up(nodes: float, size: int) -> float:
     """Packing the solid, and building its levels."""
     return 8000 + nodes * (3.0 if size == 3 else 1.8)

@@ -34,6 +34,12 @@ class Cycle:
         for depth in range(len(levels) - 1, T["first"] - 1, -1):
             if not levels[depth].solved and 2.2 * levels[depth].nodes < levels[depth - 1].nodes:
                 self._visits[depth], top = _two_steps(T["low"], top)
+        #: That of one CG step with this cycle.
+        self.work, visits = fine.pass_work, 1
+        for level, each, steps in zip(levels, self._visits, degrees, strict=True):
+            visits *= len(each)
+            passes = 0 if level.solved and level is not fine else 2 * steps + 2
+            self.work += visits * (passes * level.pass_work + (2 * level.factor.work if level.factor else 0))
         self._vectors = [
             [level.systems.vector(level.nodes) for _ in range(3 if len(visits) == 1 else 5)]
             for level, visits in zip(self._coarse, self._visits[1:], strict=True)

@@ -90,6 +90,9 @@ class Factor:
             )
             for kind in range(kinds.shape[2])
         ]
+        blocks = sum(len(factor[1]) for _, factor in self._parts)
+        #: That of one solve.
+        self.work = costs.level_pass(2 * blocks, systems.size, systems.dtype.itemsize)
 
     def add_solution(self, b: Tensor, x: Tensor) -> None:
         """Add the solution for the packed vector ``b`` to ``x``."""

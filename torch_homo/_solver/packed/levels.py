@@ -53,6 +53,10 @@ class Level(ABC):
         self.factor: Factor | None = None
         self.solved = False
 
+    @property
+    def pass_work(self) -> float:
+        return costs.level_pass(self.row_lengths.sum(), self.systems.size, self.systems.dtype.itemsize)
+
     def product(self, x: Tensor, out: Tensor, sums: Tensor) -> None:
         """A :data:`cg.Operator`."""
         self._pass(x, None, None, (), out, sums, *self._arguments)
@@ -118,7 +122,7 @@ def _without_weak_couplings(matrix: Sparse) -> Sparse:
 
 
 WEAK = 1e-6
-T = dict(mesh=0.3, block=0.8)
+T = dict(mesh=0.3, block=0.85)
 
 
 class MeshLevel(Level):

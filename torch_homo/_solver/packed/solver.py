@@ -143,7 +143,7 @@ class _Restart(Exception):
 def _iterate(hierarchy: Hierarchy, solid: Solid, u: Tensor, warm: bool, task: Task) -> Solved:
     """Run CG in ``u``, and improve the levels whenever that is cheaper than going on."""
     fine, systems = hierarchy.fine, hierarchy.systems
-    applied, step_work = task.applied, costs.packed_step(fine.nodes, systems.size)
+    applied = task.applied
     magnitudes = task.magnitudes.under_direct_solve(SHIFT[systems.dtype])
 
     def rhs(x: Tensor | None, out: Tensor, sums: Tensor) -> None:
@@ -157,23 +157,24 @@ def _iterate(hierarchy: Hierarchy, solid: Solid, u: Tensor, warm: bool, task: Ta
         if monitor.taken < 3 or not monitor.active.any():
             return
         # A forecast is trusted only so far beyond the steps that have been seen.
-        to_go = min(monitor.steps_to_go().max(), 4 * monitor.taken)
+        to_go = min(monitor.steps_to_go().max(), 8 * monitor.taken)
         if hierarchy.stale:
-            if step_work * to_go / 2 > costs.set_up(fine.nodes, systems.size):
+            if cycle.work * to_go / 2 > costs.set_up(fine.nodes, systems.size):
                 hierarchy.rebuild()
                 raise _Restart
         elif monitor.taken + to_go > _SLOW_STEPS and to_go > 3:
-            work = step_work * max(to_go, monitor.taken) / 2
+            work = cycle.work * max(to_go, monitor.taken) / 2
             if work > 2 * hierarchy.most_work and hierarchy.strengthen(work):
                 raise _Restart
 
     vectors = _PackedVectors(systems, u)
     eps, size = torch.finfo(u.dtype).eps, max(solid.reduction.grid.shape)
     while True:
+        cycle = Cycle(hierarchy, task.degree)
         monitor = Monitor(task.criteria, magnitudes, eps, size, improve, int(task.steps.max()))
         try:
             conjugate_gradients(
-                fine.product, Cycle(hierarchy, task.degree), rhs, vectors, monitor, warm=warm
+                fine.product, cycle, rhs, vectors, monitor, warm=warm
             )
             break
         except _Restart:
