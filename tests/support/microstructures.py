@@ -80,8 +80,7 @@ def network(random, n):
 
 
 FAMILIES = {
-    make.__name__: make
-    for make in (blobs, bone, foam, fibres, grains, cracks, inclusions, network)
+    make.__name__: make for make in (blobs, bone, foam, fibres, grains, cracks, inclusions, network)
 }
 
 

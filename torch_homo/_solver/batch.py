@@ -184,7 +184,7 @@ class Batch:
         def watch(monitor: Monitor) -> None:
             self._show(group.start, monitor)
             if not uses_paper(plan.options):  # that scheme is there to be seen as it is
-                self._handover.watch(group, monitor)
+                self._handover.watch(group, monitor, warm)
 
         eps, size = torch.finfo(u.dtype).eps, max(reduction.grid.shape)
         monitor = Monitor(self.criteria, self.magnitudes[systems], eps, size, watch)
@@ -242,7 +242,7 @@ class Batch:
         if applied:
             applied = solid.pack_forces(applied)
         task = Task(
-            applied, self.criteria, self.magnitudes[systems], self.steps[systems],
+            applied, self.criteria, self.magnitudes[systems], self.steps[systems], bool(self.errors[cell].max() >= 1),
             plan.options.degree, self._may_promote(), functools.partial(self._show, cell),
         )  # fmt: skip
         with domain.together():

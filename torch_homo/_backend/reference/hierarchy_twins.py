@@ -32,7 +32,10 @@ def _csr(starts: Tensor, columns: Tensor, values: Any, width: int) -> Any:
 
 def _mesh_couplings(around: Tensor, corners: Tensor, scale: Tensor) -> tuple[Any, Any, Tensor]:
     """Each node, its neighbour at each offset, and the scale of the elements that have both."""
-    strengths, neighbours = scale.new_zeros(len(around), 3, 3, 3), around.new_zeros(len(around), 3, 3, 3)
+    strengths, neighbours = (
+        scale.new_zeros(len(around), 3, 3, 3),
+        around.new_zeros(len(around), 3, 3, 3),
+    )
     for elements, (x, y, z) in zip(around.T.long(), brick.CORNERS, strict=True):
         window = elements >= 0, slice(1 - x, 3 - x), slice(1 - y, 3 - y), slice(1 - z, 3 - z)
         strengths[window] += scale.sum(1)[elements[window[0]], None, None, None]
@@ -167,7 +170,9 @@ def factor_fill(starts: Tensor, columns: Tensor, most: int, counts: Tensor) -> N
     counts.copy_(counts.new_tensor(found))
 
 
-def factor_solve(starts: Tensor, columns: Tensor, blocks: Tensor, inverse: Tensor, x: Tensor) -> None:
+def factor_solve(
+    starts: Tensor, columns: Tensor, blocks: Tensor, inverse: Tensor, x: Tensor
+) -> None:
     """Solve ``L D L^T y = x`` in the packed vector ``x``. ``inverse`` is that of D.
 
     The sparse matrix is ``L^T``. Its diagonal is 1, and each row starts with its diagonal block.

@@ -9,7 +9,10 @@ from torch import Tensor
 from ..multigrid.smoother import chebyshev_weights
 from .hierarchy import Hierarchy
 
-T = dict(degrees=[2], first=2, low=0.15, rough=0.6, visits=2)
+#: Jacobi steps before and after the correction on a coarse level. More do not lower the CG steps.
+_COARSE_DEGREE = 2
+#: The least eigenvalue that a double visit aims at. Measured best, and flat, from 0.08 to 0.25.
+_LOW = 0.15
 
 
 class Cycle:
@@ -24,22 +27,22 @@ class Cycle:
         fine, self._coarse = hierarchy.fine, hierarchy.coarse
         self._levels = levels = [fine, *self._coarse]
         # Voxels that hang on edges and corners have soft modes that only smoothing can reach.
-        degree = 0 if fine.factor else min(round(T["rough"] * fine.roughness**2), 8)
-        degrees = [
-            max(degree, least_degree),
-            *(T["degrees"][min(d, len(T["degrees"]) - 1)] for d in range(len(self._coarse))),
-        ]
+        degree = 0 if fine.factor else min(round(0.6 * fine.roughness**2), 8)
+        degrees = [max(degree, least_degree)] + [_COARSE_DEGREE] * len(self._coarse)
         self._weights = [chebyshev_weights(each) for each in degrees]
         self._visits, top = [[1.0] for _ in levels], 1.0
-        for depth in range(len(levels) - 1, T["first"] - 1, -1):
+        for depth in range(len(levels) - 1, 1, -1):
+            # A level must have less than half the nodes of the finer one, or the work would grow.
             if not levels[depth].solved and 2.2 * levels[depth].nodes < levels[depth - 1].nodes:
-                self._visits[depth], top = _two_steps(T["low"], top)
+                self._visits[depth], top = _two_steps(_LOW, top)
         #: That of one CG step with this cycle.
         self.work, visits = fine.pass_work, 1
         for level, each, steps in zip(levels, self._visits, degrees, strict=True):
             visits *= len(each)
             passes = 0 if level.solved and level is not fine else 2 * steps + 2
-            self.work += visits * (passes * level.pass_work + (2 * level.factor.work if level.factor else 0))
+            self.work += visits * (
+                passes * level.pass_work + (2 * level.factor.work if level.factor else 0)
+            )
         self._vectors = [
             [level.systems.vector(level.nodes) for _ in range(3 if len(visits) == 1 else 5)]
             for level, visits in zip(self._coarse, self._visits[1:], strict=True)

@@ -49,25 +49,9 @@ def elimination_order(matrix: Sparse, most_work: float) -> Indices | None:
     )
     heights = counts.numpy() + 1.0
     work = costs.factor(heights, size)
-    if DEBUG:
-        print(
-            "   order",
-            nodes,
-            len(columns),
-            "nnz",
-            size**2 * heights.sum(),
-            "products",
-            size**3 * heights @ heights,
-            "work",
-            work,
-            most_work,
-        )
     return (
         order if work <= most_work and memory.fits(costs.factor_bytes(work), memory.HOST) else None
     )
-
-
-DEBUG = False
 
 
 class Factor:
@@ -78,7 +62,13 @@ class Factor:
     """
 
     def __init__(
-        self, matrix: Sparse, nodes: Indices, order: Indices, planes: Indices, systems: Systems, shift: float
+        self,
+        matrix: Sparse,
+        nodes: Indices,
+        order: Indices,
+        planes: Indices,
+        systems: Systems,
+        shift: float,
     ) -> None:
         self._nodes = torch.from_numpy(nodes[order].astype(np.int64)).to(systems.device)
         matrix, on_mirror = matrix.permuted(order), planes[nodes[order], None] >> np.arange(3) & 1
@@ -119,9 +109,7 @@ def _factored(matrix: Sparse, held: NDArray[np.bool_], shift: float) -> tuple[Te
         wide *= ~(held[rows, :, None] | held[columns, None, :])
     whole = sparse.bsr_array((wide, columns, starts.astype(np.int32)), (held.size,) * 2).tocsr()
     whole = whole + sparse.diags_array(np.where(held, 1, shift * diagonal).ravel(), format="csr")
-    import time; t=time.time()
     factor = splu(whole.T, "NATURAL", relax=1, panel_size=10, **_SYMMETRIC)
-    if DEBUG: print("   splu", time.time()-t, factor.nnz/2)
     if (factor.perm_r != np.arange(held.size)).any():
         raise Stalled("the direct solve met a pivot of exactly zero; pass a float64 field")
     # Rounding can turn the pivot of a rigid motion negative. Its size keeps the solve positive.
@@ -129,6 +117,10 @@ def _factored(matrix: Sparse, held: NDArray[np.bool_], shift: float) -> tuple[Te
     upper = factor.L.T.tobsr((size, size))
     del factor
     upper.sort_indices()
-    if DEBUG: print("   all", time.time()-t)
-    found = upper.indptr.astype(np.int64), upper.indices, upper.data.astype(blocks.dtype), inverse.astype(blocks.dtype)
+    found = (
+        upper.indptr.astype(np.int64),
+        upper.indices,
+        upper.data.astype(blocks.dtype),
+        inverse.astype(blocks.dtype),
+    )
     return tuple(map(torch.from_numpy, found))

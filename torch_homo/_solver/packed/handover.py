@@ -18,9 +18,12 @@ from .solver import bytes_of, systems_of
 _FIRST_LOOK = 3
 #: A cell that is forecast to take no more steps than this in all stays on the grid.
 _EASY_STEPS = 14
-#: CG slows down as it reaches the softer modes, so an early forecast is about this much too short.
-_OPTIMISM = 4
-DEBUG = False
+#: CG slows down as it reaches the softer modes, so a forecast is about this much too short.
+_OPTIMISM = 3.5
+#: From this step of a cold solve on, a cell that heads for more than ``_MOST_STEPS`` is handed over
+#: even if that seems to be ``_CAUTION`` times the work. The packed solve's time is nearly certain,
+#: and that on the grid has no bound.
+_LATE, _MOST_STEPS, _CAUTION = 7, 19, 4
 
 
 class Handover:
@@ -36,15 +39,17 @@ class Handover:
         self._too_large = np.zeros_like(self.hard)
         self._nodes: dict[int, Array] = {}
 
-    def watch(self, group: slice, monitor: Monitor) -> None:
-        """With ``group`` bound, a :data:`stopping.Watcher` that stops the hard cells."""
-        if monitor.taken >= _FIRST_LOOK and monitor.active.any():
-            to_go = monitor.steps_to_go().max(1)
-            if DEBUG:
-                print(monitor.taken, to_go.round(1), end="; ")
-            slow = (monitor.taken + to_go > _EASY_STEPS) & (to_go > 2) & ~self._too_large[group]
-            if slow.any():
-                self._weigh(group, slow, _OPTIMISM * np.maximum(to_go, monitor.taken / 2))
+    def watch(self, group: slice, monitor: Monitor, warm: bool) -> None:
+        """Look at a group after a step, and stop its hard cells."""
+        if (taken := monitor.taken) >= _FIRST_LOOK and monitor.active.any():
+            forecast = monitor.steps_to_go().max(1)
+            to_go = _OPTIMISM * np.maximum(forecast, taken / 2 - _EASY_STEPS / 2)
+            slow = (taken + forecast > _EASY_STEPS) & (forecast > 2)
+            if taken >= _LATE and not warm:
+                slow |= (late := (taken + to_go > _MOST_STEPS) & (forecast > 2))
+                to_go *= np.where(late, _CAUTION, 1)
+            if (slow := slow & ~self._too_large[group]).any():
+                self._weigh(group, slow, to_go)
         monitor.active &= ~self.hard[group, None]
 
     def _weigh(self, group: slice, slow: Array, to_go: Array) -> None:

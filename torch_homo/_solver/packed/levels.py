@@ -25,6 +25,8 @@ from .systems import Systems
 
 #: A node that is this much softer than the stiffest may be left out of a factor.
 SOFT = 1e-4
+#: So may a coupling that is this much weaker than the strongest.
+_WEAK = 1e-6
 
 
 class Level(ABC):
@@ -55,7 +57,9 @@ class Level(ABC):
 
     @property
     def pass_work(self) -> float:
-        return costs.level_pass(self.row_lengths.sum(), self.systems.size, self.systems.dtype.itemsize)
+        return costs.level_pass(
+            self.row_lengths.sum(), self.systems.size, self.systems.dtype.itemsize
+        )
 
     def product(self, x: Tensor, out: Tensor, sums: Tensor) -> None:
         """A :data:`cg.Operator`."""
@@ -113,16 +117,12 @@ def _without_weak_couplings(matrix: Sparse) -> Sparse:
     """Move the couplings through soft material to the diagonal, which only adds stiffness."""
     starts, columns, blocks = (each.numpy() for each in matrix)
     rows, sizes = matrix.rows(), np.abs(blocks)
-    weak = (sizes.max((1, 2)) < WEAK * sizes.max()) & (rows != columns)
+    weak = (sizes.max((1, 2)) < _WEAK * sizes.max()) & (rows != columns)
     moved = np.zeros((len(starts) - 1, blocks.shape[1]), blocks.dtype)
     np.add.at(moved, rows[weak], sizes[weak].sum(2))
     blocks[rows == columns] += moved[rows[rows == columns], None] * np.eye(blocks.shape[1])
     starts = np.concatenate([[0], np.cumsum(~weak)])[starts]
     return Sparse(*map(torch.from_numpy, (starts, columns[~weak], blocks[~weak])))
-
-
-WEAK = 1e-6
-T = dict(mesh=0.3, block=0.85)
 
 
 class MeshLevel(Level):
@@ -167,7 +167,7 @@ class MeshLevel(Level):
 
     def cut_share(self) -> float:
         """Inside a solid, neighbours share half their elements. Across a thin neck they share less."""
-        return T["mesh"]
+        return 0.3
 
     def force(self, u: Tensor | None, out: Tensor, sums: Tensor) -> None:
         """The :data:`cg.RightHandSide` of the mean strains."""
@@ -203,7 +203,7 @@ class BlockLevel(Level):
 
     def cut_share(self) -> float:
         """As much as leaves a uniform solid whole. That cuts thin necks, about which members turn."""
-        return T["block"] * weakest_link(self.medium, self.places)
+        return 0.85 * weakest_link(self.medium, self.places)
 
     def restrict(self, residual: Tensor, out: Tensor) -> None:
         self.ops.packed_transfer(residual, out, False, *self._transfer.restriction, *self.mirrors)

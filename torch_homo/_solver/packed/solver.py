@@ -32,6 +32,9 @@ from .systems import Systems
 _KEPT_NODES = 4_000_000
 #: A solve that is forecast to take more steps than this looks for a finer level to factor.
 _SLOW_STEPS = 18
+#: A cell with a very soft phase changes to float64 once an energy is below this share of its first
+#: value, so that the soft phase may matter. With up to ``_FEW_NODES`` nodes it starts in float64.
+_COLLAPSED, _FEW_NODES = 1e-4, 50_000
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Task:
     Attributes:
         applied: the applied cases' forces, on the solid's nodes.
         steps: the CG steps that have been spent on each system. The solve adds its own.
+        collapsing: whether those steps suggest that an energy may fall to nearly zero.
         degree: the least number of Jacobi steps on the finest level.
         may_promote: whether a float32 cell may be solved in float64.
     """
@@ -49,9 +53,18 @@ class Task:
     criteria: StoppingCriteria
     magnitudes: Magnitudes
     steps: Indices
+    collapsing: bool
     degree: int
     may_promote: bool
     watch: Watcher
+
+    def may_widen(self, systems: Systems) -> bool:
+        """Whether float64 is allowed, and may be needed.
+
+        Float32 cannot tell the motion of a stiff piece in a very soft phase from a free one.
+        """
+        floating = self.magnitudes.softest.min() < 10 * SHIFT[torch.float32]
+        return self.may_promote and systems.dtype == torch.float32 and bool(floating)
 
 
 class Solved(NamedTuple):
@@ -91,9 +104,7 @@ class PackedSolver:
             return _void(solid, task)
         narrow = systems_of(reduction, solid.scale.dtype, solid.device)
         wide = dataclasses.replace(narrow, dtype=torch.float64)
-        # Float32 cannot tell the rigid motion of a stiff piece in a very soft phase from a free one.
-        floats = task.magnitudes.softest.min() < 10 * SHIFT[torch.float32]
-        widen = task.may_promote and floats and _fits(wide, len(solid.nodes))
+        widen = task.may_widen(narrow) and (task.collapsing or len(solid.nodes) <= _FEW_NODES)
         systems = hierarchy.systems if hierarchy else wide if widen else narrow
         while True:
             if hierarchy is None:
@@ -126,10 +137,6 @@ def bytes_of(systems: Systems, nodes: float) -> float:
     return costs.packed_bytes(nodes, systems.size, systems.count, systems.dtype.itemsize)
 
 
-def _fits(systems: Systems, nodes: int) -> bool:
-    return memory.fits(bytes_of(systems, nodes), systems.device)
-
-
 def _void(solid: Solid, task: Task) -> Solved:
     systems, zeros = systems_of(solid.reduction, solid.scale.dtype, solid.device), 0.0 * task.steps
     energies = np.zeros((1, systems.count, systems.count))
@@ -146,6 +153,10 @@ def _iterate(hierarchy: Hierarchy, solid: Solid, u: Tensor, warm: bool, task: Ta
     applied = task.applied
     magnitudes = task.magnitudes.under_direct_solve(SHIFT[systems.dtype])
 
+    wide = dataclasses.replace(systems, dtype=torch.float64)
+    more_bytes = bytes_of(wide, fine.nodes) - bytes_of(systems, fine.nodes)
+    may_widen = task.may_widen(systems) and memory.fits(more_bytes, systems.device)
+
     def rhs(x: Tensor | None, out: Tensor, sums: Tensor) -> None:
         fine.force(x, out, sums)
         if applied:
@@ -154,6 +165,8 @@ def _iterate(hierarchy: Hierarchy, solid: Solid, u: Tensor, warm: bool, task: Ta
 
     def improve(monitor: Monitor) -> None:
         task.watch(monitor)
+        if may_widen and (monitor.active & (monitor.energy < _COLLAPSED * magnitudes.energy)).any():
+            raise Stalled("the soft phase carries the load")
         if monitor.taken < 3 or not monitor.active.any():
             return
         # A forecast is trusted only so far beyond the steps that have been seen.
@@ -173,9 +186,7 @@ def _iterate(hierarchy: Hierarchy, solid: Solid, u: Tensor, warm: bool, task: Ta
         cycle = Cycle(hierarchy, task.degree)
         monitor = Monitor(task.criteria, magnitudes, eps, size, improve, int(task.steps.max()))
         try:
-            conjugate_gradients(
-                fine.product, cycle, rhs, vectors, monitor, warm=warm
-            )
+            conjugate_gradients(fine.product, cycle, rhs, vectors, monitor, warm=warm)
             break
         except _Restart:
             warm = True
