@@ -145,7 +145,10 @@ class Arguments {
                       : sizeof(T) == 4 ? (kWhole ? ScalarType::Int : ScalarType::Float)
                                        : (kWhole ? ScalarType::Long : ScalarType::Double);
     STD_TORCH_CHECK(tensor.scalar_type() == type, "torch_homo: ", name, " must be ",
-                    !kWhole ? "float" : sizeof(T) == 1 ? "uint" : "int", 8 * sizeof(T));
+                    !kWhole          ? "float"
+                    : sizeof(T) == 1 ? "uint"
+                                     : "int",
+                    8 * sizeof(T));
     STD_TORCH_CHECK(
         cuda_ ? tensor.is_cuda() && tensor.get_device_index() == index_ : tensor.is_cpu(),
         "torch_homo: ", name, " is on another device than the other arguments");

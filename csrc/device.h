@@ -57,12 +57,12 @@
   void trial_volumes(const TrialVolumes<T>&) const;                                            \
   /* Calls body(group, i, j, k) for every point, in any order. */                              \
   template <class Body>                                                                        \
-  void for_points(const Box&, const Body&) const; \
-  /* Runs a row job on packed vectors; see kernels/packed/rows.h. */ \
-  template <class T, class Job> \
-  void for_rows(const packed::Rows&, const Job&) const; \
-  /* Gives K x at each node of a packed mesh to a pass. */ \
-  template <class T, class Law, class Pass> \
+  void for_points(const Box&, const Body&) const;                                              \
+  /* Runs a row job on packed vectors; see kernels/packed/rows.h. */                           \
+  template <class T, class Job>                                                                \
+  void for_rows(const packed::Rows&, const Job&) const;                                        \
+  /* Gives K x at each node of a packed mesh to a pass. */                                     \
+  template <class T, class Law, class Pass>                                                    \
   void for_mesh(const packed::Rows&, const packed::Elements<T, Law>&, const Pass&) const;
 
 #define TH_INSTANTIATE_SWEEP(T, Law, Pass)                                                        \

@@ -5,8 +5,11 @@
 #define TH_PHASE_LEVEL "int[] boundary, int[] cases, int law, Tensor table, float[] edges) -> ()"
 
 #define TH_MIRRORS "Tensor planes, Tensor parity"
-#define TH_MESH "Tensor scale, Tensor corners, Tensor around, Tensor firsts, Tensor gradient, " TH_MIRRORS ", int law, Tensor? table, float[] element) -> ()"
-#define TH_PASS "Tensor? x, Tensor? b, Tensor? inverse, float[] weights, Tensor(a!) out, Tensor(b!)? sums, "
+#define TH_MESH                                                                              \
+  "Tensor scale, Tensor corners, Tensor around, Tensor firsts, Tensor gradient, " TH_MIRRORS \
+  ", int law, Tensor? table, float[] element) -> ()"
+#define TH_PASS \
+  "Tensor? x, Tensor? b, Tensor? inverse, float[] weights, Tensor(a!) out, Tensor(b!)? sums, "
 #define TH_MATRIX "Tensor rows, Tensor columns, Tensor values, Tensor? matrices, "
 
 // An op that walks elements exists for one material, and for phases.
@@ -62,15 +65,28 @@ STABLE_TORCH_LIBRARY(torch_homo, m) {
   m.def("mesh_force(Tensor? u, Tensor(a!) out, Tensor(b!) sums, " TH_MESH);
   m.def("mesh_pass(" TH_PASS TH_MESH);
   m.def("mesh_energies(Tensor u, Tensor(a!) out, " TH_MESH);
-  m.def("block_pass(" TH_PASS "Tensor starts, Tensor columns, Tensor blocks, " TH_MIRRORS ") -> ()");
-  m.def("packed_transfer(Tensor x, Tensor(a!) out, bool add, Tensor starts, Tensor columns, Tensor weights, " TH_MIRRORS ") -> ()");
-  m.def("packed_advance(Tensor(a!) u, Tensor(b!) r, Tensor p, Tensor q, Tensor alpha, Tensor(c!) sums) -> ()");
+  m.def("block_pass(" TH_PASS "Tensor starts, Tensor columns, Tensor blocks, " TH_MIRRORS
+        ") -> ()");
+  m.def(
+      "packed_transfer(Tensor x, Tensor(a!) out, bool add, Tensor starts, Tensor columns, Tensor "
+      "weights, " TH_MIRRORS ") -> ()");
+  m.def(
+      "packed_advance(Tensor(a!) u, Tensor(b!) r, Tensor p, Tensor q, Tensor alpha, Tensor(c!) "
+      "sums) -> ()");
   m.def("packed_redirect(Tensor(a!) p, Tensor z, Tensor beta) -> ()");
 
   // The set-up of their levels, on the host.
-  m.def("cut_hats(" TH_MATRIX "Tensor stiffness, float share, Tensor starts, Tensor nodes, Tensor(a!) pieces, Tensor(b!) counts) -> ()");
-  m.def("triple_product(" TH_MATRIX "Tensor r_starts, Tensor r_columns, Tensor r_weights, Tensor p_starts, Tensor p_columns, Tensor p_weights, Tensor(a!) starts, Tensor(b!)? out_columns, Tensor(c!)? blocks) -> ()");
-  m.def("block_bound(Tensor starts, Tensor columns, Tensor(a!) blocks, Tensor planes, Tensor(b!) inverse, Tensor(c!) stiffness) -> ()");
+  m.def("cut_hats(" TH_MATRIX
+        "Tensor stiffness, float share, Tensor starts, Tensor nodes, Tensor(a!) pieces, Tensor(b!) "
+        "counts) -> ()");
+  m.def("triple_product(" TH_MATRIX
+        "Tensor r_starts, Tensor r_columns, Tensor r_weights, Tensor p_starts, Tensor p_columns, "
+        "Tensor p_weights, Tensor(a!) starts, Tensor(b!)? out_columns, Tensor(c!)? blocks) -> ()");
+  m.def(
+      "block_bound(Tensor starts, Tensor columns, Tensor(a!) blocks, Tensor planes, Tensor(b!) "
+      "inverse, Tensor(c!) stiffness) -> ()");
   m.def("factor_fill(Tensor starts, Tensor columns, int most, Tensor(a!) counts) -> ()");
-  m.def("factor_solve(Tensor starts, Tensor columns, Tensor blocks, Tensor inverse, Tensor(a!) x) -> ()");
+  m.def(
+      "factor_solve(Tensor starts, Tensor columns, Tensor blocks, Tensor inverse, Tensor(a!) x) -> "
+      "()");
 }

@@ -1,13 +1,15 @@
-// Checks the tensors of the ops on packed vectors, and turns them into the structs of kernels/packed/.
+// Checks the tensors of the ops on packed vectors, and turns them into the structs of
+// kernels/packed/.
 #pragma once
 
 #include "arguments.h"
 
 // The last arguments of the ops that walk the elements.
-#define TH_MESH_PARAMETERS \
+#define TH_MESH_PARAMETERS                                                                    \
   Tensor scale, Tensor corners, Tensor around, Tensor firsts, Tensor gradient, Tensor planes, \
       Tensor parity, int64_t law, MaybeTensor table, Floats element
-#define TH_MESH_ARGUMENTS scale, corners, around, firsts, gradient, planes, parity, law, table, element
+#define TH_MESH_ARGUMENTS \
+  scale, corners, around, firsts, gradient, planes, parity, law, table, element
 
 namespace homo::packed {
 
@@ -27,9 +29,9 @@ struct Vectors : Arguments {
   int size, systems;
 
   explicit Vectors(const Tensor& like) : Arguments(like) {
-    STD_TORCH_CHECK(like.dim() == 3 && like.size(1) <= 3 && like.size(2) >= 1 &&
-                        like.size(2) <= kMaxSystems,
-                    "torch_homo: expected a vector [node, component, system] of 1 to 8 systems");
+    STD_TORCH_CHECK(
+        like.dim() == 3 && like.size(1) <= 3 && like.size(2) >= 1 && like.size(2) <= kMaxSystems,
+        "torch_homo: expected a vector [node, component, system] of 1 to 8 systems");
     nodes = like.size(0), size = int(like.size(1)), systems = int(like.size(2));
   }
 
@@ -67,10 +69,14 @@ Mesh<T> mesh_of(const Arguments& args, const Tensor& scale, const Tensor& corner
                 const Tensor& around) {
   STD_TORCH_CHECK(scale.dim() == 2, "torch_homo: expected a scale [element, field]");
   const int64_t nodes = length_of(around), elements = scale.size(0), fields = scale.size(1);
-  return {nodes, elements, 0, int(fields),
+  return {nodes,
+          elements,
+          0,
+          int(fields),
           args.array<const T>(scale, "scale", {elements, fields}),
           args.array<const int32_t>(corners, "corners", {elements, 8}),
-          args.array<const int32_t>(around, "around", {nodes, 8}), nullptr};
+          args.array<const int32_t>(around, "around", {nodes, 8}),
+          nullptr};
 }
 
 }  // namespace homo::packed

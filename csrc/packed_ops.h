@@ -19,14 +19,19 @@ struct Ops {
                                            const MaybeTensor& b, const MaybeTensor& inverse,
                                            const Floats& weights, const Tensor& out,
                                            const Mirrors<T, kSize>& mirrors) {
-    Relax<T, kSize, kBlocks> pass{vectors.get<const T>(x, "x"), vectors.get<const T>(b, "b"),
-                                  nullptr, vectors.get<T>(out, "out"), {}, mirrors};
+    Relax<T, kSize, kBlocks> pass{vectors.get<const T>(x, "x"),
+                                  vectors.get<const T>(b, "b"),
+                                  nullptr,
+                                  vectors.get<T>(out, "out"),
+                                  {},
+                                  mirrors};
     check_apart(pass.x, pass.out);
     if (!inverse) return pass;
     STD_TORCH_CHECK(b && weights.size() == kSize,
                     "torch_homo: a Jacobi step needs b, and a weight for each component");
-    pass.inverse = kBlocks ? vectors.array<const T>(*inverse, "inverse", {vectors.nodes, kSize, kSize})
-                           : vectors.array<const T>(*inverse, "inverse", {vectors.nodes});
+    pass.inverse = kBlocks
+                       ? vectors.array<const T>(*inverse, "inverse", {vectors.nodes, kSize, kSize})
+                       : vectors.array<const T>(*inverse, "inverse", {vectors.nodes});
     std::copy(weights.begin(), weights.end(), pass.weight);
     return pass;
   }
@@ -47,7 +52,8 @@ struct Ops {
         mesh.firsts = vectors.array<const int32_t>(firsts, "firsts", {mesh.planes + 1, 2});
         const T* const mean =
             vectors.array<const T>(gradient, "gradient", {kSize, 3, vectors.systems});
-        body(vectors, Elements<T, Law>{mesh, medium, vectors.mirrors<T, kSize>(planes, parity), mean});
+        body(vectors,
+             Elements<T, Law>{mesh, medium, vectors.mirrors<T, kSize>(planes, parity), mean});
       };
       if (table) return Phases::visit<T>(vectors, law, *table, element, with);
       check_element(element);
@@ -56,35 +62,43 @@ struct Ops {
   }
 
   static void mesh_force(MaybeTensor u, Tensor out, Tensor sums, TH_MESH_PARAMETERS) {
-    with_elements(out, TH_MESH_ARGUMENTS, [&]<class T, class Law>(const Vectors& vectors, const Elements<T, Law>& elements) {
-      const Force<T, kSizeOf<Law>> pass{vectors.get<const T>(u, "u"), vectors.get<T>(out, "out"),
-                                        elements.mirrors};
-      check_apart(pass.x, pass.out);
-      Rows rows = vectors.rows({});
-      rows.sums = vectors.array<double>(sums, "sums", {1, vectors.systems, rows.width = 2});
-      open(out).for_mesh(rows, elements, pass);
-    });
+    with_elements(
+        out, TH_MESH_ARGUMENTS,
+        [&]<class T, class Law>(const Vectors& vectors, const Elements<T, Law>& elements) {
+          const Force<T, kSizeOf<Law>> pass{vectors.get<const T>(u, "u"),
+                                            vectors.get<T>(out, "out"), elements.mirrors};
+          check_apart(pass.x, pass.out);
+          Rows rows = vectors.rows({});
+          rows.sums = vectors.array<double>(sums, "sums", {1, vectors.systems, rows.width = 2});
+          open(out).for_mesh(rows, elements, pass);
+        });
   }
 
   static void mesh_pass(MaybeTensor x, MaybeTensor b, MaybeTensor inverse, Floats weights,
                         Tensor out, MaybeTensor sums, TH_MESH_PARAMETERS) {
-    with_elements(out, TH_MESH_ARGUMENTS, [&]<class T, class Law>(const Vectors& vectors, const Elements<T, Law>& elements) {
-      constexpr int kSize = kSizeOf<Law>;
-      auto pass = relax_of<T, kSize, false>(vectors, x, b, inverse, weights, out, elements.mirrors);
-      if (x) return open(out).for_mesh(vectors.rows(sums), elements, pass);
-      open(out).template for_rows<T>(vectors.rows(sums), FromZero<decltype(pass), kSize>{pass});
-    });
+    with_elements(
+        out, TH_MESH_ARGUMENTS,
+        [&]<class T, class Law>(const Vectors& vectors, const Elements<T, Law>& elements) {
+          constexpr int kSize = kSizeOf<Law>;
+          auto pass =
+              relax_of<T, kSize, false>(vectors, x, b, inverse, weights, out, elements.mirrors);
+          if (x) return open(out).for_mesh(vectors.rows(sums), elements, pass);
+          open(out).template for_rows<T>(vectors.rows(sums), FromZero<decltype(pass), kSize>{pass});
+        });
   }
 
   static void mesh_energies(Tensor u, Tensor out, TH_MESH_PARAMETERS) {
-    with_elements(u, TH_MESH_ARGUMENTS, [&]<class T, class Law>(const Vectors& vectors, const Elements<T, Law>& elements) {
-      const int n = vectors.systems;
-      double* const energies = vectors.array<double>(out, "out", {n, n});
-      for (int other = 0; other < n; ++other) {
-        open(u).template for_rows<T>(Rows{elements.mesh.elements, n, energies + other * n, 1, 8},
-                                     Energies<T, Law>{elements, vectors.get<const T>(u, "u"), other});
-      }
-    });
+    with_elements(
+        u, TH_MESH_ARGUMENTS,
+        [&]<class T, class Law>(const Vectors& vectors, const Elements<T, Law>& elements) {
+          const int n = vectors.systems;
+          double* const energies = vectors.array<double>(out, "out", {n, n});
+          for (int other = 0; other < n; ++other) {
+            open(u).template for_rows<T>(
+                Rows{elements.mesh.elements, n, energies + other * n, 1, 8},
+                Energies<T, Law>{elements, vectors.get<const T>(u, "u"), other});
+          }
+        });
   }
 
   static void block_pass(MaybeTensor x, MaybeTensor b, MaybeTensor inverse, Floats weights,
@@ -95,7 +109,9 @@ struct Ops {
       const auto matrix = sparse_of<T, kSize>(vectors, vectors.nodes, starts, columns, blocks);
       auto pass = relax_of<T, kSize, true>(vectors, x, b, inverse, weights, out,
                                            vectors.mirrors<T, kSize>(planes, parity));
-      if (x) return open(out).template for_rows<T>(vectors.rows(sums, 8), BlockPass<T, kSize>{matrix, pass});
+      if (x)
+        return open(out).template for_rows<T>(vectors.rows(sums, 8),
+                                              BlockPass<T, kSize>{matrix, pass});
       open(out).template for_rows<T>(vectors.rows(sums), FromZero<decltype(pass), kSize>{pass});
     });
   }
@@ -116,8 +132,10 @@ struct Ops {
   static void packed_advance(Tensor u, Tensor r, Tensor p, Tensor q, Tensor alpha, Tensor sums) {
     with_type(r, [&]<class T>(T) {
       const Vectors vectors(r);
-      const Advance<T> job{vectors.get<T>(u, "u"), vectors.get<T>(r, "r"),
-                           vectors.get<const T>(p, "p"), vectors.get<const T>(q, "q"),
+      const Advance<T> job{vectors.get<T>(u, "u"),
+                           vectors.get<T>(r, "r"),
+                           vectors.get<const T>(p, "p"),
+                           vectors.get<const T>(q, "q"),
                            vectors.array<const T>(alpha, "alpha", {1, vectors.systems}),
                            vectors.systems};
       Rows rows = vectors.rows(sums);

@@ -28,23 +28,27 @@ void with_matrix(const Arguments& args, const Tensor& rows, const Tensor& column
   with_type(values, [&]<class T>(T) {
     const auto mesh = packed::mesh_of<T>(args, values, columns, rows);
     const auto with = [&]<int kSize>() {
-      const auto* data = args.array<const double>(*matrices, "matrices", {mesh.fields, 8, 8, kSize, kSize});
+      const auto* data =
+          args.array<const double>(*matrices, "matrices", {mesh.fields, 8, 8, kSize, kSize});
       body.template operator()<T, kSize>(mesh.nodes, MeshMatrix<T, kSize>{mesh, data});
     };
-    matrices->dim() == 5 && matrices->size(4) == 1 ? with.template operator()<1>() : with.template operator()<3>();
+    matrices->dim() == 5 && matrices->size(4) == 1 ? with.template operator()<1>()
+                                                   : with.template operator()<3>();
   });
 }
 
 void cut_hats(Tensor rows, Tensor columns, Tensor values, MaybeTensor matrices, Tensor stiffness,
               double share, Tensor starts, Tensor nodes, Tensor pieces, Tensor counts) {
   const Arguments args(values);
-  with_matrix(args, rows, columns, values, matrices, [&]<class T, int>(int64_t size, const auto& matrix) {
-    const int64_t hats = length_of(counts), entries = length_of(nodes);
-    cut(matrix, args.array<const T>(stiffness, "stiffness", {size}), T(share), hats,
-        args.array<const int64_t>(starts, "starts", {hats + 1}),
-        args.array<const int32_t>(nodes, "nodes", {entries}),
-        args.array<int32_t>(pieces, "pieces", {entries}), args.array<int32_t>(counts, "counts", {hats}));
-  });
+  with_matrix(args, rows, columns, values, matrices,
+              [&]<class T, int>(int64_t size, const auto& matrix) {
+                const int64_t hats = length_of(counts), entries = length_of(nodes);
+                cut(matrix, args.array<const T>(stiffness, "stiffness", {size}), T(share), hats,
+                    args.array<const int64_t>(starts, "starts", {hats + 1}),
+                    args.array<const int32_t>(nodes, "nodes", {entries}),
+                    args.array<int32_t>(pieces, "pieces", {entries}),
+                    args.array<int32_t>(counts, "counts", {hats}));
+              });
 }
 
 void triple_product(Tensor rows, Tensor columns, Tensor values, MaybeTensor matrices,
@@ -52,16 +56,19 @@ void triple_product(Tensor rows, Tensor columns, Tensor values, MaybeTensor matr
                     Tensor p_columns, Tensor p_weights, Tensor starts, MaybeTensor out_columns,
                     MaybeTensor blocks) {
   const Arguments args(values);
-  with_matrix(args, rows, columns, values, matrices, [&]<class T, int kSize>(int64_t size, const auto& matrix) {
-    const int64_t coarse = length_of(starts) - 1;
-    const auto r = sparse_of<T, 1>(args, coarse, r_starts, r_columns, r_weights);
-    const auto p = sparse_of<T, 1>(args, size, p_starts, p_columns, p_weights);
-    int64_t* const firsts = args.array<int64_t>(starts, "starts", {coarse + 1});
-    if (!blocks || !out_columns) return galerkin<false, T, kSize>(matrix, coarse, r, p, firsts, nullptr, nullptr);
-    galerkin<true, T, kSize>(matrix, coarse, r, p, firsts,
-                             args.array<int32_t>(*out_columns, "columns", {firsts[coarse]}),
-                             args.array<T>(*blocks, "blocks", {firsts[coarse], kSize, kSize}));
-  });
+  with_matrix(args, rows, columns, values, matrices,
+              [&]<class T, int kSize>(int64_t size, const auto& matrix) {
+                const int64_t coarse = length_of(starts) - 1;
+                const auto r = sparse_of<T, 1>(args, coarse, r_starts, r_columns, r_weights);
+                const auto p = sparse_of<T, 1>(args, size, p_starts, p_columns, p_weights);
+                int64_t* const firsts = args.array<int64_t>(starts, "starts", {coarse + 1});
+                if (!blocks || !out_columns)
+                  return galerkin<false, T, kSize>(matrix, coarse, r, p, firsts, nullptr, nullptr);
+                galerkin<true, T, kSize>(
+                    matrix, coarse, r, p, firsts,
+                    args.array<int32_t>(*out_columns, "columns", {firsts[coarse]}),
+                    args.array<T>(*blocks, "blocks", {firsts[coarse], kSize, kSize}));
+              });
 }
 
 void block_bound(Tensor starts, Tensor columns, Tensor blocks, Tensor planes, Tensor inverse,
@@ -70,8 +77,10 @@ void block_bound(Tensor starts, Tensor columns, Tensor blocks, Tensor planes, Te
     const Arguments args(blocks);
     const int64_t rows = length_of(planes);
     const auto matrix = sparse_of<T, kSize>(args, rows, starts, columns, blocks);
-    bound(rows, matrix, const_cast<T*>(matrix.values), args.array<const uint8_t>(planes, "planes", {rows}),
-          args.array<T>(inverse, "inverse", {rows, kSize, kSize}), args.array<T>(stiffness, "stiffness", {rows}));
+    bound(rows, matrix, const_cast<T*>(matrix.values),
+          args.array<const uint8_t>(planes, "planes", {rows}),
+          args.array<T>(inverse, "inverse", {rows, kSize, kSize}),
+          args.array<T>(stiffness, "stiffness", {rows}));
   });
 }
 
@@ -86,8 +95,10 @@ void factor_fill(Tensor starts, Tensor columns, int64_t most, Tensor counts) {
 void factor_solve(Tensor starts, Tensor columns, Tensor blocks, Tensor inverse, Tensor x) {
   with_size(x, [&]<class T, int kSize>() {
     const packed::Vectors vectors(x);
-    substitute(vectors.nodes, vectors.systems, sparse_of<T, kSize>(vectors, vectors.nodes, starts, columns, blocks),
-               vectors.array<const T>(inverse, "inverse", {vectors.nodes, kSize}), vectors.get<T>(x, "x"));
+    substitute(vectors.nodes, vectors.systems,
+               sparse_of<T, kSize>(vectors, vectors.nodes, starts, columns, blocks),
+               vectors.array<const T>(inverse, "inverse", {vectors.nodes, kSize}),
+               vectors.get<T>(x, "x"));
   });
 }
 

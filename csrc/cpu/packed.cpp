@@ -45,7 +45,8 @@ TH_INLINE void for_systems(int systems, Body body) {
 
 // Calls body(row, sums) for some rows, and adds their sums to `total`, which is [system, width].
 template <class T, class Body>
-TH_INLINE void sum_rows(int64_t first, int64_t end, int count, int width, double* total, Body body) {
+TH_INLINE void sum_rows(int64_t first, int64_t end, int count, int width, double* total,
+                        Body body) {
   for (; first < end; first += kRun) {
     Vec<T> sums[kMaxSums] = {};
     for (int64_t row = first; row < smaller(end, first + kRun); ++row) body(row, sums);
@@ -99,29 +100,32 @@ struct MeshMarch {
     // While the arithmetic runs, fetch what `finish` and the next `stage` will need.
     const int64_t row = kSize * pass.mirrors.layout.systems;
     const int64_t own = row * first_node(plane), ahead = row * first_node(next(next(plane)));
-    sum_rows<T>(first, end, lanes.count, width, total, [&](int64_t e, V(&sums)[kMaxSums]) TH_LAMBDA {
-      const int32_t* const at = corners + 8 * e;
-      Staged* nodes[8];
-      TH_UNROLL
-      for (int k = 0; k < 8; ++k) nodes[k] = (k < 4 ? low : high) + at[k];
-      if constexpr (!Pass::kStrained) {
-        const int64_t here = row * at[0];
-        for (int line = 0; line < (kSize == 3 ? 2 : 1); ++line) {
-          const int64_t offset = here + line * 64 / sizeof(T);
-          __builtin_prefetch(self.pass.x + offset - own + ahead, 0, 1);
-          __builtin_prefetch(self.pass.out + offset, 0, 1);
-          if (self.pass.b) __builtin_prefetch(self.pass.b + offset, 0, 1);
-        }
-      }
-      const auto read = [&](int c, int k) TH_LAMBDA { return nodes[k]->x[c]; };
-      const auto emit = [&](int c, int k, V force) TH_LAMBDA { nodes[k]->force[c] += force; };
-      // Only the products are frequent enough to deserve a second copy of the code.
-      if (Pass::kStrained || __builtin_expect(self.elements.is_folded(at), 0)) {
-        sums[1] += self.elements.template forces<Pass::kStrained, true, kCube>(self.lanes, e, self.system, read, emit);
-      } else {
-        self.elements.template forces<false, false, kCube>(self.lanes, e, self.system, read, emit);
-      }
-    });
+    sum_rows<T>(
+        first, end, lanes.count, width, total, [&](int64_t e, V(&sums)[kMaxSums]) TH_LAMBDA {
+          const int32_t* const at = corners + 8 * e;
+          Staged* nodes[8];
+          TH_UNROLL
+          for (int k = 0; k < 8; ++k) nodes[k] = (k < 4 ? low : high) + at[k];
+          if constexpr (!Pass::kStrained) {
+            const int64_t here = row * at[0];
+            for (int line = 0; line < (kSize == 3 ? 2 : 1); ++line) {
+              const int64_t offset = here + line * 64 / sizeof(T);
+              __builtin_prefetch(self.pass.x + offset - own + ahead, 0, 1);
+              __builtin_prefetch(self.pass.out + offset, 0, 1);
+              if (self.pass.b) __builtin_prefetch(self.pass.b + offset, 0, 1);
+            }
+          }
+          const auto read = [&](int c, int k) TH_LAMBDA { return nodes[k]->x[c]; };
+          const auto emit = [&](int c, int k, V force) TH_LAMBDA { nodes[k]->force[c] += force; };
+          // Only the products are frequent enough to deserve a second copy of the code.
+          if (Pass::kStrained || __builtin_expect(self.elements.is_folded(at), 0)) {
+            sums[1] += self.elements.template forces<Pass::kStrained, true, kCube>(
+                self.lanes, e, self.system, read, emit);
+          } else {
+            self.elements.template forces<false, false, kCube>(self.lanes, e, self.system, read,
+                                                               emit);
+          }
+        });
   }
 
   // Gives the forces in `below` to the pass.
@@ -162,7 +166,8 @@ void Device::for_rows(const packed::Rows& rows, const Job& shared) const {
     for_systems<T>(rows.systems, [&](Few<T> lanes, int system) TH_LAMBDA {
       sum_rows<T>(task * size, smaller(rows.rows, (task + 1) * size), lanes.count, rows.width,
                   partials.at(0, task) + system * rows.width,
-                  [&](int64_t row, Vec<T>(&sums)[kMaxSums]) TH_LAMBDA { job.run(lanes, row, system, sums); });
+                  [&](int64_t row, Vec<T>(&sums)[kMaxSums])
+                      TH_LAMBDA { job.run(lanes, row, system, sums); });
     });
   });
   partials.total(rows.sums);
@@ -172,20 +177,31 @@ template <class T, class Law, class Pass>
 void Device::for_mesh(const packed::Rows& rows, const packed::Elements<T, Law>& elements,
                       const Pass& pass) const {
   const packed::Mesh<T>& mesh = elements.mesh;
-  int widest = 0;
-  for (int p = 0; p < mesh.planes; ++p) widest = larger(widest, mesh.firsts[2 * p + 2] - mesh.firsts[2 * p]);
   // Each task computes one plane of elements twice, so tasks should not be thin.
-  const int threads = thread_count(), most = threads == 1 ? 1 : 4 * threads;
+  const int threads = thread_count(), most = threads == 1 ? 1 : 2 * threads;
   const int tasks = smaller(mesh.planes, larger(threads, smaller(most, mesh.planes / 16)));
+  const auto first_plane = [&](int64_t task) {  // tasks have about as many nodes each
+    int plane = 0;
+    while (plane < mesh.planes && int64_t(mesh.firsts[2 * plane]) * tasks < mesh.nodes * task)
+      ++plane;
+    return plane;
+  };
   Partials partials(1, mesh.planes, rows.systems * rows.width);
   run_tasks(tasks, 6 * mesh.elements, [&](int64_t task) {
-    const int first = int(mesh.planes * task / tasks), end = int(mesh.planes * (task + 1) / tasks);
+    const int first = first_plane(task), end = first_plane(task + 1);
+    if (first == end) return;
+    int widest = 0;
+    for (int p = first - 1; p <= end; ++p) {
+      const int32_t* const firsts = mesh.firsts + 2 * ((p + mesh.planes) % mesh.planes);
+      widest = larger(widest, firsts[2] - firsts[0]);
+    }
     for_systems<T>(rows.systems, [&](Few<T> lanes, int system) {
       Scratch scratch;
       const auto march = [&]<bool kCube>() {
         using March = MeshMarch<T, Law, Pass, kCube>;
-        auto* const buffers = scratch.zeros<typename March::Staged>(2 * size_t(widest));
-        March{elements, pass, lanes, system, rows.width, buffers, buffers + widest}.run(first, end, partials);
+        auto* const buffers = scratch.unset<typename March::Staged>(2 * size_t(widest));
+        March{elements, pass, lanes, system, rows.width, buffers, buffers + widest}.run(first, end,
+                                                                                        partials);
       };
       if constexpr (Law::kConstants == 1 && !Pass::kStrained) {
         if (elements.medium.law.is_cube) return march.template operator()<true>();

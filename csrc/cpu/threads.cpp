@@ -50,7 +50,7 @@ void* Scratch::take(size_t bytes) {
   const size_t lines = ceil_div(bytes, sizeof(CacheLine)), start = used_;
   used_ += lines;
   if (used_ > arena.main.size()) return arena.overflow.emplace_back(lines).data();
-  return std::memset(arena.main.data() + start, 0, bytes);
+  return arena.main.data() + start;
 }
 
 Scratch::~Scratch() {

@@ -21,12 +21,17 @@ void run_tasks(int64_t count, int64_t work, const std::function<void(int64_t)>& 
 
 constexpr int64_t kSerialWork = 3000;
 
-// Zeroed, aligned blocks from memory that the thread keeps, so that a solve does not allocate.
+// Aligned blocks from memory that the thread keeps, so that a solve does not allocate.
 // They are valid until the Scratch is destroyed; a thread has one Scratch at a time.
 class Scratch {
  public:
   template <class T>
   T* zeros(size_t count) {
+    return static_cast<T*>(std::memset(take(count * sizeof(T)), 0, count * sizeof(T)));
+  }
+
+  template <class T>
+  T* unset(size_t count) {
     return static_cast<T*>(take(count * sizeof(T)));
   }
 

@@ -19,7 +19,8 @@ __global__ void __launch_bounds__(kBlock, 1)
   const int in_block = kBlock / rows.systems, place = threadIdx.x / rows.systems;
   const int64_t row = int64_t(blockIdx.x) * in_block + place;
   T sums[kMaxSums] = {};
-  if (place < in_block && row < rows.rows) job.run(OneLane<T>(), row, threadIdx.x % rows.systems, sums);
+  if (place < in_block && row < rows.rows)
+    job.run(OneLane<T>(), row, threadIdx.x % rows.systems, sums);
   if (!partials) return;
   auto& values = shared<ThreadSums>().values;
   TH_UNROLL
@@ -28,7 +29,8 @@ __global__ void __launch_bounds__(kBlock, 1)
   const int count = rows.systems * rows.width, m = threadIdx.x;
   if (m >= count) return;
   double total = 0;
-  for (int r = 0; r < in_block; ++r) total += values[r * rows.systems + m / rows.width][m % rows.width];
+  for (int r = 0; r < in_block; ++r)
+    total += values[r * rows.systems + m / rows.width][m % rows.width];
   partials[int64_t(blockIdx.x) * count + m] = total;
 }
 
@@ -50,7 +52,8 @@ struct Gather {
       const auto emit = [&](int c, int k, T force) {
         if (at[k] == node) y[c] += force;
       };
-      const T energy = elements.template forces<Pass::kStrained, true, false>(lanes, e, system, read, emit);
+      const T energy =
+          elements.template forces<Pass::kStrained, true, false>(lanes, e, system, read, emit);
       if (corner == 0) sums[1] += energy;
     }
     sums[0] += packed::finish(pass, lanes, node, system, y);

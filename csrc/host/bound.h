@@ -58,7 +58,8 @@ struct Square {
       for (int c = 0; c < n; ++c) rest.at[p][c] *= root, out.at[p][c] *= root;
       for (int r = p + 1; r < n; ++r) {
         const double factor = rest.at[p][r];
-        for (int c = 0; c < n; ++c) rest.at[r][c] -= factor * rest.at[p][c], out.at[r][c] -= factor * out.at[p][c];
+        for (int c = 0; c < n; ++c)
+          rest.at[r][c] -= factor * rest.at[p][c], out.at[r][c] -= factor * out.at[p][c];
       }
     }
     return out;
@@ -77,7 +78,8 @@ void bound(int64_t rows, const Sparse<T, n>& matrix, T* blocks, const uint8_t* p
       Square<n> others, own;
       int64_t diagonal = -1;
       for (int64_t e = matrix.starts[i]; e < matrix.starts[i + 1]; ++e) {
-        matrix.columns[e] == i ? void(diagonal = e) : others.add(-0.5, Square<n>::of(matrix.block(e)));
+        matrix.columns[e] == i ? void(diagonal = e)
+                               : others.add(-0.5, Square<n>::of(matrix.block(e)));
       }
       own = others.transposed();
       own.add(1, others);
@@ -95,16 +97,20 @@ void bound(int64_t rows, const Sparse<T, n>& matrix, T* blocks, const uint8_t* p
     for (int64_t i = first; i < end; ++i) {
       Square<n> sum;
       for (int64_t e = matrix.starts[i]; e < matrix.starts[i + 1]; ++e) {
-        const Square<n> b = scalings[i] * Square<n>::of(matrix.block(e)) * scalings[matrix.columns[e]].transposed();
+        const Square<n> b =
+            scalings[i] * Square<n>::of(matrix.block(e)) * scalings[matrix.columns[e]].transposed();
         const Square<n> squared = b * b.transposed();
-        if (const double t = std::sqrt(squared.trace() / n); t > 0) sum.add(0.5 / t, squared, 0.5 * t);
+        if (const double t = std::sqrt(squared.trace() / n); t > 0)
+          sum.add(0.5 / t, squared, 0.5 * t);
       }
       for (int m = 0; planes[i] && m < n * n; ++m) {
-        if (m / n != m % n) sum.at[m / n][m / n] += std::abs(std::exchange(sum.at[m / n][m % n], 0));
+        if (m / n != m % n)
+          sum.at[m / n][m / n] += std::abs(std::exchange(sum.at[m / n][m % n], 0));
       }
       const Square<n> root = sum.inverse_root() * scalings[i], result = root.transposed() * root;
       const bool in_void = !(stiffness[i] > kVoid<T>);
-      for (int m = 0; m < n * n; ++m) inverse[i * n * n + m] = in_void ? T(0) : T(result.at[m / n][m % n]);
+      for (int m = 0; m < n * n; ++m)
+        inverse[i * n * n + m] = in_void ? T(0) : T(result.at[m / n][m % n]);
     }
   });
 }

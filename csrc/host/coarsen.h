@@ -3,17 +3,10 @@
 
 #include <numeric>
 
-#include "../cpu/threads.h"
 #include "matrices.h"
+#include "runs.h"
 
 namespace homo::host {
-
-// Calls body(first, end) for runs of rows, on torch's threads.
-template <class Body>
-void for_runs(int64_t rows, Body body) {
-  const int64_t tasks = smaller<int64_t>(ceil_div<int64_t>(rows, 64), 32 * cpu::thread_count());
-  cpu::run_tasks(tasks, 32 * rows, [&](int64_t t) { body(rows * t / tasks, rows * (t + 1) / tasks); });
-}
 
 // Sets `pieces[entry]` to the piece of each hat that each of its nodes belongs to, counting from 0
 // in each hat, and `counts[hat]` to the number of pieces.
@@ -40,13 +33,15 @@ void cut(const Matrix& matrix, const T* stiffness, T share, int64_t hats, const 
       for (int left = size; left > 0; left -= int(flood.size())) {
         int seed = -1;
         for (int n = 0; n < size; ++n) {
-          if (piece[n] == kFree && (seed < 0 || stiffness[nodes[n]] > stiffness[nodes[seed]])) seed = n;
+          if (piece[n] == kFree && (seed < 0 || stiffness[nodes[n]] > stiffness[nodes[seed]]))
+            seed = n;
         }
         const T least = share * stiffness[nodes[seed]];
         int32_t joined = count;
         flood.assign(1, seed);
         piece[seed] = kFlooded;
-        for (size_t next = 0; next < flood.size() && (joined > 0 || int(flood.size()) < left); ++next) {
+        for (size_t next = 0; next < flood.size() && (joined > 0 || int(flood.size()) < left);
+             ++next) {
           matrix.couplings(nodes[flood[next]], least, [&](int32_t j) TH_LAMBDA {
             const int n = slots.find(j);
             if (n < 0) return;
@@ -68,8 +63,9 @@ void cut(const Matrix& matrix, const T* stiffness, T share, int64_t hats, const 
 // The rows of R K P, each sorted by column. With kValues it fills `columns` and `blocks`. Without,
 // it sets `starts`.
 template <bool kValues, class T, int kSize, class Matrix>
-void galerkin(const Matrix& shared, int64_t rows, const Sparse<T, 1>& restriction,
+void galerkin(Matrix shared, int64_t rows, const Sparse<T, 1>& restriction,
               const Sparse<T, 1>& prolongation, int64_t* starts, int32_t* columns, T* blocks) {
+  shared.prepare(prolongation);
   for_runs(rows, [&](int64_t first, int64_t end) {
     Matrix matrix = shared;
     RowSum<kSize, kValues> fine, coarse;
@@ -77,7 +73,7 @@ void galerkin(const Matrix& shared, int64_t rows, const Sparse<T, 1>& restrictio
     for (int64_t row = first; row < end; ++row) {
       fine.clear();
       coarse.clear();
-      matrix.combine(restriction, row, fine);
+      matrix.combine(restriction, row, fine, coarse);
       for (int slot = 0; slot < fine.columns.size(); ++slot) {
         const int32_t j = fine.columns.key(slot);
         const auto block = kValues ? fine.blocks[slot] : typename RowSum<kSize, kValues>::Block{};
@@ -92,7 +88,8 @@ void galerkin(const Matrix& shared, int64_t rows, const Sparse<T, 1>& restrictio
         continue;
       }
       order.resize(size);
-      for (int slot = 0; slot < size; ++slot) order[slot] = int64_t(coarse.columns.key(slot)) << 32 | slot;
+      for (int slot = 0; slot < size; ++slot)
+        order[slot] = int64_t(coarse.columns.key(slot)) << 32 | slot;
       std::sort(order.begin(), order.end());
       for (int n = 0; n < size; ++n) {
         const int64_t entry = starts[row] + n;

@@ -26,10 +26,11 @@ inline void count_fill(int64_t rows, const int64_t* starts, const int32_t* colum
   }
 }
 
-// Overwrites the packed vector x with the solution of L D L^T y = x. `upper` is L^T, whose diagonal is
-// 1, and `inverse` is that of D. SuperLU's own solve takes one system at a time.
+// Overwrites the packed vector x with the solution of L D L^T y = x. `upper` is L^T, whose diagonal
+// is 1, and `inverse` is that of D. SuperLU's own solve takes one system at a time.
 template <class T, int n>
-void substitute(int64_t nodes, int systems, const packed::Sparse<T, n>& upper, const T* inverse, T* x) {
+void substitute(int64_t nodes, int systems, const packed::Sparse<T, n>& upper, const T* inverse,
+                T* x) {
   using V = cpu::Vec<T>;
   constexpr int kWidth = cpu::kWidth<T>;
   cpu::run_tasks(ceil_div(systems, kWidth), upper.starts[nodes], [&](int64_t task) {
@@ -67,7 +68,8 @@ void substitute(int64_t nodes, int systems, const packed::Sparse<T, n>& upper, c
       }
       for (int c = n - 1; c >= 0; --c) {
         for (int d = 0; d < n; ++d) {
-          y[n * j + c] -= terms[c][d] + (d > c ? values[(starts[j] * n + c) * n + d] * y[n * j + d] : V{});
+          y[n * j + c] -=
+              terms[c][d] + (d > c ? values[(starts[j] * n + c) * n + d] * y[n * j + d] : V{});
         }
       }
     }

@@ -1,16 +1,21 @@
 // The two forms of a level's matrix, as the set-up reads them: elements, and assembled blocks.
 //
 // Each has these methods:
-//   couplings(i, least, visit)   calls visit(j) for the nodes j whose coupling to node i is at least
+//   couplings(i, least, visit)   calls visit(j) for the nodes j whose coupling to node i is at
+//   least
 //                                that strong
-//   combine(...)                 adds up some rows of the matrix, each times a weight
+//   prepare(P)                   is called once before `combine`
+//   combine(R, row, fine, coarse)  adds a row of R K to `fine`, or instead, for any part of K, that
+//                                of R K P to `coarse`
 #pragma once
 
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <memory>
+#include <numeric>
 
-#include "../kernels/packed/mesh.h"
+#include "nested.h"
 #include "slots.h"
 
 namespace homo::host {
@@ -53,14 +58,16 @@ struct BlockMatrix : Sparse<T, kSize> {
   TH_INLINE void couplings(int32_t i, T least, Visit visit) const {
     for (int64_t e = this->starts[i]; e < this->starts[i + 1]; ++e) {
       T strength = 0;
-      for (int m = 0; m < kSize * kSize; ++m) strength = larger(strength, std::abs(this->block(e)[m]));
+      for (int m = 0; m < kSize * kSize; ++m)
+        strength = larger(strength, std::abs(this->block(e)[m]));
       if (strength >= least) visit(this->columns[e]);
     }
   }
 
-  // Adds row `row` of `weights`, times this matrix, to `sum`.
+  void prepare(const Sparse<T, 1>&) {}
+
   template <class Sum>
-  void combine(const Sparse<T, 1>& weights, int64_t row, Sum& sum) {
+  void combine(const Sparse<T, 1>& weights, int64_t row, Sum& sum, Sum&) {
     for (int64_t w = weights.starts[row]; w < weights.starts[row + 1]; ++w) {
       const int32_t i = weights.columns[w];
       sum.reserve(int(this->starts[i + 1] - this->starts[i]));
@@ -77,51 +84,67 @@ struct MeshMatrix {
 
   packed::Mesh<T> mesh;
   const double* matrices;  // [field, corner, corner, kSize, kSize]
+  std::shared_ptr<const Nested<T, kSize>> nested{};
   Slots elements{};
   std::vector<std::array<T, 8>> at_corners{};
 
   // A coupling's strength is the sum of the scales of the elements that join the two nodes.
   template <class Visit>
   TH_INLINE void couplings(int32_t i, T least, Visit visit) const {
-    T strengths[27] = {};  // by the neighbour's offset
-    int32_t neighbours[27] = {};
-    const auto offset = [](int k) { return 9 * (k / 4) + 3 * (k / 2 % 2) + k % 2; };
+    const int32_t* const around = mesh.around + 8 * int64_t(i);
+    T scales[8], largest = 0;
     TH_UNROLL
     for (int k = 0; k < 8; ++k) {
-      const int64_t e = mesh.around[8 * int64_t(i) + k];
-      if (e < 0) continue;
-      T scale = 0;
-      for (int f = 0; f < mesh.fields; ++f) scale += mesh.scale[e * mesh.fields + f];
+      const T* const fields = mesh.scale + int64_t(larger(around[k], 0)) * mesh.fields;
+      scales[k] = std::accumulate(fields + 1, fields + mesh.fields, fields[0]) * (around[k] >= 0);
+      largest = larger(largest, scales[k]);
+    }
+    // The neighbour that is `moved` along some axes, in the directions `up`, as bits of a corner.
+    const auto couple = [&](int moved, int up) TH_LAMBDA {
+      T strength = 0;
+      int shared = 0;
       TH_UNROLL
-      for (int corner = 0; corner < 8; ++corner) {
-        strengths[13 + offset(corner) - offset(k)] += scale;
-        neighbours[13 + offset(corner) - offset(k)] = mesh.corners[8 * e + corner];
+      for (int k = 0; k < 8; ++k) {
+        if ((k & moved) != (moved & ~up)) continue;
+        strength += scales[k];
+        shared = around[k] >= 0 ? k : shared;
+      }
+      if (strength >= least && strength > 0)
+        visit(mesh.corners[8 * int64_t(around[shared]) + (shared ^ moved)]);
+    };
+    TH_UNROLL
+    for (int m = 0; m < 6; ++m) couple(1 << m / 2, m % 2 << m / 2);
+    if (2 * largest < least) return;  // diagonal neighbours share at most two elements
+    for (const int moved : {3, 5, 6, 7}) {
+      for (int up = 0; up < 8; ++up) {
+        if (!(up & ~moved)) couple(moved, up);
       }
     }
-    uint32_t strong = 0;
-    for (int n = 0; n < 27; ++n) strong |= uint32_t((strengths[n] > 0) & (strengths[n] >= least)) << n;
-    for (; strong; strong &= strong - 1) visit(neighbours[__builtin_ctz(strong)]);
   }
 
-  // As for blocks. The weights at each element's corners are collected first.
+  void prepare(const Sparse<T, 1>& prolongation) {
+    nested = std::make_shared<Nested<T, kSize>>(mesh, matrices, prolongation);
+  }
+
+  // For the elements that are not nested, the weights at the corners are collected first.
   template <bool kValues>
-  void combine(const Sparse<T, 1>& weights, int64_t row, RowSum<kSize, kValues>& sum) {
+  void combine(const Sparse<T, 1>& weights, int64_t row, RowSum<kSize, kValues>& sum,
+               RowSum<kSize, kValues>& coarse) {
     elements.clear();
-    const size_t most = elements.reserve(8 * int(weights.starts[row + 1] - weights.starts[row]) + 1);
+    const size_t most = elements.reserve(8 * int(weights.starts[row + 1] - weights.starts[row]));
     if (kValues && most > at_corners.size()) at_corners.resize(most);
     for (int64_t w = weights.starts[row]; w < weights.starts[row + 1]; ++w) {
-      const int32_t* const around = mesh.around + 8 * int64_t(weights.columns[w]);
-      TH_UNROLL
-      for (int k = 0; k < 8; ++k) {  // the key 0 stands for no element
-        const int slot = elements.insert(around[k] + 1);
+      const int64_t i = weights.columns[w];
+      nested->template add<kValues>(i, row, coarse);
+      for (uint32_t left = nested->others(i); left; left &= left - 1) {
+        const int k = __builtin_ctz(left), slot = elements.insert(mesh.around[8 * i + k]);
         if (kValues) at_corners[slot][k] = weights.values[w];
       }
     }
     sum.reserve(8 * elements.size());
     for (int slot = 0; slot < elements.size(); ++slot) {
-      const int64_t e = elements.key(slot) - 1;
+      const int64_t e = elements.key(slot);
       auto at = kValues ? std::exchange(at_corners[slot], {}) : std::array<T, 8>{};
-      if (e < 0) continue;
       const int32_t* const corners = mesh.corners + 8 * e;
       double blocks[kRow] = {};
       if constexpr (kValues) {

@@ -47,9 +47,11 @@ class Slots {
   };
 
   TH_INLINE uint32_t place_of(int32_t key) const {
-    for (uint32_t place = uint32_t(key) * 2654435769u >> shift_;; place = (place + 1) & (~0u >> shift_)) {
+    for (uint32_t place = uint32_t(key) * 2654435769u >> shift_;;
+         place = (place + 1) & (~0u >> shift_)) {
       const int32_t there = table_[place].key;
-      if (__builtin_expect(((there ^ key) & ~(there >> 31)) == 0, 1)) return place;  // equal or free
+      if (__builtin_expect(((there ^ key) & ~(there >> 31)) == 0, 1))
+        return place;  // equal or free
     }
   }
 

@@ -63,9 +63,8 @@ struct Elements {
   // Returns read(component, corner), for the values of x at an element. An absent x counts as zero.
   template <class Lanes, class V = typename Lanes::Value>
   TH_INLINE auto reader(Lanes lanes, const int32_t* at, int system, const T* x) const {
-    return [=, layout = mirrors.layout](int c, int k) TH_LAMBDA {
-      return x ? lanes.load(x + layout.at(at[k], c, system)) : V{};
-    };
+    return [=, layout = mirrors.layout](int c, int k)
+               TH_LAMBDA { return x ? lanes.load(x + layout.at(at[k], c, system)) : V{}; };
   }
 
   // The modes of the values read(component, corner), plus the mean gradient if kStrained.
@@ -183,7 +182,8 @@ struct Energies {
     const Broadcast<T, V> one;
     elements.template modes<true, true>(one, at, other, elements.reader(one, at, other, u), modes);
     const auto stress = elements.medium.resistance(elements.strain(modes), material);
-    elements.template modes<true, true>(lanes, at, system, elements.reader(lanes, at, system, u), modes);
+    elements.template modes<true, true>(lanes, at, system, elements.reader(lanes, at, system, u),
+                                        modes);
     sums[0] += work(stress, elements.strain(modes));
   }
 };

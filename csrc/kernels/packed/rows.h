@@ -71,7 +71,8 @@ struct Relax {
 
   // `start` is x and y is K x. Both are overwritten. Returns the node's term of the sum.
   template <class Lanes, class V>
-  TH_INLINE V finish(Lanes lanes, int64_t node, int system, V (&start)[kSize], V (&y)[kSize]) const {
+  TH_INLINE V finish(Lanes lanes, int64_t node, int system, V (&start)[kSize],
+                     V (&y)[kSize]) const {
     const Layout<kSize> layout = mirrors.layout;
     V against[kSize], sum{};
     TH_UNROLL
@@ -108,7 +109,8 @@ template <class Pass, class Lanes, class V, int kSize>
 TH_INLINE V finish(const Pass& pass, Lanes lanes, int64_t node, int system, V (&y)[kSize]) {
   V x[kSize];
   TH_UNROLL
-  for (int c = 0; c < kSize; ++c) x[c] = pass.x ? lanes.load(pass.x + pass.mirrors.layout.at(node, c, system)) : V{};
+  for (int c = 0; c < kSize; ++c)
+    x[c] = pass.x ? lanes.load(pass.x + pass.mirrors.layout.at(node, c, system)) : V{};
   return pass.finish(lanes, node, system, x, y);
 }
 
