@@ -1,4 +1,4 @@
-"""Irregular cells of several families, from a size and a seed. The solver finds all of them hard."""
+"""Irregular cells of several families, from a size and a seed. Most of them are hard to solve."""
 
 import numpy as np
 import torch

@@ -242,9 +242,15 @@ class Batch:
         if applied:
             applied = solid.pack_forces(applied)
         task = Task(
-            applied, self.criteria, self.magnitudes[systems], self.steps[systems], bool(self.errors[cell].max() >= 1),
-            plan.options.degree, self._may_promote(), functools.partial(self._show, cell),
-        )  # fmt: skip
+            applied,
+            self.criteria,
+            self.magnitudes[systems],
+            self.steps[systems],
+            collapsing=bool(self.errors[cell].max() >= 1),
+            degree=plan.options.degree,
+            may_promote=self._may_promote(),
+            watch=functools.partial(self._show, cell),
+        )
         with domain.together():
             solved = self.workspace.packed.solve(cell, solid, guess, task)
         if reduction.sources:  # different processors may round differently, so one decides

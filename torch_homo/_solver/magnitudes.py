@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -39,9 +39,6 @@ class Magnitudes:
     def floor(self) -> Array:
         """The accuracy of a smaller energy is relative to this, and not to that energy itself."""
         return self.energy * self.floor_share
-
-    def under_direct_solve(self, shift: float) -> Magnitudes:
-        return replace(self, shift=shift)
 
     def __getitem__(self, index: tuple[slice, slice | list[int]]) -> Magnitudes:
         per_cell = self.floor_share[index[0]], self.softest[index[0]]

@@ -189,7 +189,9 @@ class Monitor:
         span = max(1, (self.taken - window) // 2)
         now, then = (np.mean(history[: self.taken - back][-window:], 0) for back in (0, span))
         gain = (np.log(then.clip(1e-300)) - np.log(now.clip(1e-300))) / span
-        return np.where(self.active, np.log(self.distance().clip(1)) / gain.clip(1e-9), 0)
+        # No preconditioner helps a residual that is down to its rounding error.
+        going = self.active & ((self.criteria.tol is None) | (self.rr > self._residual_noise))
+        return np.where(going, np.log(self.distance().clip(1)) / gain.clip(1e-9), 0)
 
     def _resolved(self) -> Array:
         """The energy that the accuracy is relative to."""

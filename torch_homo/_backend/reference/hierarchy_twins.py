@@ -51,9 +51,9 @@ def cut_hats(
     """Cut each hat, a row of ``starts, nodes``, into pieces that are numbered from 0.
 
     The stiffest node without a piece floods the other such nodes, along couplings of at least
-    ``share`` times its ``stiffness``. A flood joins the first earlier piece that it meets, or else is
-    a new piece. A coupling's strength is its block's largest entry, or the sum of the scales of the
-    elements that share the two nodes.
+    ``share`` times its ``stiffness``. A flood joins the first earlier piece that it meets, or else
+    is a new piece. A coupling's strength is its block's largest entry, or the sum of the scales of
+    the elements that share the two nodes.
     """
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
@@ -134,7 +134,7 @@ def block_bound(
 ) -> None:  # fmt: skip
     """Make each row sum to zero, and invert a block diagonal that bounds the matrix.
 
-    ``stiffness`` gets the largest entry of each diagonal block. ``csrc/host/bound.h`` has the proof.
+    ``stiffness`` gets the largest entry of each diagonal block. See ``csrc/host/bound.h``.
     """
     i, j = (torch.from_numpy(each).long() for each in _entries(starts, columns, None))
     zero, wide = torch.zeros_like(inverse).double(), blocks.double()

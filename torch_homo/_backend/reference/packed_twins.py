@@ -8,8 +8,8 @@ A *mesh* is the last arguments of the ``mesh_`` ops:
 - ``planes``, ``[node]``: bit a is set if the node lies on a mirror normal to axis a.
 - ``parity``, ``[axis, component, system]``: the sign that such a mirror gives. An odd component is
   zero on the mirror. An element whose two ends along an axis are one node reads the far end so.
-- ``law, table, element``: as for the ``phase_`` ops, with the edges in ``element``. Without a table,
-  ``element`` is that of one material.
+- ``law, table, element``: as for the ``phase_`` ops, with the edges in ``element``. Without a
+  table, ``element`` is that of one material.
 
 A sparse matrix is ``starts, columns, values``, by rows, with values ``[entry, size, size]``.
 """

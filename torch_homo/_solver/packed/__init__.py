@@ -1,1 +1,1 @@
-"""The solver for hard and for mostly void cells: it stores the solid alone, and follows its shape."""
+"""The solver for hard and mostly void cells: it stores the solid alone, and follows its shape."""

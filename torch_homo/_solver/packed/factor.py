@@ -14,16 +14,21 @@ from . import costs
 from .sparse import Indices, Sparse
 from .systems import Systems
 
-#: Loose pieces and hinges make a matrix singular, so its diagonal is raised by this share. That is
-#: safely above the rounding errors. Modes that are softer still are only partly solved for.
-SHIFT = {torch.float32: 1e-6, torch.float64: 1e-13}
-
-#: SuperLU's options for a symmetric positive matrix: no pivoting, and the rows ordered as the columns.
+#: Loose pieces and hinges make a matrix singular, so its diagonal is raised by a share, the shift.
+#: Softer modes than that are only partly solved for, and rounding errors are magnified by its
+#: inverse. These are its least and its greatest value.
+SHIFTS = {torch.float32: (1e-6, 1e-6), torch.float64: (1e-13, 1e-8)}
+#: SuperLU's options for a symmetric positive matrix: no pivoting, and one order for both sides.
 _SYMMETRIC = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
 
+def shift_for(dtype: torch.dtype, softest: float) -> float:
+    """A shift well below the relative stiffness of the softest material, if the dtype allows."""
+    return float(np.clip(1e-3 * softest, *SHIFTS[dtype]))
+
+
 def elimination_order(matrix: Sparse, most_work: float) -> Indices | None:
-    """The nodes in an order that keeps the factor sparse; None if it takes more than ``most_work``."""
+    """The nodes in an order that keeps the factor sparse; or None if it takes too much work."""
     from scipy import sparse
     from scipy.sparse.linalg import spilu
 
@@ -55,7 +60,7 @@ def elimination_order(matrix: Sparse, most_work: float) -> Indices | None:
 
 
 class Factor:
-    """Solves for the ``nodes`` of a level, whose matrix is ``matrix``, with the others held at zero.
+    """Solves for some ``nodes`` of a level, with this ``matrix`` and the others held at zero.
 
     The solve runs on the host. Each parity of the systems has a factor of its own, since it holds
     other components on the mirror ``planes``.
@@ -73,13 +78,13 @@ class Factor:
         self._nodes = torch.from_numpy(nodes[order].astype(np.int64)).to(systems.device)
         matrix, on_mirror = matrix.permuted(order), planes[nodes[order], None] >> np.arange(3) & 1
         kinds, kind_of = np.unique(systems.parity(), axis=2, return_inverse=True)
-        self._parts = [
-            (
-                torch.from_numpy(np.flatnonzero(kind_of == kind)),
-                _factored(matrix, on_mirror @ (kinds[:, :, kind] < 0) > 0, shift),
-            )
-            for kind in range(kinds.shape[2])
-        ]
+        self._parts = []
+        for kind in range(kinds.shape[2]):
+            held = on_mirror @ (kinds[:, :, kind] < 0) > 0
+            if len(nodes) == len(planes):
+                _hold_translations(matrix, held)
+            own = torch.from_numpy(np.flatnonzero(kind_of == kind))
+            self._parts.append((own, _factored(matrix, held, shift)))
         blocks = sum(len(factor[1]) for _, factor in self._parts)
         #: That of one solve.
         self.work = costs.level_pass(2 * blocks, systems.size, systems.dtype.itemsize)
@@ -94,6 +99,27 @@ class Factor:
                 solve(*factor, part := values.index_select(2, systems))
                 values.index_copy_(2, systems, part)
         x.index_add_(0, self._nodes, values.to(x.device))
+
+
+def _hold_translations(matrix: Sparse, held: NDArray[np.bool_]) -> None:
+    """Hold the stiffest node of each piece, in the components that no mirror holds.
+
+    That changes no strain. Without it, the net force that rounding leaves on a loaded piece would
+    be magnified until it swamps the residual.
+    """
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    starts, columns, blocks = (each.numpy() for each in matrix)
+    graph = sparse.csr_array((blocks.any((1, 2)), columns, starts), (len(held),) * 2, copy=True)
+    graph.eliminate_zeros()
+    count, piece = connected_components(graph, directed=False)
+    fixed, stiffness = np.zeros((count, held.shape[1]), bool), np.zeros(len(held))
+    np.logical_or.at(fixed, piece, held)
+    own = matrix.rows() == columns
+    stiffness[columns[own]] = blocks[own].trace(0, 1, 2)
+    order = np.lexsort((-stiffness, piece))
+    held[order[np.unique(piece[order], return_index=True)[1]]] |= ~fixed
 
 
 def _factored(matrix: Sparse, held: NDArray[np.bool_], shift: float) -> tuple[Tensor, ...]:

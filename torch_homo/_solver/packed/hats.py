@@ -67,7 +67,7 @@ class Axis:
 
 @dataclass(frozen=True)
 class Places:
-    """Where a level's nodes are: at ``positions[a]`` along ``axes[a]``. Several may share a place."""
+    """Where a level's nodes are: at ``positions[a]`` along ``axes[a]``. Some share a place."""
 
     axes: tuple[Axis, ...]
     positions: list[Indices]
@@ -87,8 +87,8 @@ class Places:
     def mirror_planes(self) -> Indices:
         """Bit a is set for the nodes at either end of an axis a that has mirrors.
 
-        If a mirror cuts the last element, those are half a voxel from it. Jacobi steps on the finest
-        level make up for that.
+        If a mirror cuts the last element, those are half a voxel from it. Jacobi steps on the
+        finest level make up for that.
         """
         planes = np.zeros(len(self.positions[0]), np.uint8)
         for a, (axis, at) in enumerate(zip(self.axes, self.positions, strict=True)):

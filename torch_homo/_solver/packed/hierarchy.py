@@ -9,7 +9,6 @@ from torch import Tensor
 from ..grid import Grid
 from ..medium import Medium
 from . import costs
-from .factor import SHIFT
 from .levels import SOFT, BlockLevel, Level, MeshLevel
 from .mesh import Mesh
 from .sparse import Indices
@@ -29,15 +28,16 @@ class Hierarchy:
     ``inverse_diagonal`` belongs to the ``nodes``. Both are on the host.
 
     Attributes:
+        shift: that of the direct solve; see ``factor.py``.
         stale: whether the coarse levels are those of an earlier field.
     """
 
     def __init__(
         self, grid: Grid, medium: Medium, systems: Systems, nodes: Indices, scale: Tensor,
-        inverse_diagonal: Tensor,
+        inverse_diagonal: Tensor, shift: float,
     ) -> None:  # fmt: skip
         mesh = Mesh(grid, scale, nodes)
-        self.fine, self.systems = MeshLevel(mesh, medium, systems), systems
+        self.fine, self.systems, self.shift = MeshLevel(mesh, medium, systems), systems, shift
         self.fine.fill(mesh.scale_of(scale), inverse_diagonal)
         self.most_work = costs.first_factor(len(nodes), systems.size)
         self.rebuild()
@@ -58,7 +58,7 @@ class Hierarchy:
         depth, changed = 0, False
         while not level.solved:
             # The cycle's double visits magnify the factor's answer, and so undo part of its shift.
-            shift = SHIFT[self.systems.dtype] * 5 ** max(0, depth - 2)
+            shift = self.shift * 5 ** max(0, depth - 2)
             if level.try_factor(most_work, False, shift):
                 del self.coarse[depth:]
                 return True
@@ -75,7 +75,7 @@ class Hierarchy:
         return changed
 
     def refill(self, nodes: Indices, scale: Tensor, inverse_diagonal: Tensor) -> bool:
-        """Take another field and keep the coarse levels, if they still pay. Says whether they do."""
+        """Take another field and keep the coarse levels, if they still pay. Returns whether so."""
         fine, size = self.fine, self.systems.size
         wasted = self._extra_steps * costs.packed_step(fine.nodes, size)
         if wasted > costs.set_up(fine.nodes, size) or not np.array_equal(nodes, fine.mesh.nodes):

@@ -166,7 +166,7 @@ class MeshLevel(Level):
         self.roughness = float(at_nodes.amax(1).sum() / total.sum())
 
     def cut_share(self) -> float:
-        """Inside a solid, neighbours share half their elements. Across a thin neck they share less."""
+        """Inside a solid, neighbours share half their elements. Across a thin neck, fewer."""
         return 0.3
 
     def force(self, u: Tensor | None, out: Tensor, sums: Tensor) -> None:
@@ -202,7 +202,7 @@ class BlockLevel(Level):
         self._transfer = transfer.to(systems.device)
 
     def cut_share(self) -> float:
-        """As much as leaves a uniform solid whole. That cuts thin necks, about which members turn."""
+        """As much as leaves a uniform solid whole. That cuts thin necks, where members hinge."""
         return 0.85 * weakest_link(self.medium, self.places)
 
     def restrict(self, residual: Tensor, out: Tensor) -> None:

@@ -23,7 +23,7 @@ class Mesh:
     """
 
     def __init__(self, grid: Grid, scale: Tensor, nodes: Indices) -> None:
-        """``scale`` is ``[field, element of the grid]``. Elements with other corners are left out."""
+        """``scale`` is ``[field, element of the grid]``, and ``nodes`` are sorted."""
         self.grid, self.nodes = grid, nodes
         _, ny, nz = grid.nodes
         rows, z = np.divmod(nodes, nz)

@@ -22,7 +22,7 @@ from ..symmetry.reduction import Reduction
 from ..vectors import Vectors
 from . import costs
 from .cycle import Cycle
-from .factor import SHIFT
+from .factor import SHIFTS, shift_for
 from .hierarchy import Hierarchy
 from .sparse import Indices
 from .storage import Solid
@@ -35,6 +35,8 @@ _SLOW_STEPS = 18
 #: A cell with a very soft phase changes to float64 once an energy is below this share of its first
 #: value, so that the soft phase may matter. With up to ``_FEW_NODES`` nodes it starts in float64.
 _COLLAPSED, _FEW_NODES = 1e-4, 50_000
+#: The shift of the last attempt: too large to converge fast, and too large to magnify rounding.
+_SAFE_SHIFT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -57,14 +59,6 @@ class Task:
     degree: int
     may_promote: bool
     watch: Watcher
-
-    def may_widen(self, systems: Systems) -> bool:
-        """Whether float64 is allowed, and may be needed.
-
-        Float32 cannot tell the motion of a stiff piece in a very soft phase from a free one.
-        """
-        floating = self.magnitudes.softest.min() < 10 * SHIFT[torch.float32]
-        return self.may_promote and systems.dtype == torch.float32 and bool(floating)
 
 
 class Solved(NamedTuple):
@@ -102,29 +96,32 @@ class PackedSolver:
         reduction, hierarchy, u = solid.reduction, self._kept.pop(cell, None), guess
         if not len(solid.nodes):
             return _void(solid, task)
-        narrow = systems_of(reduction, solid.scale.dtype, solid.device)
-        wide = dataclasses.replace(narrow, dtype=torch.float64)
-        widen = task.may_widen(narrow) and (task.collapsing or len(solid.nodes) <= _FEW_NODES)
-        systems = hierarchy.systems if hierarchy else wide if widen else narrow
-        while True:
+        for systems, shift in _attempts(solid, task, hierarchy):
             if hierarchy is None:
                 what, remedy = "the solid of this cell", "use a coarser grid, or a symmetry"
                 memory.require(bytes_of(systems, len(solid.nodes)), solid.device, what, remedy)
                 fields = solid.nodes, solid.scale, solid.inverse_diagonal
-                hierarchy = Hierarchy(reduction.grid, reduction.medium, systems, *fields)
+                hierarchy = Hierarchy(reduction.grid, reduction.medium, systems, *fields, shift)
             warm, spent = u is not None, int(task.steps.max())
             u = systems.vector(len(solid.nodes)).zero_() if u is None else u.to(systems.dtype)
             u = u.view(len(u), systems.size, systems.count)
             try:
                 solved = _iterate(hierarchy, solid, u, warm, task)
                 break
+            except _Widen:
+                hierarchy = None
             except Stalled:
-                if systems == wide or not task.may_promote:
+                if shift == _SAFE_SHIFT:
                     raise
-            systems, hierarchy = wide, None
+                hierarchy = u = None  # pieces may have drifted so far that rounding spoils u
+        assert hierarchy is not None
         hierarchy.record(int(task.steps.max()) - spent)
         nodes = sum(each.fine.nodes for each in self._kept.values())
-        if self._remember and (not nodes or nodes + len(solid.nodes) <= _KEPT_NODES):
+        if (
+            self._remember
+            and shift != _SAFE_SHIFT
+            and (not nodes or nodes + len(solid.nodes) <= _KEPT_NODES)
+        ):
             self._kept[cell] = hierarchy
         return solved
 
@@ -137,10 +134,36 @@ def bytes_of(systems: Systems, nodes: float) -> float:
     return costs.packed_bytes(nodes, systems.size, systems.count, systems.dtype.itemsize)
 
 
+def _attempts(solid: Solid, task: Task, kept: Hierarchy | None) -> list[tuple[Systems, float]]:
+    """The precision and the shift to solve with, and those to fall back on if rounding wins."""
+    own = systems_of(solid.reduction, solid.scale.dtype, solid.device)
+    kinds = [own, dataclasses.replace(own, dtype=torch.float64)][: 1 + task.may_promote]
+    few = task.collapsing or len(solid.nodes) <= _FEW_NODES
+    if kept.systems != own if kept else few and _may_widen(own, len(solid.nodes), task):
+        kinds = kinds[-1:]
+    softest = float(task.magnitudes.softest.min())
+    return [*((each, shift_for(each.dtype, softest)) for each in kinds), (kinds[-1], _SAFE_SHIFT)]
+
+
+def _may_widen(systems: Systems, nodes: int, task: Task) -> bool:
+    """Whether float64 may be needed, is allowed, and fits.
+
+    Float32 cannot tell the motion of a stiff piece in a very soft phase from a free one.
+    """
+    floating = task.magnitudes.softest.min() < 10 * SHIFTS[torch.float32][0]
+    needed = bytes_of(dataclasses.replace(systems, dtype=torch.float64), nodes)
+    allowed = task.may_promote and systems.dtype == torch.float32
+    return allowed and bool(floating) and memory.fits(needed, systems.device)
+
+
 def _void(solid: Solid, task: Task) -> Solved:
     systems, zeros = systems_of(solid.reduction, solid.scale.dtype, solid.device), 0.0 * task.steps
     energies = np.zeros((1, systems.count, systems.count))
     return Solved(systems.vector(0), energies, zeros, zeros, (solid.reduction.grid.shape,))
+
+
+class _Widen(Exception):
+    """The soft phase may carry the load, so the solve must go on in float64."""
 
 
 class _Restart(Exception):
@@ -151,11 +174,8 @@ def _iterate(hierarchy: Hierarchy, solid: Solid, u: Tensor, warm: bool, task: Ta
     """Run CG in ``u``, and improve the levels whenever that is cheaper than going on."""
     fine, systems = hierarchy.fine, hierarchy.systems
     applied = task.applied
-    magnitudes = task.magnitudes.under_direct_solve(SHIFT[systems.dtype])
 
-    wide = dataclasses.replace(systems, dtype=torch.float64)
-    more_bytes = bytes_of(wide, fine.nodes) - bytes_of(systems, fine.nodes)
-    may_widen = task.may_widen(systems) and memory.fits(more_bytes, systems.device)
+    may_widen = _may_widen(systems, fine.nodes, task)
 
     def rhs(x: Tensor | None, out: Tensor, sums: Tensor) -> None:
         fine.force(x, out, sums)
@@ -165,8 +185,8 @@ def _iterate(hierarchy: Hierarchy, solid: Solid, u: Tensor, warm: bool, task: Ta
 
     def improve(monitor: Monitor) -> None:
         task.watch(monitor)
-        if may_widen and (monitor.active & (monitor.energy < _COLLAPSED * magnitudes.energy)).any():
-            raise Stalled("the soft phase carries the load")
+        if may_widen and (monitor.active & (monitor.energy < _COLLAPSED * task.magnitudes.energy)).any():
+            raise _Widen
         if monitor.taken < 3 or not monitor.active.any():
             return
         # A forecast is trusted only so far beyond the steps that have been seen.
@@ -184,6 +204,8 @@ def _iterate(hierarchy: Hierarchy, solid: Solid, u: Tensor, warm: bool, task: Ta
     eps, size = torch.finfo(u.dtype).eps, max(solid.reduction.grid.shape)
     while True:
         cycle = Cycle(hierarchy, task.degree)
+        direct = any(level.factor for level in (fine, *hierarchy.coarse))
+        magnitudes = dataclasses.replace(task.magnitudes, shift=hierarchy.shift if direct else 1)
         monitor = Monitor(task.criteria, magnitudes, eps, size, improve, int(task.steps.max()))
         try:
             conjugate_gradients(fine.product, cycle, rhs, vectors, monitor, warm=warm)

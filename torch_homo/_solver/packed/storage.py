@@ -117,7 +117,7 @@ def carried_over(field: Tensor, cell: int, old: Indices, new: Indices) -> Tensor
 
 @dataclass(frozen=True)
 class PackedDisplacements(Displacements):
-    """``u`` is :func:`stacked`, on the ``nodes`` of each cell. A few planes are unpacked at once."""
+    """``u`` is :func:`stacked`, on the ``nodes`` of each cell. It is unpacked in chunks."""
 
     nodes: list[Indices]
 

@@ -55,7 +55,7 @@ class Systems:
         return memory.empty((nodes, self.size, self.count), self.dtype, self.device)
 
     def as_field(self, vector: Tensor) -> Tensor:
-        """A view of a packed vector as a field ``[cell, case, x, y, 3, z]``, with its nodes along x."""
+        """A packed vector viewed as ``[cell, case, x, y, 3, z]``, with its nodes along x."""
         return vector.view(len(vector), 3, len(self.cases)).permute(2, 0, 1)[
             None, :, :, None, :, None
         ]
