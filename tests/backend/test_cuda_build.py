@@ -17,7 +17,7 @@ ARCHITECTURES = ["7.5", "8.0", "9.0", "12.0"]
 
 REGISTERED = """
 import json, os, sys, torch
-from torch_homo._backend import OP_NAMES, cuda
+from torch_homo._backend import HOST_OPS, OP_NAMES, cuda
 from torch_homo.cli import main
 
 def build_listed(part, build=cuda.build_cuda):
@@ -27,7 +27,7 @@ def build_listed(part, build=cuda.build_cuda):
 cuda.build_cuda = build_listed
 assert main(["build", "--cuda"]) == 0
 has = torch._C._dispatch_has_kernel_for_dispatch_key
-print([name for name in OP_NAMES if not has(f"torch_homo::{name}", "CUDA")])
+print([name for name in OP_NAMES if has(f"torch_homo::{name}", "CUDA") == (name in HOST_OPS)])
 """
 
 
@@ -45,6 +45,7 @@ KERNELS = {
     "main": ["sweep_kernel", "stiffness_kernel", "sensitivity_kernel", "update_kernel"],
     "phases": ["Lame", "Anisotropic", "Conductor", "components_kernel"],
     "paper": ["GaussSeidel"],
+    "packed": ["Gather", "BlockPass", "Energies"],
 }
 
 

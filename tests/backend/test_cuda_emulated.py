@@ -51,6 +51,8 @@ def compiled(source, folder, *defines):
             "-fsanitize=address",
             "--param=asan-use-after-return=0",
         ]
+    elif source.parent.name == "cpu":
+        flags += ["-O1", "-fsanitize=address"]
     elif source.parent == SHIM:
         flags += ["-O2", "-D__SANITIZE_ADDRESS__"]
     gcc(*flags, *(f"-I{path}" for path in includes), "-x", "c++", "-c", source, "-o", out)
@@ -75,6 +77,9 @@ def linked(objects, folder):
 def objects(tmp_path_factory):
     root, folder = build.source_root(), tmp_path_factory.mktemp("emulation")
     jobs = {root / "ops.cpp": [()], SHIM / "scheduler.cpp": [()]}
+    jobs |= {
+        root / "cpu" / name: [()] for name in ("hierarchy.cpp", "threads.cpp")
+    }  # the host's ops
     for part in build.PARTS:
         for source in build.sources("cuda", part):
             if source.stem != "sums" or part == "main":  # one library takes it once
@@ -104,6 +109,7 @@ def test_ops_equal_their_twins_and_solves_match_the_references(objects, tmp_path
     library = linked(objects, tmp_path)
     halves = [["forward:ops", "reverse:gradients"], ["reverse:other_ops", "forward:references"]]
     halves[0].append("reverse:phases")
+    halves[1].append("reverse:packed")
     with ThreadPoolExecutor(2) as pool:
         results = list(pool.map(lambda checks: run(library, *checks), halves))
     for checks, (status, printed) in zip(halves, results, strict=True):

@@ -10,6 +10,7 @@ from torch_homo._backend import OP_NAMES, native_ops
 from torch_homo._solver.grid import Grid
 
 from support.op_calls import GRIDS, LAWS, SMALL_GRIDS, all_calls, assert_equals_twin, calls, grid_id
+from support.packed_calls import packed_calls
 
 
 def sometimes_slow(values, quick):
@@ -37,8 +38,18 @@ def test_every_op_equals_its_twin_for_forces_of_any_parity(cases, law, device):
         assert_equals_twin(native_ops(device), *call)
 
 
+@pytest.mark.parametrize("grid", GRIDS, ids=grid_id)
+def test_every_packed_op_equals_its_twin(grid, device):
+    number = GRIDS.index(grid)
+    cases = [range(6), [0, 5, 1], [3], range(7), range(6, 14), [5, 6], range(4)][number % 7]
+    for law in (None, list(LAWS)[number % 3]):
+        dtype = (torch.float32, torch.float64)[(number + bool(law)) % 2]
+        for call in packed_calls(grid, dtype, device, cases, law):
+            assert_equals_twin(native_ops(device), *call)
+
+
 def test_no_op_goes_untested():
-    assert {call[0] for call in all_calls(Grid((2, 2, 2)), torch.float32)} == set(OP_NAMES)
+    assert {call[0] for call in all_calls(Grid((5, 5, 2)), torch.float32)} == set(OP_NAMES)
 
 
 @pytest.mark.parametrize(
@@ -78,6 +89,7 @@ def test_results_do_not_depend_on_the_number_of_threads():
     ops, before, results = native_ops(torch.device("cpu")), torch.get_num_threads(), []
     # The inputs are made once: some come from the twins, whose rounding does depend on the threads.
     made = [c for law in (None, "conductor") for c in calls(grid, torch.float32, cells=1, law=law)]
+    made += packed_calls(grid, torch.float32)
     try:
         for threads in (1, 2, 5):
             torch.set_num_threads(threads)
@@ -111,6 +123,6 @@ def test_ops_refuse_tensors_that_do_not_fit(device):
             if not isinstance(tensor, torch.Tensor) or (name, index) == ("correlate", 1):
                 continue
             strided = torch.stack([tensor, tensor], -1)[..., 0]
-            for wrong in (tensor[..., :-2].contiguous(), tensor.int(), strided):
+            for wrong in (tensor[..., :-2].contiguous(), tensor.short(), strided):
                 with pytest.raises(RuntimeError, match="torch_homo: "):
                     getattr(ops, name)(*arguments[:index], wrong, *arguments[index + 1 :])

@@ -115,7 +115,15 @@ def test_no_forces_give_no_displacements():
     assert report.iterations == 0
 
 
-def test_forces_out_of_equilibrium_raise():
+def test_forces_on_a_hard_cell():
+    scale = th.symmetrize(cells.random_voxels(11, 0.5).double(), "reflect3") ** 12 + 1e-7
+    forces = balanced(1, 3, 11, 11, 11)
+    u, report = solve(scale, forces, th.Isotropic(), symmetry="reflect3")
+    assert report.iterations < 40
+    assert_solves(matrix_of(scale), u[0], forces[0], 1e-4)
+
+
+def test_forces_out_of_equilibrium_raise_early():
     scale, forces = 0.1 + torch.rand(6, 6, 6).double(), 1 + balanced(1, 3, 6, 6, 6)
-    with pytest.raises(th.ConvergenceError):
+    with pytest.raises(th.ConvergenceError, match=r"after \d{1,3} CG steps.*in equilibrium"):
         solve(scale, forces, th.Isotropic())

@@ -157,11 +157,11 @@ def test_a_tolerance_below_rounding_raises_soon(fraction, dtype, device):
 
 
 def test_float32_finishes_in_float64_when_it_stalls(device):
-    scale, cell = cells.ball(12, 0.35).to(device) + 1e-9, th.Homogenizer()
+    scale, cell = cells.gyroid(12).to(device), th.Homogenizer(tol=1e-7)
     assert cell(scale).dtype == torch.float32
     assert cell.report.promoted
     with pytest.raises(th.ConvergenceError, match="float64"):
-        th.homogenize(scale, solver=th.Solver(promote=False))
+        th.homogenize(scale, tol=1e-7, solver=th.Solver(promote=False))
 
 
 def test_ctrl_c_stops_a_solve_between_two_ops(monkeypatch):

@@ -13,6 +13,8 @@ from torch_homo._core.boundaries import MIRROR, MIRROR_ODD, PERIODIC, vector_sha
 from torch_homo._solver.grid import Grid
 from torch_homo._solver.paper import scheme as paper
 
+from support.packed_calls import packed_calls
+
 P, M, O = PERIODIC, MIRROR, MIRROR_ODD  # noqa: E741
 
 # Rows shorter than, equal to and just past a vector, a warp and a tile; odd, flat, mirrored axes.
@@ -48,6 +50,7 @@ LAWS = {"lame": (LAME, 2, 2), "anisotropic": (ANISOTROPIC, 3, 21), "conductor": 
 def all_calls(*arguments, **options):
     for law in (None, *LAWS):
         yield from calls(*arguments, law=law, **options)
+        yield from packed_calls(*arguments, law=law, **options)
 
 
 def calls(grid, dtype, device="cpu", cells=2, cases=(0, 5, 6), law=None):
@@ -180,9 +183,13 @@ def assert_equals_twin(ops, name, arguments, outputs):
     copies = [a.clone() if isinstance(a, torch.Tensor) else a for a in arguments]
     getattr(TWINS, name)(*copies)
     getattr(ops, name)(*arguments)
-    rounding = 100 * torch.finfo(next(a for a in arguments if a is not None).dtype).eps
+    floats = [a for a in arguments if isinstance(a, torch.Tensor) and a.is_floating_point()]
     for index in outputs:
         expected = copies[index]
+        if not expected.is_floating_point():
+            assert torch.equal(arguments[index], expected), f"{name}, argument {index}"
+            continue
+        rounding = 100 * torch.finfo(floats[0].dtype).eps
         tolerance = max(rounding, torch.finfo(expected.dtype).eps)  # a stencil may be narrower
         torch.testing.assert_close(
             arguments[index],

@@ -37,6 +37,10 @@ TWINS = Ops(
     }
 )
 OP_NAMES = tuple(vars(TWINS))
+#: The ops that run on the host for every device.
+HOST_OPS = tuple(
+    name for name in OP_NAMES if inspect.getmodule(vars(TWINS)[name]) is hierarchy_twins
+)
 
 _chosen: dict[tuple[torch.device, str], Ops] = {}
 _lock = threading.Lock()

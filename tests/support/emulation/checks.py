@@ -15,8 +15,9 @@ from torch_homo._solver.grid import Grid
 from torch_homo.physics.conduction import conductivity
 from torch_homo.physics.expansion import thermal_expansion
 
-from support import assembled
+from support import assembled, cells
 from support.op_calls import GRIDS, LAWS, SMALL_GRIDS, assert_equals_twin, calls, grid_id
+from support.packed_calls import packed_calls
 from support.phase_cases import SOLIDS, assert_same, results, weights_for
 from support.references import REFERENCES, error
 
@@ -82,6 +83,23 @@ def phases():
         assert_same(results(alpha, weights, *leaves), results(exact, weights, *leaves))
     k = conductivity(weights, [1, 3], symmetry="reflect3")
     assert_same(results(k, weights), results(assembled.phases(weights, tensors)[0], weights))
+
+
+def packed():
+    ops, dtypes = _backend.ops_for(torch.device("cpu")), (torch.float32, torch.float64)
+    grids = [
+        Grid((6, 5, 7)),
+        Grid((1, 6, 5), (0, 1, 2)),
+        Grid((4, 5, 3), (2, 2, 1)),
+        Grid((5, 1, 6)),
+    ]
+    choices = zip(grids, (None, *LAWS), (range(6), range(6, 14), [4], [0]), dtypes * 2, strict=True)
+    for grid, law, cases, dtype in choices:
+        for call in packed_calls(grid, dtype, cases=cases, law=law):
+            assert_equals_twin(ops, *call)
+    scale, cell = th.simp(cells.random_voxels(10, 0.12).float()), th.Homogenizer()
+    assert error(cell(scale), assembled.solve(scale.double())[0]) < 1e-4
+    assert cell.report.iterations <= 20
 
 
 if __name__ == "__main__":

@@ -173,7 +173,23 @@ def everything(device):
             th.homogenize(cells.ball(8, 0.35).to(device) + 1e-9, solver=th.Solver(offload=offload))
         )
     staged = th.optimize(resolution=6, volume=0.6, max_iterations=4, device=device, progress=False)
-    return [*results, staged.C, *physics(device)]
+    return [*results, staged.C, *physics(device), *packed(device)]
+
+
+def packed(device):
+    """The same for a mostly void cell, and for a hard one with phases under symmetry."""
+    lattice, cell = cells.strut_grid(48, 0.06).float().to(device).requires_grad_(), th.Homogenizer()
+    cell(lattice)
+    C = cell(lattice * 1.1)
+    C.sum().backward()
+    stiff = th.symmetrize(cells.random_voxels(13, 0.6).float(), "reflect3") > 0.8
+    weights = torch.stack([stiff, ~stiff]).float().to(device)
+    materials = [th.Isotropic(), th.Isotropic(1e-7, 0.1)]
+    hard = th.ThermoelasticHomogenizer(materials, [1, 2], symmetry="reflect3")
+    alpha = hard(weights)[1]
+    assert cell._cell_solver.plan.packed
+    assert hard._cell_solver._workspace.packed.knows(0)
+    return [C.detach(), lattice.grad, alpha]
 
 
 def physics(device):

@@ -185,7 +185,10 @@ def _iterate(hierarchy: Hierarchy, solid: Solid, u: Tensor, warm: bool, task: Ta
 
     def improve(monitor: Monitor) -> None:
         task.watch(monitor)
-        if may_widen and (monitor.active & (monitor.energy < _COLLAPSED * task.magnitudes.energy)).any():
+        if (
+            may_widen
+            and (monitor.active & (monitor.energy < _COLLAPSED * task.magnitudes.energy)).any()
+        ):
             raise _Widen
         if monitor.taken < 3 or not monitor.active.any():
             return
