@@ -13,6 +13,7 @@ from torch_homo._backend import build, native_ops
 from . import (
     convergence,
     distributed,
+    hard,
     kernels,
     neural,
     peer,
@@ -31,7 +32,9 @@ BENCHMARKS = {
     "design": scale.run_design,
     "gradient": scale.run_gradient,
     "batches": scale.run_batches,
-    "hard": convergence.run_hard,
+    "hard": hard.run,
+    "families": hard.run_families,
+    "large": hard.run_large,
     "accuracy": convergence.run_accuracy,
     "precision": precision.run,
     "kernels": kernels.run,
@@ -45,7 +48,14 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; by default all")
     parser.add_argument("--device", type=torch.device, default="cpu", help="cpu or cuda")
     parser.add_argument("--quick", action="store_true", help="small sizes only")
-    parser.add_argument("--scan", type=Path, help="a TIFF stack to add to the hard cells")
+    parser.add_argument(
+        "--scan",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("TIFF", "LEAST"),
+        help="a stack to add to the hard cells, and its least solid value",
+    )
     parser.add_argument("--plot", type=Path, help="a file for the plot of the design benchmark")
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):

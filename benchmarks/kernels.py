@@ -48,6 +48,9 @@ KERNELS = {
     "galerkin, stencil": "GalerkinIf.*FromStencil",
     "nested_restrict": "NestedRestrictionIf",
     "nested_prolong": "NestedProlongationIf",
+    "mesh_pass": "GatherIf.*BrickIf.*RelaxIf",
+    "block_pass": "BlockPassIfLi3",
+    "packed_transfer": "TransferIfLi3",
 }
 
 

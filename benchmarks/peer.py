@@ -1,12 +1,13 @@
 """torch_homo against muGrid, the fastest comparable solver on PyPI.
 
-Both compute C of a gyroid to within 1e-3, from a cold start and on one thread.
+Both compute C of an easy and of a hard cell to within 1e-3, cold and on one thread.
 """
 
 from __future__ import annotations
 
 import argparse
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -14,12 +15,15 @@ import numpy as np
 import torch_homo as th
 from torch_homo._core.voigt import VOIGT_PAIRS
 
-from .measure import in_turn, seconds, table, threads
+from .measure import in_turn, table, threads
 from support import cells
 from support.references import REFERENCES
 
 #: Each solver uses the loosest of these tolerances that gives C within 1e-3 on the 64³ cell.
-TOLERANCES = (0.3, 0.2, 0.15, 0.1, 0.08, 0.06, 0.05, 0.04, 0.03, 0.02, 0.01)
+TOLERANCES = {
+    "gyroid": (0.3, 0.2, 0.15, 0.1, 0.08, 0.06, 0.05, 0.04, 0.03, 0.02, 0.01),
+    "spinodal": (0.03, 0.01, 0.005, 0.003, 0.002, 0.001, 0.0005),
+}
 
 
 def mugrid(solid: np.ndarray, rtol: float, dtype: type) -> np.ndarray:
@@ -62,53 +66,51 @@ def mugrid(solid: np.ndarray, rtol: float, dtype: type) -> np.ndarray:
     return np.array(columns).T
 
 
-def _error(C: object, n: int) -> float:
-    expected = REFERENCES[f"gyroid{n}"][1]
-    return float(np.linalg.norm(np.asarray(C) - expected) / np.linalg.norm(expected))
+@functools.cache
+def _cell(kind: str, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """A cell and its C: from other solvers for the gyroid, and else from a tight solve of ours."""
+    if kind == "gyroid":
+        return cells.gyroid(n).numpy(), REFERENCES[f"gyroid{n}"][1]
+    solid = cells.spinodal(n)
+    return solid.numpy(), th.homogenize(solid.double()).numpy()
 
 
-def _loosest(solve: Callable[[np.ndarray, float], object]) -> float:
-    solid = cells.gyroid(64).numpy()
-    return next(tol for tol in TOLERANCES if _error(solve(solid, tol), 64) <= 1e-3)
+def _error(solve: Callable[[np.ndarray, float], object], kind: str, n: int, tol: float) -> float:
+    solid, expected = _cell(kind, n)
+    return float(
+        np.linalg.norm(np.asarray(solve(solid, tol)) - expected) / np.linalg.norm(expected)
+    )
 
 
-def _rows(sizes: tuple[int, ...]) -> Iterator[list[object]]:
+def _rows(kind: str, sizes: tuple[int, ...]) -> Iterator[list[object]]:
     def ours(solid: np.ndarray, tol: float | None) -> object:
         return th.homogenize(solid, tol=tol)
 
-    theirs = {
-        name: functools.partial(mugrid, dtype=getattr(np, name)) for name in ("float32", "float64")
-    }
-    their_tol, our_tol = _loosest(theirs["float32"]), _loosest(ours)
-    small = cells.gyroid(64).numpy()
-    precision = min(theirs, key=lambda name: seconds(lambda: theirs[name](small, their_tol)))
+    def loosest(solve: Callable) -> float:
+        return next(tol for tol in TOLERANCES[kind] if _error(solve, kind, 64, tol) <= 1e-3)
+
+    theirs = functools.partial(mugrid, dtype=np.float32)
+    their_tol, our_tol = loosest(theirs), loosest(ours)
     entries = [
-        (f"muGrid, {precision}, `rtol={their_tol}`", theirs[precision], their_tol),
+        (f"muGrid, `rtol={their_tol}`", theirs, their_tol),
         (f"torch_homo, `tol={our_tol}`", ours, our_tol),
         ("torch_homo, default (C to 1e-4)", ours, None),
     ]
     for n in sizes:
-        solid, errors = cells.gyroid(n).numpy(), {}
+        errors, _ = {}, _cell(kind, n)
 
-        def run(
-            label: str,
-            solve: Callable,
-            tol: float | None,
-            solid: np.ndarray = solid,
-            errors: dict = errors,
-        ) -> None:
-            errors[label] = _error(solve(solid, tol), len(solid))
+        def run(label: str, solve: Callable, tol: float, n: int = n, errors: dict = errors) -> None:
+            errors[label] = _error(solve, kind, n, tol)
 
-        times = in_turn(
-            [functools.partial(run, *entry) for entry in entries],
-            3 if n == 64 else 2,
-            warm_up=False,
-        )
+        runs = [functools.partial(run, *entry) for entry in entries]
+        times = in_turn(runs, 3 if (kind, n) == ("gyroid", 64) else 1, warm_up=False)
         for (label, _, _), time in zip(entries, times, strict=True):
-            yield [f"{n}³", label, f"{errors[label]:.1e}", time, f"{times[0] / time:.1f}x"]
+            yield [f"{kind}, {n}³", label, f"{errors[label]:.1e}", time, f"{times[0] / time:.1f}x"]
 
 
 def run(options: argparse.Namespace) -> None:
     with threads(1):
-        header = ["gyroid", "solver", "error of C", "seconds", "speed"]
-        table("Against muGrid", header, _rows((64,) if options.quick else (64, 128)))
+        rows = itertools.chain(
+            _rows("gyroid", (64,) if options.quick else (64, 128)), _rows("spinodal", (64,))
+        )
+        table("Against muGrid", ["cell", "solver", "error of C", "seconds", "speed"], rows)

@@ -116,11 +116,15 @@ def test_opcheck(law, device):
         assert set(report.values()) == {"SUCCESS"}
 
 
+#: The arguments whose last dimension may have any length.
+ANY_LENGTH = {("correlate", 1), ("factor_solve", 4)}
+
+
 def test_ops_refuse_tensors_that_do_not_fit(device):
     ops = native_ops(device)
     for name, arguments, _ in all_calls(Grid((5, 6, 7)), torch.float32, device):
         for index, tensor in enumerate(arguments):
-            if not isinstance(tensor, torch.Tensor) or (name, index) == ("correlate", 1):
+            if not isinstance(tensor, torch.Tensor) or (name, index) in ANY_LENGTH:
                 continue
             strided = torch.stack([tensor, tensor], -1)[..., 0]
             for wrong in (tensor[..., :-2].contiguous(), tensor.short(), strided):

@@ -120,6 +120,22 @@ def _promoted(ranks):
     return C
 
 
+def _hard(ranks, symmetry):
+    """A cell that every rank gathers and solves packed; its gradient; a warm solve; the steps."""
+    torch.manual_seed(0)
+    noise = th.symmetrize(torch.randn(15, 12, 13).double(), symmetry)
+    stiff = (noise > noise.quantile(0.75)).double()
+    weights, found = torch.stack([stiff, 1 - stiff]), []
+    materials = [th.Isotropic(), th.Isotropic(1e-6, 0.1)]
+    module = ThermoelasticHomogenizer(materials, [1, 2], symmetry=symmetry)
+    for factor in (1, 1.2):
+        cell = shard(weights * factor, ranks).requires_grad_()
+        found += results(module(cell)[1], cell)
+        assert module._cell_solver._workspace.packed.knows(0)
+        assert module.report.iterations < 60
+    return [_whole(each) for each in found]
+
+
 def _reduced(ranks, physics, material):
     """A solve, and one by another module that was handed its warm start."""
     shape = (14, 14, 14)
@@ -143,6 +159,7 @@ def _everything(ranks, names, gathered, rough):
     found = {}
     if names == MOST:
         found["promoted"] = _promoted(ranks)
+        found["hard"] = {symmetry: _hard(ranks, symmetry) for symmetry in (None, "reflect3")}
         found["reduced"] = _reduced(ranks, Elasticity, th.Isotropic())
         found["reduced conduction"] = _reduced(ranks, Conduction, 1.0)
     scheme.GATHERED_NODES = gathered
@@ -225,6 +242,12 @@ def test_slabs_mix_no_devices_and_need_the_planned_memory():
         torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-5)
         for estimate, peak in peaks:
             assert 0.9 * estimate < peak <= estimate
+
+
+@pytest.mark.parametrize("symmetry", [None, "reflect3"])
+def test_a_hard_cell_is_gathered_and_solved_packed(symmetry):
+    for rank in _on(3):
+        _assert_close(rank["hard"][symmetry], _hard(ALONE, symmetry), 1e-5)
 
 
 def test_a_stalled_solve_is_finished_in_float64():

@@ -39,16 +39,16 @@ def bent_struts(n, radius=0.03):
     return torch.from_numpy(solid)
 
 
-def spinodal(n):
-    """The highest 20% of periodic noise, smoothed by a Gaussian of three voxels.
+def spinodal(n, fraction=0.2):
+    """The highest ``fraction`` of periodic noise, smoothed by a Gaussian of three voxels.
 
-    Its thin, winding members lie close together without touching, which makes multigrid slow.
+    Its thin, winding members lie close together without touching, which makes plain multigrid slow.
     """
     from scipy import ndimage  # not at the top: it would add to the benchmarks' peak memory
 
     noise = np.random.default_rng(5).normal(size=(n, n, n))
     level = ndimage.gaussian_filter(noise, 3, mode="wrap")
-    return torch.from_numpy(level > np.quantile(level, 0.8))
+    return torch.from_numpy(level > np.quantile(level, 1 - fraction))
 
 
 def random_voxels(n, fraction, seed=7):

@@ -235,7 +235,7 @@ class Batch:
     def _solve_solid(self, cell: int, solid: Solid, guess: Tensor | None) -> Tensor:
         """Solve one cell, in each of the processes that share it, and return its packed vector."""
         plan, group = self.plan, slice(cell, cell + 1)
-        reduction, domain, count = plan.reduction, plan.reduction.domain, self.steps.shape[1]
+        reduction, domain, count = plan.reduction, plan.reduction.domain, len(self.steps[cell])
         # Its systems are cheap side by side, so a case that symmetry would give is solved too.
         systems = group, [*range(count), *[0] * reduction.cubic]
         applied = self._applied(group, torch.float64 if self._may_promote() else plan.dtype)

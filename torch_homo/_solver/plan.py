@@ -32,7 +32,9 @@ _CHUNKS = 64
 _PACKED_SHARE = 0.02
 #: Below this many voxels, the fixed cost of packing outweighs what it saves.
 _PACKED_VOXELS = 48**3
-#: That of thin members, for the estimate of memory.
+#: The voxels from which the share of solid is estimated. Its error is then about 0.005.
+_SAMPLE = 4096
+#: The ratio in thin members, for the estimate of memory.
 _NODES_PER_ELEMENT = 1.4
 
 
@@ -146,14 +148,10 @@ def sparse_share(reduction: Reduction, field: Tensor, cells: int, options: Solve
         return None
     if math.prod(reduction.grid.shape) < _PACKED_VOXELS or options.offload not in ("auto", "none"):
         return None
-    sample = field.detach()[..., *_sample(reduction.shape, field.device)].reshape(
-        cells, -1, _SAMPLE
-    )
+    x, y, z = _sample(reduction.shape, field.device)
+    sample = field.detach()[..., x, y, z].reshape(cells, -1, _SAMPLE)
     share = int((sample != 0).any(1).sum(1).max()) / _SAMPLE
     return share if share <= _PACKED_SHARE * min(len(reduction.components), 6) else None
-
-
-_SAMPLE = 4096
 
 
 @functools.lru_cache(maxsize=16)

@@ -244,7 +244,7 @@ class Monitor:
         Forces out of equilibrium do unbounded work, beside which any error would look small.
         """
         allowed = (self.criteria.accuracy**0.5 * self.magnitudes.force).clip(1e-300)
-        return np.where(self._sign > 0, 0, self.rr) / allowed
+        return np.asarray(np.where(self._sign > 0, 0, self.rr) / allowed)
 
     def _doubt(self) -> Array:
         """How far each energy may be off, relative to itself."""

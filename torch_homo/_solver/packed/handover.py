@@ -64,7 +64,9 @@ class Handover:
         sharing = domain.parts * (1 if inverse.device.type == "cpu" else len(inverse))
         voxels = math.prod(reduction.grid.shape) / sharing
         step = costs.grid_step(voxels, len(reduction.solved), len(inverse))
-        for cell in np.flatnonzero(slow & (to_go * step > costs.packed_solve(nodes, systems.size))):
+        for cell in np.flatnonzero(slow):
+            if to_go[cell] * step <= costs.packed_solve(nodes[cell], systems.size):
+                continue
             try:
                 domain.require(bytes_of(systems, nodes[cell]), inverse.device, "", "")
                 self.hard[group][cell] = True

@@ -118,7 +118,8 @@ def _weakest_link(
 ) -> float:
     from scipy.sparse.csgraph import minimum_spanning_tree
 
-    elements = brick.element_matrices(medium.law, np.array(medium.table), inverse_edges)
+    table = np.array([*medium.table, np.mean(medium.table, 0)])
+    elements = brick.element_matrices(medium.law, table, inverse_edges)
     elements, corners = elements.reshape(-1, 8, 3, 8, 3), np.array(brick.CORNERS)
     stencil = np.zeros((5, 5, 5, len(elements), 3, 3))  # by the offset between two nodes
     for a, b in np.ndindex(8, 8):
@@ -141,8 +142,11 @@ def cut_hats(
     del by_node
     starts, nodes, _ = Sparse.of(hats)
     pieces, counts = torch.empty_like(nodes), nodes.new_empty(len(starts) - 1)
-    ops_for(memory.HOST).cut_hats(*matrix, stiffness, share, starts, nodes, pieces, counts)
     count = counts.numpy()
+    for least in (share, share / 4):  # a space that is hardly coarser would cost more than it gains
+        ops_for(memory.HOST).cut_hats(*matrix, stiffness, least, starts, nodes, pieces, counts)
+        if count.sum() <= 0.7 * len(stiffness):
+            break
     columns = pieces.numpy() + np.repeat(count.cumsum(dtype=np.int32) - count, np.diff(hats.indptr))
     weights = sparse.coo_array((hats.data, (hats.indices, columns)), (len(stiffness), count.sum()))
     positions = np.unravel_index(np.repeat(np.arange(len(count)), count), [a.nodes for a in axes])

@@ -27,7 +27,9 @@ class Mesh:
         self.grid, self.nodes = grid, nodes
         _, ny, nz = grid.nodes
         rows, z = np.divmod(nodes, nz)
-        self.positions = [each.astype(np.int32) for each in (*np.divmod(rows, ny), z)]
+        self.positions: list[Indices] = [
+            each.astype(np.int32) for each in (*np.divmod(rows, ny), z)
+        ]
         self.planes = np.zeros(len(nodes), np.uint8)
         for axis, (at, kind) in enumerate(zip(self.positions, grid.boundary, strict=True)):
             for plane in mirror_planes(kind):
@@ -39,9 +41,9 @@ class Mesh:
             listed = folded & k == 0 if folded.any() else slice(None)
             self.around[self.corners[listed, k], k] = numbers[listed]
         planes = np.arange(grid.nodes[0] + 1)
-        firsts = nodes.searchsorted(planes * ny * nz)
-        firsts = firsts, self.elements.searchsorted(planes * math.prod(grid.shape[1:]))
-        self.firsts = np.stack(firsts, 1).astype(np.int32)
+        first_nodes = nodes.searchsorted(planes * ny * nz)
+        first_elements = self.elements.searchsorted(planes * math.prod(grid.shape[1:]))
+        self.firsts = np.stack([first_nodes, first_elements], 1).astype(np.int32)
 
     def _elements(self, scale: np.ndarray) -> tuple[Indices, Indices]:
         """The elements that have a scale, and their corners. Corner 0 names each."""

@@ -157,7 +157,8 @@ def _may_widen(systems: Systems, nodes: int, task: Task) -> bool:
 
 
 def _void(solid: Solid, task: Task) -> Solved:
-    systems, zeros = systems_of(solid.reduction, solid.scale.dtype, solid.device), 0.0 * task.steps
+    systems = systems_of(solid.reduction, solid.scale.dtype, solid.device)
+    zeros = np.zeros(task.steps.shape)
     energies = np.zeros((1, systems.count, systems.count))
     return Solved(systems.vector(0), energies, zeros, zeros, (solid.reduction.grid.shape,))
 

@@ -110,8 +110,8 @@ def carried_over(field: Tensor, cell: int, old: Indices, new: Indices) -> Tensor
     vector = vector_of(field, cell)[: len(old)]
     if np.array_equal(old, new):
         return vector.clone(memory_format=torch.contiguous_format)
-    _, source, target = np.intersect1d(old, new, assume_unique=True, return_indices=True)
-    source, target = (torch.from_numpy(each).to(field.device) for each in (source, target))
+    _, *places = np.intersect1d(old, new, assume_unique=True, return_indices=True)
+    source, target = (torch.from_numpy(each).to(field.device) for each in places)
     return vector.new_zeros(len(new), *vector.shape[1:]).index_copy_(0, target, vector[source])
 
 
