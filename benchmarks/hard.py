@@ -1,4 +1,4 @@
-"""Irregular and mostly void cells: CG steps, time against the gyroid, memory, and the true error."""
+"""Irregular and mostly void cells: CG steps, time against the gyroid, memory, and true errors."""
 
 from __future__ import annotations
 

@@ -138,6 +138,17 @@ def test_a_loop_keeps_the_levels_while_the_field_changes_little(set_ups, device)
     assert error(cell(other), th.homogenize(other.double()).cpu()) < 1e-4
 
 
+def test_a_solve_that_failed_leaves_no_levels_of_other_cells_behind():
+    fields = [microstructure("blobs", 32, seed) for seed in (0, 1)]
+    cell = th.Homogenizer()
+    cell(torch.stack(fields))
+    cell.solver = th.Solver(max_iterations=2)
+    with pytest.raises(th.ConvergenceError):
+        cell(torch.stack([fields[0], fields[0]]))
+    cell.solver, swapped = th.Solver(), torch.stack(fields[::-1])
+    torch.testing.assert_close(cell(swapped), th.homogenize(swapped), rtol=0, atol=0)
+
+
 def test_the_result_does_not_depend_on_the_number_of_threads():
     field, before, found = microstructure("fibres", 32, 0), torch.get_num_threads(), []
     try:

@@ -131,7 +131,7 @@ def _hard(ranks, symmetry):
     for factor in (1, 1.2):
         cell = shard(weights * factor, ranks).requires_grad_()
         found += results(module(cell)[1], cell)
-        assert module._cell_solver._workspace.packed.knows(0)
+        assert module._cell_solver._workspace.hard
         assert module.report.iterations < 60
     return [_whole(each) for each in found]
 

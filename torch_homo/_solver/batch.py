@@ -37,14 +37,17 @@ class Workspace:
 
     Attributes:
         groups: CG's vectors and the preconditioner, for each number of cells that a group may have.
+        hard: the cells that were handed over to the packed solver.
     """
 
-    groups: dict[int, tuple[Vectors, Multigrid]]
     packed: PackedSolver
+    groups: dict[int, tuple[Vectors, Multigrid]] = dataclasses.field(default_factory=dict)
+    hard: list[int] = dataclasses.field(default_factory=list)
 
     def clear(self) -> None:
         self.groups.clear()
         self.packed.forget()
+        self.hard.clear()
 
 
 class Batch:
@@ -81,10 +84,10 @@ class Batch:
 
     def solve(self, u: Tensor, warm: bool) -> None:
         """Fill ``u``, on the whole grid."""
-        cells, hard = self.plan.systems[0], self._handover.hard
-        for cell in filter(self.workspace.packed.knows, range(len(u)) if warm else ()):
+        cells, hard, domain = self.plan.systems[0], self._handover.hard, self.plan.reduction.domain
+        for cell in self.workspace.hard:  # one whose levels still serve need not try the grid again
             self._invert_diagonal(cell)
-            hard[cell] = self.workspace.packed.refill(cell, self._solid(cell))
+            hard[cell] = not domain.any(not self.workspace.packed.refill(cell, self._solid(cell)))
         for first in range(0, len(u), cells):
             group = slice(first, first + cells)
             fields = (self.scale[group], self.inverse_diagonal[group], u[group])
@@ -99,8 +102,8 @@ class Batch:
             self._promote(group, *fields)
         if hard.any():
             self.workspace.groups.clear()
-        domain = self.plan.reduction.domain
-        for cell in np.flatnonzero(hard).tolist():
+        self.workspace.hard[:] = np.flatnonzero(hard).tolist()
+        for cell in self.workspace.hard:
             solid, own = self._solid(cell), u[cell, :, domain.nodes]
             guess = solid.pack(own)
             solid.unpack(self._solve_solid(cell, solid, guess), own)
@@ -114,7 +117,6 @@ class Batch:
         for cell in range(len(self.scale)):
             self._invert_diagonal(cell)
             solid, guess = self._solid(cell), None
-            self.workspace.packed.refill(cell, solid)
             if last is not None:
                 guess = storage.carried_over(last, cell, last_nodes[cell], solid.nodes)
             vectors.append(self._solve_solid(cell, solid, guess).to(self.scale.dtype))
@@ -253,7 +255,7 @@ class Batch:
         )
         with domain.together():
             solved = self.workspace.packed.solve(cell, solid, guess, task)
-        if reduction.sources:  # different processors may round differently, so one decides
+        if reduction.sources:  # processes may round differently, so the first one decides
             energies = domain.stack(torch.from_numpy(solved.energies))[0].numpy()
             self.matrices[group] = reduction.effective(energies)
         for report, values in zip(

@@ -70,7 +70,7 @@ class CellSolver:
     def __init__(self, repeatable: bool = False) -> None:
         self.plan: Plan | None = None
         self.report: Report | None = None
-        self._workspace = Workspace({}, PackedSolver(remember=not repeatable))
+        self._workspace = Workspace(PackedSolver(remember=not repeatable))
         self._last_nodes: list[Indices] = []
         self._last: Tensor | None = None
         self._lent: StorageWeakRef | None = None
@@ -119,20 +119,15 @@ class CellSolver:
 
         The plan leaves ``extra_bytes`` free. A workspace that it cannot use is freed first.
         """
-        device, plan, solid = (
-            field.device,
-            self.plan,
-            sparse_share(reduction, field, cells, options),
-        )
+        device, plan = field.device, self.plan
+        solid = sparse_share(reduction, field, cells, options)
         problem = reduction, cells, field.dtype, device, _without_criteria(options)
         if plan is not None and plan.reduction.differs_in_constants(reduction):
             # Constants are being fitted: the levels are stale, but the solution is a good start.
             self._workspace.clear()
             plan = self.plan = dataclasses.replace(plan, reduction=reduction)
-        domain, packed = (
-            reduction.domain,
-            solid is not None and not (plan and plan.offload != "none"),
-        )
+        # A plan on the grid serves any field, and keeps its warm start.
+        domain, packed = reduction.domain, bool(plan and plan.packed) and solid is not None
         if domain.any(plan is None or plan != Plan(*problem, plan.offload, packed)) or not plan:
             self.reset()
             self.plan = choose_plan(*problem, what, extra_bytes, solid)
@@ -176,6 +171,9 @@ class CellSolver:
             if self._last is not None:
                 u.copy_(self._last)
         self._last = self._lent = None  # a solve that fails or is interrupted leaves no warm start
+        if not warm:
+            self._workspace.packed.forget()
+            self._workspace.hard.clear()
         scale = _medium_fields(weights, mixture, unit, reduction.domain)
         with Progress() as progress:
             batch = Batch(plan, criteria, scale, self._workspace, forces_on, progress)

@@ -60,6 +60,10 @@ class Domain:
         """The values of all parts, one after the other along dimension 0."""
         return values
 
+    def from_first(self, values: Tensor, rows: slice) -> Tensor:
+        """These rows of the first part's ``values``."""
+        return values[rows]
+
     def together(self) -> contextlib.AbstractContextManager[None]:
         """A block without communication. If it raises in one part, it does in all."""
         return contextlib.nullcontext()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._backend import brick
 from .._core import memory
 from .energy import Displacements
 from .multigrid.cycle import Multigrid
@@ -27,15 +29,13 @@ _GROUP_NODES = {"cpu": 300_000}
 _GROUP_NODES_ELSEWHERE = 8_000_000
 #: For C and its gradient, offloaded displacements are copied to the device in this many chunks.
 _CHUNKS = 64
-#: Cells are packed from the start if at most this share is solid, for each system that is solved.
-#: A packed solve costs nearly the same for one system as for six.
-_PACKED_SHARE = 0.02
+#: Cells are packed from the start if at most this share of their nodes touches the solid, for each
+#: system that is solved. A packed solve costs nearly the same for one system as for six.
+_PACKED_SHARE = 0.03
 #: Below this many voxels, the fixed cost of packing outweighs what it saves.
 _PACKED_VOXELS = 48**3
-#: The voxels from which the share of solid is estimated. Its error is then about 0.005.
+#: That share is estimated from this many nodes, which is right to about 0.005.
 _SAMPLE = 4096
-#: The ratio in thin members, for the estimate of memory.
-_NODES_PER_ELEMENT = 1.4
 
 
 @dataclass(frozen=True)
@@ -119,13 +119,11 @@ class Plan:
         return kept + self.scheme.bytes(self.systems, self.dtype) + self.transient_bytes
 
     def packed_bytes(self, solid: float) -> int:
-        """:attr:`device_bytes` of a packed plan, for cells with this share of solid."""
+        """:attr:`device_bytes` of a packed plan, for cells with this :func:`sparse_share`."""
         systems = systems_of(self.reduction, self.dtype, self.device)
-        nodes = _NODES_PER_ELEMENT * solid * math.prod(self.reduction.grid.nodes)
-        solutions = (
-            2 * (self.cells - 1) * solid * _NODES_PER_ELEMENT / self.cells * self.solution_bytes
-        )
-        return int(bytes_of(systems, nodes) + solutions) + self.transient_bytes
+        solving = bytes_of(systems, solid * math.prod(self.reduction.grid.nodes))
+        solved = 2 * solid * self.solution_bytes * (self.cells > 1)  # they are stacked at the end
+        return int(solving + solved) + self.transient_bytes
 
     @property
     def host_bytes(self) -> int:
@@ -140,10 +138,7 @@ class Plan:
 
 
 def sparse_share(reduction: Reduction, field: Tensor, cells: int, options: Solver) -> float | None:
-    """The share of solid in the fullest cell of ``field``, if it is so small that packing pays.
-
-    It is estimated from a fixed sample of the voxels.
-    """
+    """The share of nodes that touch the solid in the fullest cell, if so few that packing pays."""
     if not reduction.whole or reduction.domain.parts > 1 or uses_paper(options):
         return None
     if math.prod(reduction.grid.shape) < _PACKED_VOXELS or options.offload not in ("auto", "none"):
@@ -156,9 +151,11 @@ def sparse_share(reduction: Reduction, field: Tensor, cells: int, options: Solve
 
 @functools.lru_cache(maxsize=16)
 def _sample(shape: tuple[int, ...], device: torch.device) -> tuple[Tensor, ...]:
-    voxels = np.random.default_rng(0).integers(shape, size=(_SAMPLE, 3))
+    """``[8, node]`` for each axis: the voxels around some fixed, random nodes."""
+    nodes = np.random.default_rng(0).integers(shape, size=(_SAMPLE, 3))
+    voxels = (nodes + np.array(brick.CORNERS)[:, None]) % shape
     with torch.inference_mode(False):
-        return torch.from_numpy(voxels).to(device, non_blocking=True).unbind(1)
+        return torch.from_numpy(voxels).to(device, non_blocking=True).unbind(2)
 
 
 def choose_plan(
@@ -173,7 +170,8 @@ def choose_plan(
     if solid is not None:
         plan = Plan(reduction, cells, dtype, device, options, "none", packed=True)
         needed = plan.packed_bytes(solid) + extra_bytes
-        if memory.fits(needed, device) or device == memory.HOST:  # else offloading may still do
+        leanest = dataclasses.replace(plan, packed=False).device_bytes + extra_bytes > needed
+        if memory.fits(needed, device) or (leanest and device == memory.HOST):
             domain.require(needed, device, what, remedy)
             return plan
     offloads: tuple[Offload, ...] = OFFLOADS if device != memory.HOST else ("none",)

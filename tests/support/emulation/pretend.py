@@ -188,7 +188,7 @@ def packed(device):
     hard = th.ThermoelasticHomogenizer(materials, [1, 2], symmetry="reflect3")
     alpha = hard(weights)[1]
     assert cell._cell_solver.plan.packed
-    assert hard._cell_solver._workspace.packed.knows(0)
+    assert hard._cell_solver._workspace.hard
     return [C.detach(), lattice.grad, alpha]
 
 

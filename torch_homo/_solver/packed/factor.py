@@ -20,6 +20,7 @@ from .systems import Systems
 SHIFTS = {torch.float32: (1e-6, 1e-6), torch.float64: (1e-13, 1e-8)}
 #: SuperLU's options for a symmetric positive matrix: no pivoting, and one order for both sides.
 _SYMMETRIC = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+_ZERO_PIVOT = "the direct solve met a pivot of exactly zero; pass a float64 field"
 
 
 def shift_for(dtype: torch.dtype, softest: float) -> float:
@@ -36,27 +37,19 @@ def elimination_order(matrix: Sparse, most_work: float) -> Indices | None:
     if costs.least_factor(len(columns), size) > most_work:
         return None
     nodes = len(starts) - 1
-    graph = sparse.csc_array(
-        (np.full(len(columns), 1e-3, np.float32), columns, starts.astype(np.int32)), (nodes, nodes)
-    )
+    entries = np.full(len(columns), 1e-3, np.float32), columns, starts.astype(np.int32)
+    graph = sparse.csc_array(entries, (nodes, nodes))
     graph = graph + sparse.eye_array(nodes, dtype=np.float32, format="csc")
     # SciPy offers the minimum degree order only with a factor. One that drops every entry is cheap.
     rank = spilu(graph, 1, 1, "basic", "MMD_AT_PLUS_A", panel_size=1, relax=1, **_SYMMETRIC).perm_c
     order = np.argsort(rank)
     pattern = Sparse.of(graph[:, order])
-    counts = pattern.columns.new_empty(nodes)
-    most = costs.most_blocks(most_work, size)
-    ops_for(memory.HOST).factor_fill(
-        pattern.starts,
-        torch.from_numpy(rank[pattern.columns.numpy()].astype(np.int32)),
-        most,
-        counts,
-    )
-    heights = counts.numpy() + 1.0
-    work = costs.factor(heights, size)
-    return (
-        order if work <= most_work and memory.fits(costs.factor_bytes(work), memory.HOST) else None
-    )
+    rows = torch.from_numpy(rank[pattern.columns.numpy()].astype(np.int32))
+    counts, most = rows.new_empty(nodes), costs.most_blocks(most_work, size)
+    ops_for(memory.HOST).factor_fill(pattern.starts, rows, most, counts)
+    work = costs.factor(counts.numpy() + 1.0, size)
+    affordable = work <= most_work and memory.fits(costs.factor_bytes(work), memory.HOST)
+    return order if affordable else None
 
 
 class Factor:
@@ -135,9 +128,12 @@ def _factored(matrix: Sparse, held: NDArray[np.bool_], shift: float) -> tuple[Te
         wide *= ~(held[rows, :, None] | held[columns, None, :])
     whole = sparse.bsr_array((wide, columns, starts.astype(np.int32)), (held.size,) * 2).tocsr()
     whole = whole + sparse.diags_array(np.where(held, 1, shift * diagonal).ravel(), format="csr")
-    factor = splu(whole.T, "NATURAL", relax=1, panel_size=10, **_SYMMETRIC)
+    try:
+        factor = splu(whole.T, "NATURAL", relax=1, panel_size=10, **_SYMMETRIC)
+    except RuntimeError as error:
+        raise Stalled(_ZERO_PIVOT) from error
     if (factor.perm_r != np.arange(held.size)).any():
-        raise Stalled("the direct solve met a pivot of exactly zero; pass a float64 field")
+        raise Stalled(_ZERO_PIVOT)
     # Rounding can turn the pivot of a rigid motion negative. Its size keeps the solve positive.
     inverse = np.where(held, 0, 1 / np.abs(factor.U.diagonal()).reshape(held.shape))
     upper = factor.L.T.tobsr((size, size))

@@ -8,7 +8,6 @@ rigidly and strain uniformly.
 from __future__ import annotations
 
 import functools
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,11 +54,17 @@ class Axis:
             longest = int(lengths[::2].argmax())
             kept = np.concatenate([kept[: longest + 1], kept[longest:] + 1])
         places = np.concatenate([[0], lengths.cumsum()])
-        coarse, fine = Axis(np.diff(places[kept]), self.periodic), np.arange(self.nodes)
+        coarse, fine = (
+            Axis(np.diff(places[kept]), self.periodic),
+            np.arange(self.nodes, dtype=np.int32),
+        )
         where = np.interp(places[: self.nodes], places[kept], np.arange(len(kept)))
         left, weight = where.astype(np.int64), where % 1
         columns = np.concatenate([left, left + 1]) % coarse.nodes
-        entries = (np.concatenate([1 - weight, weight]), (np.tile(fine, 2), columns))
+        entries = (
+            np.concatenate([1 - weight, weight]),
+            (np.tile(fine, 2), columns.astype(np.int32)),
+        )
         weights = sparse.csr_array(entries, (self.nodes, coarse.nodes))
         weights.eliminate_zeros()
         return coarse, weights
@@ -123,9 +128,8 @@ def _weakest_link(
     elements, corners = elements.reshape(-1, 8, 3, 8, 3), np.array(brick.CORNERS)
     stencil = np.zeros((5, 5, 5, len(elements), 3, 3))  # by the offset between two nodes
     for a, b in np.ndindex(8, 8):
-        stencil[tuple((corners[b] - corners[a]) * np.array(inverse_edges, bool))] += elements[
-            :, a, :, b
-        ]
+        offset = (corners[b] - corners[a]) * np.array(inverse_edges, bool)
+        stencil[tuple(offset)] += elements[:, a, :, b]
     strengths, nodes = np.abs(stencil).max((4, 5)), np.array(list(np.ndindex(shape)))
     couplings = strengths[tuple((nodes[:, None] - nodes).T)] / strengths[0, 0, 0]
     return float(min(-minimum_spanning_tree(-each).data.max() for each in couplings.T))
@@ -169,13 +173,6 @@ def _whole_hats(places: Places, dtype: np.dtype[Any]) -> tuple[tuple[Axis, ...],
     node = np.repeat(np.arange(len(x), dtype=np.int32), np.diff(planes.indptr))
     rows = in_plane[(y * places.shape[2] + z)[node]]
     lengths = np.diff(rows.indptr)
-    index = np.int32 if math.prod(a.nodes for a in axes) < 2**31 and rows.nnz < 2**31 else np.int64
-    columns = np.repeat(
-        planes.indices.astype(index) * index(ny * nz), lengths
-    ) + rows.indices.astype(index, copy=False)
-    entries = (
-        np.repeat(planes.data, lengths) * rows.data,
-        columns,
-        rows.indptr[planes.indptr].astype(index, copy=False),
-    )
+    columns = np.repeat(planes.indices * (ny * nz), lengths) + rows.indices
+    entries = np.repeat(planes.data, lengths) * rows.data, columns, rows.indptr[planes.indptr]
     return tuple(axes), sparse.csr_array(entries, (len(x), axes[0].nodes * ny * nz))

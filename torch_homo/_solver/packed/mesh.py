@@ -49,9 +49,7 @@ class Mesh:
         """The elements that have a scale, and their corners. Corner 0 names each."""
         grid, (x, y, z) = self.grid, self.positions
         inside = np.flatnonzero((x < grid.shape[0]) & (y < grid.shape[1]) & (z < grid.shape[2]))
-        elements = (x[inside].astype(np.int64) * grid.shape[1] + y[inside]) * grid.shape[2] + z[
-            inside
-        ]
+        elements = np.ravel_multi_index((x[inside], y[inside], z[inside]), grid.shape)
         solid = np.flatnonzero(scale.take(elements, 1).any(0))
         elements, first = elements[solid], inside[solid]
         number = np.zeros(math.prod(grid.nodes), np.int32)

@@ -78,9 +78,6 @@ class PackedSolver:
         self._remember = remember
         self._kept: dict[int, Hierarchy] = {}
 
-    def knows(self, cell: int) -> bool:
-        return cell in self._kept
-
     def forget(self) -> None:
         self._kept.clear()
 
@@ -92,20 +89,17 @@ class PackedSolver:
         return cell in self._kept
 
     def solve(self, cell: int, solid: Solid, guess: Tensor | None, task: Task) -> Solved:
-        """Solve from ``guess``, which is overwritten, or from zero. Call :meth:`refill` first."""
-        reduction, hierarchy, u = solid.reduction, self._kept.pop(cell, None), guess
+        """Solve from ``guess``, which is overwritten, or from zero."""
+        self.refill(cell, solid)
+        hierarchy, u = self._kept.pop(cell, None), guess
         if not len(solid.nodes):
             return _void(solid, task)
         for systems, shift in _attempts(solid, task, hierarchy):
-            if hierarchy is None:
-                what, remedy = "the solid of this cell", "use a coarser grid, or a symmetry"
-                memory.require(bytes_of(systems, len(solid.nodes)), solid.device, what, remedy)
-                fields = solid.nodes, solid.scale, solid.inverse_diagonal
-                hierarchy = Hierarchy(reduction.grid, reduction.medium, systems, *fields, shift)
-            warm, spent = u is not None, int(task.steps.max())
-            u = systems.vector(len(solid.nodes)).zero_() if u is None else u.to(systems.dtype)
-            u = u.view(len(u), systems.size, systems.count)
             try:
+                hierarchy = hierarchy or _hierarchy(solid, systems, shift)
+                warm, spent = u is not None, int(task.steps.max())
+                u = systems.vector(len(solid.nodes)).zero_() if u is None else u.to(systems.dtype)
+                u = u.view(len(u), systems.size, systems.count)
                 solved = _iterate(hierarchy, solid, u, warm, task)
                 break
             except _Widen:
@@ -116,12 +110,9 @@ class PackedSolver:
                 hierarchy = u = None  # pieces may have drifted so far that rounding spoils u
         assert hierarchy is not None
         hierarchy.record(int(task.steps.max()) - spent)
-        nodes = sum(each.fine.nodes for each in self._kept.values())
-        if (
-            self._remember
-            and shift != _SAFE_SHIFT
-            and (not nodes or nodes + len(solid.nodes) <= _KEPT_NODES)
-        ):
+        others = sum(each.fine.nodes for each in self._kept.values())
+        room = not others or others + len(solid.nodes) <= _KEPT_NODES
+        if self._remember and room and shift != _SAFE_SHIFT:
             self._kept[cell] = hierarchy
         return solved
 
@@ -134,13 +125,21 @@ def bytes_of(systems: Systems, nodes: float) -> float:
     return costs.packed_bytes(nodes, systems.size, systems.count, systems.dtype.itemsize)
 
 
+def _hierarchy(solid: Solid, systems: Systems, shift: float) -> Hierarchy:
+    what, remedy = "the solid of this cell", "use a coarser grid, or a symmetry"
+    memory.require(bytes_of(systems, len(solid.nodes)), solid.device, what, remedy)
+    fields = solid.nodes, solid.scale, solid.inverse_diagonal
+    return Hierarchy(solid.reduction.grid, solid.reduction.medium, systems, *fields, shift)
+
+
 def _attempts(solid: Solid, task: Task, kept: Hierarchy | None) -> list[tuple[Systems, float]]:
     """The precision and the shift to solve with, and those to fall back on if rounding wins."""
     own = systems_of(solid.reduction, solid.scale.dtype, solid.device)
     kinds = [own, dataclasses.replace(own, dtype=torch.float64)][: 1 + task.may_promote]
-    few = task.collapsing or len(solid.nodes) <= _FEW_NODES
-    if kept.systems != own if kept else few and _may_widen(own, len(solid.nodes), task):
-        kinds = kinds[-1:]
+    if kept:
+        kinds = kinds[kept.systems != own :] or [kept.systems]
+    elif task.collapsing or len(solid.nodes) <= _FEW_NODES:
+        kinds = kinds[_may_widen(own, len(solid.nodes), task) :]
     softest = float(task.magnitudes.softest.min())
     return [*((each, shift_for(each.dtype, softest)) for each in kinds), (kinds[-1], _SAFE_SHIFT)]
 
@@ -174,9 +173,7 @@ class _Restart(Exception):
 def _iterate(hierarchy: Hierarchy, solid: Solid, u: Tensor, warm: bool, task: Task) -> Solved:
     """Run CG in ``u``, and improve the levels whenever that is cheaper than going on."""
     fine, systems = hierarchy.fine, hierarchy.systems
-    applied = task.applied
-
-    may_widen = _may_widen(systems, fine.nodes, task)
+    applied, may_widen = task.applied, _may_widen(systems, fine.nodes, task)
 
     def rhs(x: Tensor | None, out: Tensor, sums: Tensor) -> None:
         fine.force(x, out, sums)
@@ -186,10 +183,8 @@ def _iterate(hierarchy: Hierarchy, solid: Solid, u: Tensor, warm: bool, task: Ta
 
     def improve(monitor: Monitor) -> None:
         task.watch(monitor)
-        if (
-            may_widen
-            and (monitor.active & (monitor.energy < _COLLAPSED * task.magnitudes.energy)).any()
-        ):
+        collapsed = monitor.active & (monitor.energy < _COLLAPSED * task.magnitudes.energy)
+        if may_widen and collapsed.any():
             raise _Widen
         if monitor.taken < 3 or not monitor.active.any():
             return
@@ -219,10 +214,8 @@ def _iterate(hierarchy: Hierarchy, solid: Solid, u: Tensor, warm: bool, task: Ta
         finally:
             task.steps[...] += monitor.steps
     energies = fine.energies(u)[None] - (applied.work(systems.as_field(u)) if applied else 0)
-    levels = tuple(level.places.shape for level in hierarchy.coarse)
-    return Solved(
-        u, energies, monitor.residuals(), monitor.errors(), (solid.reduction.grid.shape, *levels)
-    )
+    levels = solid.reduction.grid.shape, *(level.places.shape for level in hierarchy.coarse)
+    return Solved(u, energies, monitor.residuals(), monitor.errors(), levels)
 
 
 class _PackedVectors(Vectors):

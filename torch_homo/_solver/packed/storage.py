@@ -75,8 +75,12 @@ class Solid:
         return self.reduction.domain.join(view.index_select(0, index).to(self.device))
 
     def unpack(self, vector: Tensor, field: Tensor) -> None:
-        """The reverse of :meth:`pack`. The other nodes of ``field`` keep their values."""
-        _unpack(vector[self.own], self._own_nodes(), field)
+        """The reverse of :meth:`pack`. The other nodes of ``field`` keep their values.
+
+        All processes use the first one's vector, since theirs may differ by rigid motions.
+        """
+        own = self.reduction.domain.from_first(vector.to(field.dtype), self.own)
+        _unpack(own, self._own_nodes(), field)
 
     def pack_forces(self, applied: AppliedForces) -> AppliedForces:
         """The forces on these nodes, as :func:`stacked` lays them out."""

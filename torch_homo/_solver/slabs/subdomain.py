@@ -35,6 +35,12 @@ class Subdomain(SlabLayout):
         shapes = [(length, *values.shape[1:]) for length in self.ranks.all_gather(len(values))]
         return torch.cat(self.ranks.all_to_all([values] * self.parts, shapes))
 
+    def from_first(self, values: Tensor, rows: slice) -> Tensor:
+        spans, own = self.ranks.all_gather([rows.start, rows.stop]), torch.empty_like(values[rows])
+        sends = {rank: values[start:stop] for rank, (start, stop) in enumerate(spans)}
+        self.ranks.exchange({} if self.ranks.rank else sends, {0: own})
+        return own
+
     def together(self) -> contextlib.AbstractContextManager[None]:
         return self.ranks.together()
 
