@@ -76,6 +76,9 @@ STABLE_TORCH_LIBRARY(torch_homo, m) {
   m.def("packed_redirect(Tensor(a!) p, Tensor z, Tensor beta) -> ()");
 
   // The set-up of their levels, on the host.
+  m.def(
+      "connect_mesh(Tensor nodes, Tensor origins, int[] shape, int[] boundary, Tensor(a!) corners, "
+      "Tensor(b!) around) -> ()");
   m.def("cut_hats(" TH_MATRIX
         "Tensor stiffness, float share, Tensor starts, Tensor nodes, Tensor(a!) pieces, Tensor(b!) "
         "counts) -> ()");

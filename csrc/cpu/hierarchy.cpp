@@ -3,6 +3,7 @@
 #include <torch/csrc/stable/library.h>
 
 #include "../host/bound.h"
+#include "../host/connect.h"
 #include "../host/factor.h"
 #include "../packed_arguments.h"
 
@@ -35,6 +36,19 @@ void with_matrix(const Arguments& args, const Tensor& rows, const Tensor& column
     matrices->dim() == 5 && matrices->size(4) == 1 ? with.template operator()<1>()
                                                    : with.template operator()<3>();
   });
+}
+
+void connect_mesh(Tensor nodes, Tensor origins, Ints shape, Ints boundary, Tensor corners,
+                  Tensor around) {
+  STD_TORCH_CHECK(shape.size() == 3 && boundary.size() == 3, "torch_homo: expected 3 axes");
+  const Arguments args(nodes);
+  const int64_t count = length_of(nodes), elements = length_of(origins);
+  std::array<Axis, 3> axes;
+  for (int a = 0; a < 3; ++a) axes[a] = {int(shape[a]), int(boundary[a])};
+  connect(axes, count, args.array<const int64_t>(nodes, "nodes", {count}), elements,
+          args.array<const int64_t>(origins, "origins", {elements}),
+          args.array<int32_t>(corners, "corners", {elements, 8}),
+          args.array<int32_t>(around, "around", {count, 8}));
 }
 
 void cut_hats(Tensor rows, Tensor columns, Tensor values, MaybeTensor matrices, Tensor stiffness,
@@ -105,6 +119,7 @@ void factor_solve(Tensor starts, Tensor columns, Tensor blocks, Tensor inverse, 
 }  // namespace
 
 STABLE_TORCH_LIBRARY_IMPL(torch_homo, CPU, m) {
+  m.impl("connect_mesh", TORCH_BOX(&connect_mesh));
   m.impl("cut_hats", TORCH_BOX(&cut_hats));
   m.impl("triple_product", TORCH_BOX(&triple_product));
   m.impl("block_bound", TORCH_BOX(&block_bound));

@@ -1,12 +1,11 @@
 // The two forms of a level's matrix, as the set-up reads them: elements, and assembled blocks.
 //
 // Each has these methods:
-//   couplings(i, least, visit)   calls visit(j) for the nodes j whose coupling to node i is at
-//   least
-//                                that strong
-//   prepare(P)                   is called once before `combine`
+//   couplings(i, least, visit)     calls visit(j) for the nodes j whose coupling to node i is at
+//                                  least that strong
+//   prepare(P)                     is called once before `combine`
 //   combine(R, row, fine, coarse)  adds a row of R K to `fine`, or instead, for any part of K, that
-//                                of R K P to `coarse`
+//                                  of R K P to `coarse`
 #pragma once
 
 #include <algorithm>

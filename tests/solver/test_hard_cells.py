@@ -126,6 +126,13 @@ def test_a_hard_cell_stays_on_the_grid_if_its_levels_do_not_fit(monkeypatch):
     assert not packed_levels(cell)
 
 
+def test_levels_that_leave_no_room_for_the_vectors_raise(set_ups, monkeypatch):
+    monkeypatch.setattr(memory, "_TRIVIAL_BYTES", 0)
+    monkeypatch.setattr(memory, "available_bytes", lambda device: 5e6 if set_ups else 1e12)
+    with pytest.raises(MemoryError, match=r"the solid of this cell needs .* coarser grid"):
+        th.homogenize(cells.strut_grid(64, 0.08))
+
+
 def test_a_loop_keeps_the_levels_while_the_field_changes_little(set_ups, device):
     field, cell = microstructure("blobs", 32, 0).to(device), th.Homogenizer()
     cell(field)

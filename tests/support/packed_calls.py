@@ -73,6 +73,12 @@ def packed_calls(grid, dtype, device="cpu", cases=(0, 5, 6), law=None):
             arguments = [x, b, steps, weights, out(level), total, *level._arguments]
             yield name, arguments, (4,) if total is None else (4, 5)
 
+    mesh = fine.mesh
+    for kept in (np.ones(fine.nodes, bool), np.arange(fine.nodes) % 7 != 6):
+        nodes, first = mesh.nodes[kept], mesh.nodes[mesh.corners[:, 0]]
+        named = map(torch.from_numpy, (nodes, np.flatnonzero(np.isin(nodes, first))))
+        tables = unset(np.isin(nodes, first).sum(), 8), unset(len(nodes), 8)
+        yield "connect_mesh", [*named, grid.shape, grid.boundary, *tables], (4, 5)
     for u in (None, vector()):
         yield "mesh_force", [u, out(), sums(1, count, 2), *fine._arguments], (1, 2)
     yield from passes("mesh_pass", fine)

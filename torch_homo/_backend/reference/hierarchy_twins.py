@@ -7,13 +7,37 @@ corner, corner, size, size]``. ``packed_twins.py`` describes both.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..._core.boundaries import PERIODIC, node_counts
 from .. import brick, stencil
+
+
+def connect_mesh(
+    nodes: Tensor, origins: Tensor, shape: Sequence[int], boundary: Sequence[int], corners: Tensor,
+    around: Tensor,
+) -> None:  # fmt: skip
+    """Fill a mesh's tables. ``nodes`` are sorted flat indices, and ``origins`` each corner 0.
+
+    A corner that is not among the nodes gets -1. A folded element is listed under its near corners.
+    """
+    counts, modes = node_counts(shape, boundary), ["clip", "wrap"]
+    modes = [modes[kind == PERIODIC] for kind in boundary]
+    number = np.full(np.prod(counts), -1)
+    number[nodes.numpy()] = np.arange(len(nodes))
+    near = np.array(np.unravel_index(nodes[origins].numpy(), counts))
+    around.fill_(-1)
+    for k, corner in enumerate(brick.CORNERS):
+        flat = np.ravel_multi_index(tuple(near + np.array(corner)[:, None]), counts, modes)
+        moved = (np.array(np.unravel_index(flat, counts)) != near).sum(0) == sum(corner)
+        corners[:, k] = torch.from_numpy(number[flat])
+        listed = np.flatnonzero(moved & (number[flat] >= 0))
+        around.numpy()[number[flat[listed]], k] = listed
 
 
 def _entries(rows: Tensor, columns: Tensor, matrices: Tensor | None) -> tuple[Any, Any]:

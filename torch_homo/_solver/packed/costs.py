@@ -35,7 +35,7 @@ def packed_solve(nodes: float, size: int) -> float:
 
 def first_factor(nodes: float, size: int) -> float:
     """The most work that a factorization is given before the solve has proved slow."""
-    return 40_000 + 2 * packed_step(nodes, size)
+    return 40_000 + packed_step(nodes, size)
 
 
 def factor(heights: Array, size: int) -> float:
@@ -61,4 +61,4 @@ def factor_bytes(work: float) -> float:
 def packed_bytes(nodes: float, size: int, systems: int, itemsize: int) -> float:
     """The peak memory of a packed solve: CG's vectors, the mesh's tables, and the coarse levels."""
     vectors, blocks = 6.3 * size * systems, 6.5 * size**2
-    return nodes * (itemsize * (vectors + blocks + 10) + 150)
+    return nodes * (itemsize * (vectors + blocks + 20) + 170)

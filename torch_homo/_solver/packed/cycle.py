@@ -52,6 +52,14 @@ class Cycle:
         """A :data:`cg.Preconditioner`."""
         return self._visit(0, r, z, spare, sums)
 
+    def coarse_first(
+        self, r: Tensor, z: Tensor, spare: Tensor, sums: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """A cheaper head start: the coarse correction, and then one Jacobi step."""
+        self._correct(0, r, z.zero_())
+        self._levels[0].jacobi(z, r, 1.0, spare, sums)
+        return spare, z
+
     def _visit(
         self, depth: int, b: Tensor, x: Tensor, spare: Tensor, sums: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
@@ -66,13 +74,16 @@ class Cycle:
         level.solve_directly(x, b, spare)
         if depth < len(self._coarse):
             level.residual(x, b, spare)
-            self._coarse[depth].restrict(spare, self._vectors[depth][0])
-            self._coarse[depth].correct(self._solve(depth + 1), level, x)
+            self._correct(depth, spare, x)
             level.solve_directly(x, b, spare)
         for step, weight in enumerate(weights, 1):
             level.jacobi(x, b, weight, spare, sums if step == len(weights) else None)
             x, spare = spare, x
         return x, spare
+
+    def _correct(self, depth: int, residual: Tensor, x: Tensor) -> None:
+        self._coarse[depth].restrict(residual, self._vectors[depth][0])
+        self._coarse[depth].correct(self._solve(depth + 1), self._levels[depth], x)
 
     def _solve(self, depth: int) -> Tensor:
         """All visits to a coarse level, whose first vector is the right-hand side."""

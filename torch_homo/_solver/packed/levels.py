@@ -159,8 +159,8 @@ class MeshLevel(Level):
         self._inverse = inverse_diagonal.to(systems.device, systems.dtype)
         around = torch.from_numpy(mesh.around)
         self.matrix = around, torch.from_numpy(mesh.corners), self.scale, self._matrices
-        total = torch.nn.functional.pad(self.scale.sum(1), (0, 1))
-        at_nodes = total[around]
+        total = torch.nn.functional.pad(self.scale.sum(1), (1, 0))
+        at_nodes = total.index_select(0, around.flatten() + 1).view(-1, 8)
         self.stiffness, self.row_lengths = at_nodes.sum(1), np.broadcast_to(12, self.nodes)
         #: 1 inside a solid, and 8 for voxels that touch no others.
         self.roughness = float(at_nodes.amax(1).sum() / total.sum())

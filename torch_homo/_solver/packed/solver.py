@@ -37,6 +37,7 @@ _SLOW_STEPS = 18
 _COLLAPSED, _FEW_NODES = 1e-4, 50_000
 #: The shift of the last attempt: too large to converge fast, and too large to magnify rounding.
 _SAFE_SHIFT = 1e-3
+_TOO_LARGE = "the solid of this cell", "use a coarser grid, or a symmetry"
 
 
 @dataclass(frozen=True)
@@ -126,8 +127,7 @@ def bytes_of(systems: Systems, nodes: float) -> float:
 
 
 def _hierarchy(solid: Solid, systems: Systems, shift: float) -> Hierarchy:
-    what, remedy = "the solid of this cell", "use a coarser grid, or a symmetry"
-    memory.require(bytes_of(systems, len(solid.nodes)), solid.device, what, remedy)
+    memory.require(bytes_of(systems, len(solid.nodes)), solid.device, *_TOO_LARGE)
     fields = solid.nodes, solid.scale, solid.inverse_diagonal
     return Hierarchy(solid.reduction.grid, solid.reduction.medium, systems, *fields, shift)
 
@@ -199,6 +199,9 @@ def _iterate(hierarchy: Hierarchy, solid: Solid, u: Tensor, warm: bool, task: Ta
             if work > 2 * hierarchy.most_work and hierarchy.strengthen(work):
                 raise _Restart
 
+    # The levels may have grown larger than was estimated. Each has about four work vectors.
+    nodes = sum(level.nodes for level in (fine, *hierarchy.coarse))
+    memory.require(4 * nodes * u[0].nbytes, u.device, *_TOO_LARGE)
     vectors = _PackedVectors(systems, u)
     eps, size = torch.finfo(u.dtype).eps, max(solid.reduction.grid.shape)
     while True:
@@ -207,7 +210,10 @@ def _iterate(hierarchy: Hierarchy, solid: Solid, u: Tensor, warm: bool, task: Ta
         magnitudes = dataclasses.replace(task.magnitudes, shift=hierarchy.shift if direct else 1)
         monitor = Monitor(task.criteria, magnitudes, eps, size, improve, int(task.steps.max()))
         try:
-            conjugate_gradients(fine.product, cycle, rhs, vectors, monitor, warm=warm)
+            head_start = cycle.coarse_first if hierarchy.coarse and not fine.factor else None
+            conjugate_gradients(
+                fine.product, cycle, rhs, vectors, monitor, warm=warm, head_start=head_start
+            )
             break
         except _Restart:
             warm = True
