@@ -33,7 +33,7 @@ def _error(found: torch.Tensor, tight: torch.Tensor) -> float:
 
 
 def _tight(field: torch.Tensor, module: type = th.Homogenizer) -> torch.Tensor:
-    return module(solver=th.Solver(accuracy=1e-7))(field.double())
+    return module(solver=th.Solver(accuracy=1e-6))(field.double())
 
 
 def _named_cells(options: argparse.Namespace) -> Iterator[tuple[str, torch.Tensor]]:
@@ -79,7 +79,7 @@ def run(options: argparse.Namespace) -> None:
 def run_families(options: argparse.Namespace) -> None:
     from support.microstructures import FAMILIES, microstructure
 
-    n, seeds = (32, 3) if options.quick else (48, 6)
+    n, seeds = (32, 3) if options.quick else (96, 4)
 
     def rows() -> Iterator[list[object]]:
         for family in FAMILIES:
@@ -108,6 +108,10 @@ def large(kind: str, n: int, share: float, device: str) -> dict[str, Any]:
         field = cells.gyroid(n)
     elif kind == "spinodal":
         field = cells.spinodal(n, share)
+    elif kind == "foam":
+        from support.microstructures import open_foam
+
+        field = open_foam(np.random.default_rng(0), n, 48, share)
     else:
         with torch.no_grad():
             field = th.StrutLattice(kind, share, symmetry="reflect6")(n) > 0.5
@@ -118,9 +122,9 @@ def large(kind: str, n: int, share: float, device: str) -> dict[str, Any]:
 
 
 def run_large(options: argparse.Namespace) -> None:
-    # A lattice's third entry is the radius of its struts, and a spinodal cell's its share of solid.
+    # A lattice's third entry is the radius of its struts, and the others' their share of solid.
     listed = [("gyroid", 256, 0), ("bcc", 256, 0.045), ("kelvin", 256, 0.041)]
-    listed += [("octet", 256, 0.0286), ("spinodal", 256, 0.2), ("spinodal", 512, 0.1)]
+    listed += [("octet", 256, 0.0286), ("spinodal", 256, 0.2), ("foam", 512, 0.1)]
 
     def rows() -> Iterator[list[object]]:
         for kind, n, share in listed[: 4 if options.quick else None]:

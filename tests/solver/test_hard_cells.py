@@ -77,6 +77,14 @@ def test_the_default_accuracy_holds_in_every_family(family, seed, device):
     assert ((found - tight).abs() <= 1e-4 * tight.clamp(min=3 * floor)).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "seed"), [(128, 0), (112, 2)], ids=["plateau", "new levels"])
+def test_the_default_accuracy_holds_in_a_foam_whose_struts_hinge_on_voxel_edges(n, seed):
+    field, cell = microstructure("foam", n, seed), th.Homogenizer()
+    found, cell.solver = cell(field).diagonal(), th.Solver(accuracy=2e-6)
+    torch.testing.assert_close(found, cell(field).diagonal(), rtol=1e-4, atol=0)
+
+
 @pytest.mark.parametrize(("n", "symmetry"), [(48, "reflect3"), (47, "reflect3")])
 def test_a_hard_cell_under_symmetry(n, symmetry, device):
     level = th.symmetrize(th.density_filter(torch.randn(n, n, n), 3), symmetry)

@@ -18,9 +18,18 @@ def _highest(level, fraction):
 
 def _nearest(points, n, count=1):
     """Each voxel's distances to the nearest points of a periodic set, and those points' numbers."""
-    voxels = np.indices((n, n, n)).reshape(3, -1).T + 0.5
-    found = spatial.KDTree(points % n % n, boxsize=n).query(voxels, list(range(1, count + 1)))
-    return (each.T.reshape(count, n, n, n) for each in found)
+    tree, plane = spatial.KDTree(points % n % n, boxsize=n), np.indices((1, n, n)).reshape(3, -1).T
+    distances, numbers = np.empty((count, n, n * n)), np.empty((count, n, n * n), np.int32)
+    for x in range(n):
+        found = tree.query(plane + [x + 0.5, 0.5, 0.5], list(range(1, count + 1)), workers=-1)
+        distances[:, x], numbers[:, x] = (each.T for each in found)
+    return distances.reshape(count, n, n, n), numbers.reshape(count, n, n, n)
+
+
+def open_foam(random, n, pore, fraction=None):
+    """Struts along the edges of random Voronoi cells that are about ``pore`` voxels wide."""
+    distances, _ = _nearest(n * random.random((round((n / pore) ** 3) + 4, 3)), n, 3)
+    return _highest(distances[0] - distances[2], fraction or random.uniform(0.06, 0.15))
 
 
 def blobs(random, n):
@@ -35,9 +44,8 @@ def bone(random, n):
 
 
 def foam(random, n):
-    """An open foam: thin struts along the edges of random Voronoi cells."""
-    distances, _ = _nearest(n * random.random((round((n / 14) ** 3) + 4, 3)), n, 3)
-    return _highest(distances[0] - distances[2], random.uniform(0.06, 0.15))
+    """An open foam whose struts are one or two voxels thick. Many hinge on a voxel's edge."""
+    return open_foam(random, n, 14)
 
 
 def fibres(random, n):

@@ -54,8 +54,14 @@ def remaining_energy(released: list[Array]) -> Array:
     if len(released) == 1:
         return np.asarray(4 * last)
     before = np.sum(released[-2 * window : -window], axis=0)
+    least = min(0.15 * (len(released) - 1), 4)
+    return np.asarray(last * np.maximum(8 * _tail(before, last), least))
+
+
+def _tail(before: Array, last: Array) -> Array:
+    """The rest of a geometric series with these two terms, as a multiple of ``last``."""
     rate = np.minimum(last / np.maximum(before, np.finfo(float).tiny), 0.9)
-    return np.asarray(last * np.maximum(8 * rate / (1 - rate), min(0.15 * (len(released) - 1), 4)))
+    return np.asarray(rate / (1 - rate))
 
 
 class Monitor:
@@ -125,8 +131,14 @@ class Monitor:
             raise Stalled(self._failure("broke down"))
         self._released.append(self._release(rz, pq, rr, self.active))
         self._squares.append(self.rr)
-        remaining = self.magnitudes.margin * remaining_energy(self._released)
-        self.error = np.where(self.active, remaining, self.error)
+        remaining = remaining_energy(self._released)
+        if self._direct:
+            # Its first steps gain so much that the windows would hide a plateau right after them.
+            # And a CG that begins again after n steps may release only about 1 / n^2 at first.
+            last = self._released[-1]
+            tail = 2 * _tail(self._released[-2], last) if self.taken > 1 else 0
+            remaining = np.maximum(remaining, last * np.maximum(tail, self._spent**2 / 8))
+        self.error = np.where(self.active, self.magnitudes.margin * remaining, self.error)
         self.wants_check |= len(self._released) - self._checked_at >= _CHECK_EVERY
         if self.criteria.tol is not None:  # the recurrence alone can fall below any tolerance
             doubtful = self.active & (rr < self._residual_noise) & self._finished()
