@@ -3,12 +3,14 @@
 import io
 import sys
 
+import numpy as np
 import pytest
 import torch
 
 import torch_homo as th
 from torch_homo._core import memory, progress
 from torch_homo._solver.packed.levels import Level
+from torch_homo._solver.packed.solver import PackedSolver
 
 from support import assembled, cells
 from support.microstructures import FAMILIES, microstructure
@@ -85,6 +87,14 @@ def test_the_default_accuracy_holds_in_a_foam_whose_struts_hinge_on_voxel_edges(
     torch.testing.assert_close(found, cell(field).diagonal(), rtol=1e-4, atol=0)
 
 
+def test_float64_accuracy_holds_where_a_soft_phase_holds_hinged_voxels():
+    noise = torch.from_numpy(np.random.default_rng(1).normal(size=(10, 26, 26)))
+    level = th.density_filter(noise, 2)
+    field = (level > level.quantile(0.62)).double() + 1e-6
+    expected = th.homogenize(field, solver=th.Solver(accuracy=1e-13)).diagonal()
+    torch.testing.assert_close(th.homogenize(field).diagonal(), expected, rtol=1e-8, atol=0)
+
+
 @pytest.mark.parametrize(("n", "symmetry"), [(48, "reflect3"), (47, "reflect3")])
 def test_a_hard_cell_under_symmetry(n, symmetry, device):
     level = th.symmetrize(th.density_filter(torch.randn(n, n, n), 3), symmetry)
@@ -103,6 +113,17 @@ def test_only_the_hard_cells_of_a_batch_leave_the_grid(device):
     assert cell.report.steps[[0, 2]].max() <= 8
     for found, field in zip(C, batch, strict=True):
         assert error(found, on_the_grid(field)) < 1e-4
+
+
+@pytest.mark.slow
+def test_the_density_steps_of_a_default_design_stay_on_the_grid(monkeypatch):
+    """Their residuals often rise at first, but they take too few steps to repay a set-up."""
+    tols, solve = [], PackedSolver.solve
+    monkeypatch.setattr(
+        PackedSolver, "solve", lambda *given: tols.append(given[-1].criteria.tol) or solve(*given)
+    )
+    th.optimize("poisson", resolution=32, volume=0.2)
+    assert sum(tol is not None for tol in tols) <= 2
 
 
 def test_a_mostly_void_cell_never_stores_the_whole_grid(device):

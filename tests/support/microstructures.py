@@ -21,7 +21,7 @@ def _nearest(points, n, count=1):
     tree, plane = spatial.KDTree(points % n % n, boxsize=n), np.indices((1, n, n)).reshape(3, -1).T
     distances, numbers = np.empty((count, n, n * n)), np.empty((count, n, n * n), np.int32)
     for x in range(n):
-        found = tree.query(plane + [x + 0.5, 0.5, 0.5], list(range(1, count + 1)), workers=-1)
+        found = tree.query(np.add(plane, (x + 0.5, 0.5, 0.5)), [*range(1, count + 1)], workers=-1)
         distances[:, x], numbers[:, x] = (each.T for each in found)
     return distances.reshape(count, n, n, n), numbers.reshape(count, n, n, n)
 

@@ -270,15 +270,18 @@ class Monitor:
         The softer a mode, the less of its energy a step releases. There are such modes where a cell
         is far softer than its material (it bends), and where stiff pieces float in a soft phase: a
         mode of relative stiffness c then holds up to c times the energy of u = 0, and a step
-        releases c times that. A direct solve finds all such modes down to its shift.
+        releases c times that. A direct solve finds such modes down to its shift, except those of
+        voxels that hinge on an edge. These hold less than c times the present energy.
         """
         initial = np.where(self._sign > 0, self.magnitudes.energy, self._resolved())
         last = self._released[-1] if self._released else np.nan
         bending = self.error * initial / self._resolved().clip(1e-300)
+        softest = self.magnitudes.softest
+        floating = np.minimum(np.sqrt(last * initial), last / softest)
         if self._direct:
             bending = np.minimum(bending, 100 * _MOST_HIDDEN * self.error)
-        softest = np.minimum(self.magnitudes.softest / self.magnitudes.shift, 1)
-        floating = np.minimum(np.sqrt(last * initial), last / softest)
+            found = last / np.minimum(softest / self.magnitudes.shift, 1)
+            floating = np.minimum(floating, np.maximum(found, 50 * softest * self._resolved()))
         return np.asarray(0.01 * np.maximum(bending, floating))
 
     def state(self) -> str:

@@ -48,6 +48,9 @@ class Handover:
             if taken >= _LATE and not warm:
                 slow |= (late := (taken + to_go > _MOST_STEPS) & (forecast > 2))
                 to_go *= np.where(late, _CAUTION, 1)
+            if monitor.criteria.tol is not None:
+                # A residual may rise for some steps and then fall fast, so its forecast is poor.
+                to_go = np.minimum(to_go, 2 * taken)
             if (slow := slow & ~self._too_large[group]).any():
                 self._weigh(group, slow, to_go)
         monitor.active &= ~self.hard[group, None]
