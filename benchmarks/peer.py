@@ -22,7 +22,7 @@ from support.references import REFERENCES
 #: Each solver uses the loosest of these tolerances that gives C within 1e-3 on the 64³ cell.
 TOLERANCES = {
     "gyroid": (0.3, 0.2, 0.15, 0.1, 0.08, 0.06, 0.05, 0.04, 0.03, 0.02, 0.01),
-    "spinodal": (0.03, 0.01, 0.005, 0.003, 0.002, 0.001, 0.0005),
+    "spinodal": (0.01, 0.005, 0.002, 0.001, 0.0005, 0.0002),
 }
 
 
