@@ -24,11 +24,11 @@ VOLUMES = torch.linspace(0.2, 0.5, 8)  # the whole batch, which the ranks divide
 class Designer(torch.nn.Module):
     """Maps each volume to its cell's loss: minus the log bulk modulus, plus a roughness penalty."""
 
-    def __init__(self, resolution: int, tol: float | None = 1e-2) -> None:
+    def __init__(self, resolution: int, accuracy: float = 1e-2) -> None:
         super().__init__()
         self.resolution = resolution
         self.network = th.CoordinateNetwork(SYMMETRY, conditions=1, waves=48)
-        self.cell = th.Homogenizer(symmetry=SYMMETRY, tol=tol)
+        self.cell = th.Homogenizer(symmetry=SYMMETRY, solver=th.Solver(accuracy=accuracy))
 
     def logits(self, volumes: torch.Tensor) -> torch.Tensor:
         return self.network(self.resolution, (volumes[:, None] - 0.35) / 0.15)

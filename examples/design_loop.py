@@ -6,7 +6,7 @@ import torch_homo as th
 
 options = flags.parse(__doc__, resolution=64, steps=100)
 rho = th.initial_density(options.resolution, volume=0.3, symmetry="reflect6").requires_grad_()
-cell = th.Homogenizer(th.Isotropic(young=1.0, poisson=0.3), symmetry="reflect6", tol=1e-2)
+cell = th.Homogenizer(symmetry="reflect6", solver=th.Solver(accuracy=1e-2))
 optimizer = th.OC([rho], volume=0.3, symmetry="reflect6")
 for _ in range(options.steps):
     optimizer.zero_grad()

@@ -33,7 +33,7 @@ runs = [
 ]
 for (before, after), (name, shape, rate, loss) in zip(figure.subplots(2, 2), runs, strict=True):
     show(before, f"{name}, at first", shape)
-    cell = th.Homogenizer(symmetry=SYMMETRY, tol=1e-2)
+    cell = th.Homogenizer(symmetry=SYMMETRY, solver=th.Solver(accuracy=1e-2))
     optimizer = torch.optim.Adam(shape.parameters(), lr=rate, betas=(0.5, 0.99))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, options.steps)
     for _ in range(options.steps):

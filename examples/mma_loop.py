@@ -6,7 +6,7 @@ import torch_homo as th
 
 options = flags.parse(__doc__, resolution=64, steps=120)
 rho = th.initial_density(options.resolution, 0.3, "IWP", "reflect6").requires_grad_()
-cell = th.Homogenizer(symmetry="reflect6", tol=1e-2)
+cell = th.Homogenizer(symmetry="reflect6", solver=th.Solver(accuracy=1e-2))
 optimizer = th.MMA([rho], symmetry="reflect6", move=0.05)
 for step in range(options.steps):
     beta = 32 ** (step / options.steps)

@@ -12,7 +12,7 @@ LEAST, MOST = 0.6, 1.4  # the range of Zener ratios
 options = flags.parse(__doc__, resolution=32, steps=300)
 
 network = th.CoordinateNetwork(SYMMETRY, conditions=1, waves=48)
-cell = th.Homogenizer(symmetry=SYMMETRY, tol=1e-2)
+cell = th.Homogenizer(symmetry=SYMMETRY, solver=th.Solver(accuracy=1e-2))
 optimizer = torch.optim.Adam(network.parameters(), lr=0.01, betas=(0.9, 0.99))
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, options.steps)
 random = torch.Generator().manual_seed(0)

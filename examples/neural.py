@@ -14,7 +14,7 @@ STAGES = [(2, 2, 0.015), (4, 3, 0.004), (10, 3, 0.0008)]
 
 def train(network: th.CoordinateNetwork, resolution: int, steps: int, lbfgs: bool = False) -> None:
     """Maximize the bulk modulus in about ``steps`` solves."""
-    cell = th.Homogenizer(symmetry=SYMMETRY, tol=1e-3 if lbfgs else 1e-2)
+    cell = th.Homogenizer(symmetry=SYMMETRY, solver=th.Solver(accuracy=1e-4 if lbfgs else 1e-2))
 
     def closure(spread: float, penalty: float, smoothing: float) -> torch.Tensor:
         network.zero_grad()

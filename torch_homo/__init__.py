@@ -3,7 +3,7 @@
 from . import _moved, scans
 from ._backend import BuildError, SlowPathWarning
 from ._solver.options import Solver
-from ._solver.report import ConvergenceError, Report
+from ._solver.report import AccuracyWarning, ConvergenceError, Report
 from .design.filters import density_filter, sensitivity_filter
 from .design.interpolation import binarize, project, ramp, simp
 from .design.objectives import (
@@ -16,6 +16,7 @@ from .design.optimize import Design, optimize
 from .design.optimizers.mma import MMA
 from .design.optimizers.oc import OC
 from .design.options import Checkpoint, PaperRecipe, RecipeWarning, StagedRecipe
+from .design.parametrizations.decoder import ConvolutionalDecoder
 from .design.parametrizations.networks import CoordinateNetwork, roughness
 from .design.parametrizations.starts import initial_density
 from .design.result import DesignWarning
@@ -58,12 +59,14 @@ __all__ = [
     "MMA",
     "OC",
     "TPMS",
+    "AccuracyWarning",
     "Anisotropic",
     "BuildError",
     "Checkpoint",
     "ConductivityHomogenizer",
     "Connectivity",
     "ConvergenceError",
+    "ConvolutionalDecoder",
     "CoordinateNetwork",
     "Design",
     "DesignWarning",

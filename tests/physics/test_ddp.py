@@ -16,7 +16,7 @@ def trained(_):
     """The gradients of each step. Two ranks get two cells and one."""
     with mock.patch.object(sys, "path", [str(EXAMPLES), *sys.path]):
         example = runpy.run_path(str(EXAMPLES / "ddp.py"))
-    designer, gradients = example["Designer"](8, tol=1e-11).double(), []
+    designer, gradients = example["Designer"](8, accuracy=1e-20).double(), []
 
     class Recorder(torch.optim.SGD):
         def __init__(self, parameters, lr, betas):

@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import torch_homo as th
-from torch_homo.physics._problem import CellProblem, Settings
+from torch_homo.physics._problem import CellProblem
+from torch_homo.physics._settings import Settings
 from torch_homo.physics.conduction import Conduction
 from torch_homo.physics.elasticity import Elasticity
 

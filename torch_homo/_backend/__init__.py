@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 
+from .._core.precision import exact_products
 from . import build, cuda
 from .build import BuildError as BuildError
 from .reference import hierarchy_twins, packed_twins, paper_twins, phase_twins, twins
@@ -30,7 +31,7 @@ _LIBRARIES = {
 
 TWINS = Ops(
     **{
-        name: function
+        name: exact_products(function)
         for module in _LIBRARIES
         for name, function in inspect.getmembers(module, inspect.isfunction)
         if function.__module__ == module.__name__ and not name.startswith("_")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.boundaries import MIRROR, MIRROR_ODD, PERIODIC, mirror_planes
+from .._core.precision import exact_products
 from .load_cases import displacement_parity
 
 Ints = Sequence[int]
@@ -19,6 +20,7 @@ VECTOR_DIMS = (2, 3, 5)
 VOID = {torch.float32: 1e-25, torch.float64: 1e-200}
 
 
+@exact_products
 def along(matrix: Tensor, field: Tensor, dim: int) -> Tensor:
     """Apply ``matrix`` to one dimension of ``field``."""
     matrix = matrix.to(field.dtype).to(field.device)

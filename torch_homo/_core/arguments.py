@@ -184,6 +184,12 @@ def as_field(field: Field, name: str) -> Tensor:
     return field.to(dtype)
 
 
+def extremes(field: Tensor) -> NDArray[np.float64]:
+    """``[2, cell]``: the least and the greatest value in each cell of ``[..., x, y, z]``."""
+    ends = torch.stack([field.amin((-3, -2, -1)), field.amax((-3, -2, -1))])
+    return ends.cpu().double().numpy().reshape(2, -1)
+
+
 def check_values(
     field: Tensor, name: str, negative: str | None = None, first: int = 0
 ) -> NDArray[np.float64]:
@@ -193,8 +199,7 @@ def check_values(
     slab, ``first`` is its first plane, so that a message can give a voxel's place in the cell.
     """
     field = field.detach()
-    extremes = torch.stack([field.amin((-3, -2, -1)), field.amax((-3, -2, -1))])
-    ends = extremes.cpu().double().numpy().reshape(2, -1)
+    ends = extremes(field)
     low, high = ends[0].min(), ends[1].max()
     if math.isnan(low):
         raise ValueError(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import torch
@@ -33,6 +33,19 @@ class FieldMap(torch.autograd.Function):
     @classmethod
     def vmap(cls, info: Any, dims: Sequence[Any], *inputs: Any) -> tuple[Tensor, int]:
         return cls.apply(inputs[0].movedim(dims[0], 0), *inputs[1:]), 0
+
+
+def row_by_row(function: Callable[[Tensor], Tensor], grad: Tensor) -> Tensor:
+    """``function(grad)``, also for the batch of gradients in ``jacobian(vectorize=True)``.
+
+    That batch comes from torch's older vmap, which ignores a Function's ``vmap`` rule.
+    """
+    if not torch._C._functorch.is_legacy_batchedtensor(grad):
+        return function(grad)
+    level = 1
+    while not len(rows := torch._remove_batch_dim(grad, level, 0, 0)):  # none if not at this level
+        level += 1
+    return torch._add_batch_dim(torch.stack([row_by_row(function, row) for row in rows]), 0, level)
 
 
 def refuse_forward_mode(what: str) -> NoReturn:

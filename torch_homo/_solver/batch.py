@@ -21,13 +21,13 @@ from .multigrid import smoother
 from .multigrid.cycle import Multigrid
 from .packed import storage
 from .packed.handover import Handover
-from .packed.solver import PackedSolver, Task
+from .packed.solver import PackedSolver, Task, at_rest
 from .packed.sparse import Indices
 from .packed.storage import Solid
 from .paper.scheme import uses_paper
 from .plan import Plan, choose_plan
-from .report import Stalled
-from .stopping import Monitor, StoppingCriteria
+from .report import ConvergenceError, Stalled
+from .stopping import Mask, Monitor, StoppingCriteria
 from .vectors import Vectors
 
 
@@ -57,6 +57,8 @@ class Batch:
 
     Attributes:
         matrices: the effective matrix of each cell, once it is solved.
+        failures: why each cell was given up, if the criteria allow that. Its displacements and its
+            matrix are zero.
     """
 
     def __init__(
@@ -80,6 +82,7 @@ class Batch:
         self.matrices = np.zeros((len(scale), size, size))
         self.levels = tuple(grid.shape for grid in plan.scheme.grids)
         self.promoted = False
+        self.failures: dict[int, str] = {}
         self._handover = Handover(reduction, self.inverse_diagonal)
 
     def solve(self, u: Tensor, warm: bool) -> None:
@@ -100,6 +103,7 @@ class Batch:
                     raise
             # Outside the handler, whose traceback would keep the float32 workspace alive.
             self._promote(group, *fields)
+        hard[list(self.failures)] = False
         if hard.any():
             self.workspace.groups.clear()
         self.workspace.hard[:] = np.flatnonzero(hard).tolist()
@@ -126,6 +130,7 @@ class Batch:
     def zero_unresolved(self) -> Array:
         """Zero the rows and columns that cannot be told from zero, and return them as a mask."""
         reduction = self.plan.reduction
+        self.matrices[list(self.failures)] = 0
         resolution = self.magnitudes.floor * self.criteria.accuracy / reduction.grid.volume
         strained = self.matrices[:, : len(reduction.sources), : len(reduction.sources)]
         zero = strained.diagonal(0, 1, 2) <= 2 * resolution[:, reduction.sources]
@@ -155,6 +160,8 @@ class Batch:
                     u[:, slots.stop :].zero_()
                 raise
         multigrid.release()
+        for cell in self.failures.keys() & range(group.start, group.stop):
+            u[cell - group.start].zero_()
         reduction.complete(u)
         if reduction.sources and not hard.all():
             energies = plan.displacements(u, inverse).energies(scale)
@@ -185,11 +192,20 @@ class Batch:
 
         def watch(monitor: Monitor) -> None:
             self._show(group.start, monitor)
+            for cell in self.failures.keys() & range(group.start, group.stop):
+                monitor.active[cell - group.start] = False  # another of its load cases has failed
             if not uses_paper(plan.options):  # that scheme is there to be seen as it is
                 self._handover.watch(group, monitor, warm)
 
+        def excuse(error: ConvergenceError, cells: Mask) -> bool:
+            promoting = isinstance(error, Stalled) and u.dtype.itemsize < 8 and self._may_promote()
+            if excused := self.criteria.may_fail and not promoting:
+                for cell in np.flatnonzero(cells).tolist():
+                    self.failures[group.start + cell] = str(error)
+            return excused
+
         eps, size = torch.finfo(u.dtype).eps, max(reduction.grid.shape)
-        monitor = Monitor(self.criteria, self.magnitudes[systems], eps, size, watch)
+        monitor = Monitor(self.criteria, self.magnitudes[systems], eps, size, watch, excuse=excuse)
         # A coarse cycle costs half a step, and from a cold start it saves a whole one.
         coarse_first = len(multigrid.levels) > 1 and not plan.options.plain_cycles
         coarse_cycle = functools.partial(multigrid.coarse_cycle, cases)
@@ -253,8 +269,17 @@ class Batch:
             may_promote=self._may_promote(),
             watch=functools.partial(self._show, cell),
         )
+        failure = None
         with domain.together():
-            solved = self.workspace.packed.solve(cell, solid, guess, task)
+            try:
+                solved = self.workspace.packed.solve(cell, solid, guess, task)
+            except ConvergenceError as error:
+                if not self.criteria.may_fail:
+                    raise
+                failure = str(error)
+        if self.criteria.may_fail and domain.any(failure is not None):
+            self.failures[cell] = failure or "the solve failed on another rank"
+            solved = at_rest(solid, task)
         if reduction.sources:  # processes may round differently, so the first one decides
             energies = domain.stack(torch.from_numpy(solved.energies))[0].numpy()
             self.matrices[group] = reduction.effective(energies)

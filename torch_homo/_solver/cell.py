@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import threading
 import time
 from dataclasses import dataclass
 
@@ -41,6 +42,7 @@ class Solution:
             they are on the solid alone; :meth:`Plan.displacements` reads both forms.
         inverse_diagonal: ``[cell, x, y, z]``: that of the smoother; 0 at nodes in the void.
         unit: ``[cell, 1]``: the solver divided each cell's stiffness by this.
+        failures: why each cell that was given up has failed. Its ``matrix`` is zero.
     """
 
     matrix: Array
@@ -50,6 +52,7 @@ class Solution:
     unit: Array
     plan: Plan
     report: Report
+    failures: dict[int, str]
 
     def on_grid(self) -> Tensor:
         """``u`` on every node of the reduced cell."""
@@ -65,11 +68,14 @@ class CellSolver:
     Attributes:
         plan: the plan that the workspace serves.
         report: the caller's place for the report of the last solve.
+        warned: the caller's place to note that it has warned of a poor accuracy.
+        lock: a caller holds it from :meth:`prepare` to :meth:`lend`, so that threads take turns.
     """
 
     def __init__(self, repeatable: bool = False) -> None:
         self.plan: Plan | None = None
         self.report: Report | None = None
+        self.warned, self.lock = False, threading.RLock()
         self._workspace = Workspace(PackedSolver(remember=not repeatable))
         self._last_nodes: list[Indices] = []
         self._last: Tensor | None = None
@@ -103,8 +109,9 @@ class CellSolver:
 
     def reset(self) -> None:
         """Free the workspace and forget the warm start."""
-        self.plan = self._last = self._lent = None
-        self._workspace.clear()
+        with self.lock:
+            self.plan = self._last = self._lent = None
+            self._workspace.clear()
 
     def prepare(
         self,
@@ -198,7 +205,8 @@ class CellSolver:
         )
         matrix *= unit[:, None]
         unit = unit * mixture.unit
-        return Solution(matrix, zero_stiffness, u, batch.inverse_diagonal, unit, plan, report)
+        fields = u, batch.inverse_diagonal
+        return Solution(matrix, zero_stiffness, *fields, unit, plan, report, batch.failures)
 
 
 @functools.lru_cache(maxsize=16)

@@ -31,7 +31,8 @@ class Solver:
         max_iterations: CG steps allowed for one load case before :class:`ConvergenceError`.
         accuracy: with ``tol=None``, the relative error allowed in each diagonal entry of C.
             ``None`` is 1e-4 in float32 and 1e-8 in float64 (1e-14 when a gradient is wanted).
-        promote: finish in float64 a float32 solve that rounding errors have stalled.
+        promote: finish a float32 solve in float64 if it stalls, or if a very soft phase may
+            carry the load.
         smoother: Chebyshev-weighted Jacobi steps, or one sweep of eight-colour block Gauss-Seidel
             before and after the coarse correction. Galerkin levels always use the latter.
         degree: Jacobi steps before and after the coarse correction, on the finest level.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,10 @@ from numpy.typing import NDArray
 
 class ConvergenceError(RuntimeError):
     """A solve did not reach the accuracy or the tolerance that was asked for."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result is returned, but its estimated error is far above what its ``tol`` suggests."""
 
 
 class Stalled(ConvergenceError):
@@ -27,12 +31,13 @@ class Report:
         errors: the estimated relative error of the diagonal entry of C; NaN if no step was taken.
         levels: the shape of each multigrid level.
         warm: whether the solve started from the previous solution.
-        promoted: whether float32 stalled and the solve was finished in float64.
+        promoted: whether a float32 cell was finished in float64.
         offload: the memory plan; see :class:`Solver`.
         notes: anything that a reader of C should know, such as a direction without stiffness.
         seconds: wall time of the forward pass.
         ranks: how many ranks shared the cell.
         sent: the bytes that this rank sent to the others while it solved.
+        failed: ``[...]``: the cells that ``on_failure="nan"`` has given a NaN result.
     """
 
     cases: tuple[str, ...]
@@ -47,6 +52,7 @@ class Report:
     seconds: float
     ranks: int = 1
     sent: int = 0
+    failed: NDArray[np.bool_] = field(default_factory=lambda: np.zeros((), bool))
 
     @property
     def iterations(self) -> int:

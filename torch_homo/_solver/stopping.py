@@ -22,6 +22,8 @@ from .report import ConvergenceError, Stalled
 Mask = NDArray[np.bool_]
 #: Is called after each step. It may take systems out of ``active``, or raise to end the solve.
 Watcher = Callable[["Monitor"], None]
+#: Gets an error and the cells that have caused it, and says whether the others may go on.
+Excuser = Callable[[ConvergenceError, Mask], bool]
 
 #: The most steps between two checks of the recurrences against the true residual and energy.
 _CHECK_EVERY = 50
@@ -35,11 +37,15 @@ _MOST_HIDDEN = 3.0
 
 @dataclass(frozen=True)
 class StoppingCriteria:
-    """Stop at a relative residual ``tol`` or, if that is None, at a relative ``accuracy`` of C."""
+    """Stop at a relative residual ``tol`` or, if that is None, at a relative ``accuracy`` of C.
+
+    If cells ``may_fail``, one that gets no further is given up, and the others go on.
+    """
 
     tol: float | None
     accuracy: float
     max_iterations: int
+    may_fail: bool = False
 
 
 def remaining_energy(released: list[Array]) -> Array:
@@ -81,6 +87,7 @@ class Monitor:
         size: int,
         watch: Watcher | None = None,
         spent: int = 0,
+        excuse: Excuser | None = None,
     ) -> None:
         """``eps`` is the fields' machine epsilon, and ``size`` the most elements along an axis.
 
@@ -88,6 +95,7 @@ class Monitor:
         """
         self.criteria, self.magnitudes, self.eps = criteria, magnitudes, eps
         self._watch, self._spent, self._direct = watch, spent, magnitudes.shift < 1
+        self._excuse, self._given_up = excuse, np.zeros((len(magnitudes.energy), 1), bool)
         self.needs_load = criteria.tol is not None
         self.wants_check = False
         self.steps = np.zeros(magnitudes.energy.shape, np.int64)
@@ -127,8 +135,8 @@ class Monitor:
     def step(self, rz: Array, pq: Array, rr: Array) -> None:
         """Take the dot products of one CG step."""
         self.steps += self.active
-        if (self.active & ~((rz > 0) & (pq > 0) & np.isfinite(rz + pq + rr))).any():
-            raise Stalled(self._failure("broke down"))
+        self._fail(~((rz > 0) & (pq > 0) & np.isfinite(rz + pq + rr)), Stalled, "broke down")
+        rz, pq, rr = (np.where(self._given_up, 0, each) for each in (rz, pq, rr))
         self._released.append(self._release(rz, pq, rr, self.active))
         self._squares.append(self.rr)
         remaining = remaining_energy(self._released)
@@ -162,6 +170,7 @@ class Monitor:
 
     def check(self, rr: Array, energy: Array) -> None:
         """Take the true ``r . r`` and energy in place of the recurrences' values."""
+        rr, energy = (np.where(self._given_up, 0, each) for each in (rr, energy))
         margin = self._sign * self.eps**0.5
         rose = ~(energy <= self._checked_energy * (1 + margin))
         rounding = rose | (rr > 4 * self.rr) | (rr < 1e4 * self._noise)
@@ -170,8 +179,7 @@ class Monitor:
         self.rr, self.energy, self._best_rr = rr, energy, np.minimum(self._best_rr, rr)
         self._accept_as_true()
         self._update()
-        if (self.active & (self._stalled_checks >= _STALLED_CHECKS)).any():
-            raise Stalled(self._failure("stalled on rounding errors"))
+        self._fail(self._stalled_checks >= _STALLED_CHECKS, Stalled, "stalled on rounding errors")
 
     def residuals(self) -> Array:
         """``|r| / |f|``, and 0 where there is no load."""
@@ -217,18 +225,24 @@ class Monitor:
     def _update(self) -> None:
         self.active = self.active & ~self._finished()
         allowed = self.criteria.max_iterations
-        if self.active.any() and self._spent + self.taken >= allowed:
-            raise ConvergenceError(self._failure("ran out of steps", more_steps=True))
+        if self._spent + self.taken >= allowed:
+            self._fail(self.active, ConvergenceError, "ran out of steps")
         if self._watch and self.taken:
             self._watch(self)
         # Without a direct solve, CG may rest on a plateau for long before it finds the soft modes.
         patience = max(100, allowed // (50 if self._direct else 5))
-        if (
-            self.taken
-            and self.taken % patience == 0
-            and self.steps_to_go().max() > _HOPELESS * allowed
-        ):
-            raise ConvergenceError(self._failure("had stopped converging", more_steps=True))
+        if self.taken and self.taken % patience == 0:
+            hopeless = self.steps_to_go() > _HOPELESS * allowed
+            self._fail(hopeless, ConvergenceError, "had stopped converging")
+
+    def _fail(self, systems: Mask, kind: type[ConvergenceError], cause: str) -> None:
+        """Raise if any of these systems is active, unless their cells may be given up."""
+        if (cells := np.asarray((self.active & systems).any(1))).any():
+            error = kind(self._failure(cause, more_steps=kind is not Stalled))
+            if not (self._excuse and self._excuse(error, cells)):
+                raise error
+            self._given_up[cells] = True
+            self.active = self.active & ~self._given_up
 
     def _finished(self) -> Mask:
         criteria, tol = self.criteria, self.criteria.tol
@@ -296,7 +310,7 @@ class Monitor:
         worst = self.residuals()[self.active].max(initial=0)
         return f"the relative residual is {worst:.1e} and tol is {criteria.tol:.1e}"
 
-    def _failure(self, cause: str, more_steps: bool = False) -> str:
+    def _failure(self, cause: str, more_steps: bool) -> str:
         criteria, steps = self.criteria, self._spent + self.taken
         if (self.active & (self._imbalance() > 1)).any():
             return (

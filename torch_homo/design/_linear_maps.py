@@ -30,11 +30,13 @@ class LinearMap(transforms.FieldMap):
 
     @classmethod
     def backward(cls, ctx: Any, grad: Tensor) -> Any:
-        return cls.apply(grad, *cls.transposed(*ctx.constants)), *[None] * len(ctx.constants)
+        transposed = cls.transposed(*ctx.constants)
+        found = transforms.row_by_row(lambda row: cls.apply(row, *transposed), grad)
+        return found, *[None] * len(ctx.constants)
 
     @classmethod
     def jvp(cls, ctx: Any, *tangents: Any) -> Any:
-        return cls.apply(tangents[0], *ctx.constants)
+        return transforms.row_by_row(lambda row: cls.apply(row, *ctx.constants), tangents[0])
 
 
 class Correlation(LinearMap):

@@ -176,7 +176,10 @@ class _FilterGradient(transforms.FieldMap):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         (rho,), (taps, boundary, periodic, slabs) = ctx.saved_tensors, ctx.settings
-        filtered = filter_density(rho * grad, taps, boundary, periodic=periodic, slabs=slabs)
+        filtered = transforms.row_by_row(
+            lambda row: filter_density(rho * row, taps, boundary, periodic=periodic, slabs=slabs),
+            grad,
+        )
         return filtered / rho.clamp(min=_LEAST_DIVISOR), None, None, None, None
 
     @staticmethod

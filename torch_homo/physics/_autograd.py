@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from .._core.transforms import NO_MAPPED_CONSTANTS, refuse_forward_mode
+from .._core.transforms import NO_MAPPED_CONSTANTS, refuse_forward_mode, row_by_row
 
 #: ``gradient(which, by_value, field, constants, *saved)``, where ``by_value`` is the loss's
 #: gradient by the result. For ``which = 0`` it gives the gradient by the field, and for 1 that by
@@ -52,14 +52,17 @@ class _Solved(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, by_value: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
+
+        def gradient(which: int, row: Tensor) -> Tensor:
+            found: Tensor = _Sensitivity.apply(functools.partial(ctx.gradient, which), row, *saved)
+            return found.sum_to_size(saved[1].shape) if which else found
+
         by_field, by_constants = (
-            _Sensitivity.apply(functools.partial(ctx.gradient, which), by_value, *saved)
+            row_by_row(functools.partial(gradient, which), by_value)
             if needed and by_value is not None
             else None
             for which, needed in enumerate(ctx.needs_input_grad[2:])
         )
-        if by_constants is not None:
-            by_constants = by_constants.sum_to_size(saved[1].shape)
         return None, None, by_field, by_constants
 
     @staticmethod

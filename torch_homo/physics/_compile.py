@@ -24,7 +24,8 @@ from .._solver.options import Solver
 from ..materials import Constants
 from ._autograd import solved
 from ._physics import PHYSICS, Physics
-from ._problem import MODULES, CellProblem, Settings
+from ._problem import MODULES, CellProblem
+from ._settings import Settings
 
 #: For each live ticket: the gradient's function, and the tensors that it needs.
 _kept: dict[int, tuple[Any, ...]] = {}
@@ -44,7 +45,8 @@ def solve_once(
     physics: type[Physics], field: Tensor, constants: Constants, settings: Settings
 ) -> Tensor:
     """The result from a cold start. The settings become constants of the graph."""
-    (law, table, has_phase_axis), (*rest, solver) = constants, settings
+    (law, table, has_phase_axis), solver = constants, settings.solver
+    rest = settings.symmetry, settings.cell_size, settings.tol, None, settings.on_failure
     options = [] if solver is None else [(name, getattr(solver, name)) for name in _OPTIONS]
     return _traced(field, table, None, physics.name, law.code, has_phase_axis, *rest, options)  # type: ignore[no-any-return]
 

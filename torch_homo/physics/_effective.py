@@ -9,17 +9,43 @@ from torch import Tensor
 from .._core.arrays import Array
 from .._solver.cell import Solution
 from .._solver.medium import combine
+from .._solver.stopping import Mask
 from .._solver.symmetry import gradient
 from ._phases import Phases
 
 
 class Effective:
-    """``value`` is each cell's matrix. The solution's fields are not kept: autograd saves those."""
+    """The solution's fields are not kept here: autograd saves those.
 
-    def __init__(self, phases: Phases, solution: Solution) -> None:
+    Attributes:
+        value: each cell's matrix. That of a failed cell is a harmless stand-in.
+        failures: why each cell has failed. Unless cells ``may_fail``, a failure raises ValueError.
+    """
+
+    def __init__(self, phases: Phases, solution: Solution, may_fail: bool) -> None:
         self.phases, self.plan, self.reduction = phases, solution.plan, solution.plan.reduction
+        self.failures, self._may_fail = dict(solution.failures), may_fail
         with np.errstate(over="ignore"):
             self.value: Array = solution.matrix * phases.mixture.unit
+        self._refuse_overflow()
+
+    def result(self) -> Array:
+        """A copy of :attr:`value`, with NaN for the failed cells."""
+        result = self.value.copy()
+        result[list(self.failures)] = np.nan
+        return result
+
+    def _refuse(self, cells: Mask, why: str) -> None:
+        if cells.any() and not self._may_fail:
+            raise ValueError(why)
+        for cell in np.flatnonzero(cells).tolist():
+            self.failures.setdefault(cell, why)
+        self.value[list(self.failures)] = np.eye(*self.value.shape[1:])
+
+    def _refuse_overflow(self) -> None:
+        dtype = self.plan.dtype
+        fits = np.abs(self.value).max((1, 2)) <= torch.finfo(dtype).max
+        self._refuse(~fits, f"the result overflows {dtype}; use a larger unit, or float64")
 
     def gradient(
         self, which: int, by_value: Tensor, field: Tensor, constants: Tensor,
@@ -27,11 +53,15 @@ class Effective:
     ) -> Tensor:  # fmt: skip
         """An :data:`_autograd.Gradient`."""
         factors = by_value.detach().cpu().double().numpy().reshape(self.value.shape)
+        if failed := list(self.failures):
+            factors = factors.copy()
+            factors[failed] = 0
         saved = inverse_diagonal.view(-1, *inverse_diagonal.shape[-3:]), u.view(-1, *u.shape[-5:])
         with torch.autocast(field.device.type, enabled=False):
             if which == 0:
                 return self.by_weights(factors, *saved).reshape(field.shape)
             found = self.by_constants(factors, self.phases.weights_of(field), *saved)
+        found[failed] = 0  # their weights may be NaN
         return torch.from_numpy(found).view(*self.phases.batch_of(field.shape), *constants.shape)
 
     def by_weights(self, factors: Array, inverse_diagonal: Tensor, u: Tensor) -> Tensor:

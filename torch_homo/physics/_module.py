@@ -18,7 +18,8 @@ from .._solver.cell import CellSolver
 from .._solver.report import Report
 from ..materials import Constants
 from ._physics import Physics
-from ._problem import MODULES, CellProblem, Settings
+from ._problem import MODULES, CellProblem
+from ._settings import OnFailure, Settings
 from ._slabs.problem import solve_on_slabs
 
 _keys = itertools.count()
@@ -57,12 +58,13 @@ class CellModule(torch.nn.Module):
     #: The attributes that hold what the physics needs.
     _properties: ClassVar[tuple[str, ...]] = ("material",)
     material: Any
+    on_failure: OnFailure = "raise"  # a module that was saved without one
     _slabs: Slabs | None = None
 
     def __init__(self, settings: Settings, *properties: Any) -> None:
         super().__init__()
         settings.check()
-        self.symmetry, self.cell_size, self.tol, _ = settings
+        self.symmetry, self.cell_size, self.tol, _, self.on_failure = settings
         self.solver = settings.options
         for name, value in zip(self._properties, properties, strict=True):
             setattr(self, name, value)
@@ -102,7 +104,7 @@ class CellModule(torch.nn.Module):
         return self._problem()(scale, constants)
 
     def _problem(self) -> CellProblem:
-        settings = Settings(self.symmetry, self.cell_size, self.tol, self.solver)
+        settings = Settings(self.symmetry, self.cell_size, self.tol, self.solver, self.on_failure)
         return CellProblem(self.physics, settings, self._cell_solver)
 
     def _constants(self) -> Constants:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,46 +19,23 @@ from .._core.arguments import Field
 from .._core.arrays import Array
 from .._solver.cell import CellSolver, Solution
 from .._solver.loads import Load, NodalForces
-from .._solver.options import Solver
-from .._solver.stopping import StoppingCriteria
+from .._solver.report import AccuracyWarning
 from .._solver.symmetry import orbits
 from .._solver.symmetry.reduction import Reduction
 from ..materials import Constants
 from ._autograd import solved
 from ._phases import Phases
 from ._physics import Physics
+from ._settings import Settings
 
 NEGATIVE_SCALE = "it multiplies a material and cannot be negative, so clamp it at 0"
-_DEFAULT_OPTIONS = Solver()
+_INVALID_VALUE = "scale has a NaN, an infinite or a negative value"
+#: A solve that has stopped at its ``tol`` warns if an entry's estimated error is above this.
+_POOR_ACCURACY = 0.5
 
 #: For the key of each live module, a weak reference to the method that gives its problem. This is
 #: how a compiled graph, which holds only the key, finds it.
 MODULES: dict[int, Any] = {}
-
-
-class Settings(NamedTuple):
-    """The keyword arguments of :func:`homogenize`, which every physics shares."""
-
-    symmetry: str | None = None
-    cell_size: float | Sequence[float] | None = None
-    tol: float | None = None
-    solver: Solver | None = None
-
-    @property
-    def options(self) -> Solver:
-        return _DEFAULT_OPTIONS if self.solver is None else self.solver
-
-    def check(self) -> None:
-        if not isinstance(self.options, Solver):
-            raise TypeError(f"solver must be a Solver(...) or None, not {self.solver!r}")
-        if self.tol is not None and arguments.positive(self.tol, "tol") >= 1:
-            raise ValueError(f"tol is a relative residual and must be below 1, not {self.tol}")
-        orbits.check_name(self.symmetry)
-        arguments.voxel_edges(self.cell_size, (1, 1, 1))
-
-    def criteria(self, default_accuracy: float) -> StoppingCriteria:
-        tol, options = None if self.tol is None else float(self.tol), self.options
-        return StoppingCriteria(tol, options.accuracy or default_accuracy, options.max_iterations)
 
 
 @dataclass
@@ -87,44 +65,59 @@ class CellProblem:
         phases = physics.phases(constants._replace(table=table))
         # The error of a gradient is the square root of that of C.
         accuracy = 1e-14 if double and needs_grad else physics.accuracies[double]
-        solution = self.solve(field, phases, phases.load(), accuracy)
-        effective, batch = physics.effective(phases, solution), phases.batch_of(field.shape)
-        if not np.abs(effective.value).max() <= torch.finfo(field.dtype).max:
-            raise ValueError(f"the result overflows {field.dtype}; use a larger unit, or float64")
-        result = torch.from_numpy(effective.value).view(*batch, *physics.result_shape)
-        saved = (solution.inverse_diagonal, self.solver.lend(solution.u))
+        batch = phases.batch_of(field.shape)
+        with self.solver.lock:
+            solution = self.solve(field, phases, phases.load(), accuracy)
+            effective = physics.effective(phases, solution, self.settings.may_fail)
+            self._report_failures(effective.failures)
+            saved = (solution.inverse_diagonal, self.solver.lend(solution.u))
+        result = torch.from_numpy(effective.result()).view(*batch, *physics.result_shape)
         return (
-            result.to(field.dtype, copy=True).to(field.device, non_blocking=True),
+            result.to(field.dtype).to(field.device, non_blocking=True),
             effective.gradient,
             *(each.view(*batch, *each.shape[1:]) for each in saved),
         )
 
     def solve(self, field: Tensor, phases: Phases, load: Load, accuracy: float) -> Solution:
         """Check the field and solve it under a load. ``accuracy`` is the default accuracy."""
-        symmetry = self.settings.symmetry
+        symmetry, sizes = self.settings.symmetry, phases.mixture.sizes
         reduction = self.prepare(field, phases, load, symmetry)
-        criteria, peaks = self.settings.criteria(accuracy), self.checked_peaks(field)
-        weights, sizes = phases.weights_of(field), phases.mixture.sizes
-        peak = (peaks.reshape(len(weights), -1) * sizes).max(1)
-        run = functools.partial(
-            self._run, phases.batch_of(field.shape), phases, peak, load, criteria
-        )
-        if symmetry is None or not reduction.whole:
-            return run(weights)
-        fields, domain = weights.flatten(0, 1), reduction.domain
-        gaps = orbits.check_images(reduction.images(fields), symmetry, peaks, "scale", domain.stack)
-        solution = run(reduction.reduce(weights))
-        # An asymmetry that is mere rounding beside the stiffest voxel may be real in a soft phase.
-        # If it could show in the result, compare each voxel with its images on its own scale.
-        mismatch = gaps.reshape(len(weights), -1) @ sizes
-        diagonal = solution.matrix.diagonal(0, 1, 2)[:, : len(reduction.sources)]
-        softest = diagonal.min(1) if reduction.sources else 0.0
-        if (mismatch > max(criteria.accuracy, 1e-8) * softest).any():
-            tolerance = criteria.accuracy**0.5 / 100
-            for _, part, image in reduction.images(fields):
-                if domain.any(not ((part - image).abs_() <= tolerance * part).all()):
-                    self.prepare(field, phases, load, None)
-                    return run(weights)
+        criteria, weights = self.settings.criteria(accuracy), phases.weights_of(field)
+        peaks, gaps = self.checked_peaks(field), {}
+        invalid = dict.fromkeys(np.flatnonzero(np.isinf(peaks)).tolist(), _INVALID_VALUE)
+        if symmetry is not None and reduction.whole:
+            images = reduction.images(weights.flatten(0, 1))
+            gaps = orbits.mismatches(images, reduction.domain.stack)
+            gaps = {what: np.where(np.isinf(peaks), 0, gap) for what, gap in gaps.items()}
+            invalid |= orbits.broken_promises(gaps, symmetry, peaks, field.dtype, "scale")
+        if invalid and not self.settings.may_fail:
+            raise ValueError(next(iter(invalid.values())))
+        failures = {index // len(sizes): why for index, why in invalid.items()}
+        peaks = peaks.reshape(len(weights), -1)
+        if failures:  # these cells are solved as void
+            weights = weights.clone()
+            for cell in failures:
+                weights[cell], peaks[cell] = 0, 0
+
+        def run(cells: Tensor) -> Solution:
+            self.solver.report = None
+            # A workspace made in inference mode could not be written to outside it.
+            with (
+                torch.inference_mode(False),
+                torch.no_grad(),
+                torch.autocast(cells.device.type, enabled=False),
+            ):
+                peak = (peaks * sizes).max(1)
+                solution = self.solver.solve(cells, phases.mixture, peak, load, criteria)
+            solution.failures.update(failures)
+            self._report(solution, phases.batch_of(field.shape))
+            return solution
+
+        solution = run(reduction.reduce(weights) if symmetry and reduction.whole else weights)
+        if gaps and _asymmetry_shows(solution, weights, gaps, sizes, criteria.accuracy):
+            self.prepare(field, phases, load, None)
+            solution = run(weights)
+        self._warn_if_inaccurate(solution)
         return solution
 
     def displacements(
@@ -174,27 +167,9 @@ class CellProblem:
         return Reduction(symmetry, shape, edges, phases.mixture.medium, load.cases(symmetry), whole)
 
     def checked_peaks(self, field: Tensor) -> Array:
-        """The largest value of each phase of each cell. Raises on an invalid value."""
-        return arguments.check_values(field, "scale", NEGATIVE_SCALE)
+        return peaks_of(field, self.settings.may_fail)
 
-    def _run(
-        self,
-        batch: Sequence[int],
-        phases: Phases,
-        peak: Array,
-        load: Load,
-        criteria: StoppingCriteria,
-        weights: Tensor,
-    ) -> Solution:
-        """Solve the reduced cells, and set the report."""
-        self.solver.report = None
-        # A workspace made in inference mode could not be written to outside it.
-        with (
-            torch.inference_mode(False),
-            torch.no_grad(),
-            torch.autocast(weights.device.type, enabled=False),
-        ):
-            solution = self.solver.solve(weights, phases.mixture, peak, load, criteria)
+    def _report(self, solution: Solution, batch: Sequence[int]) -> None:
         report = solution.report
         self.solver.report = dataclasses.replace(
             report,
@@ -202,14 +177,64 @@ class CellProblem:
             residuals=report.residuals.reshape(*batch, -1),
             errors=report.errors.reshape(*batch, -1),
             notes=self._notes(solution),
+            failed=np.zeros(batch, bool),
         )
-        return solution
+
+    def _report_failures(self, failures: dict[int, str]) -> None:
+        if failures and (report := self.solver.report):
+            report.failed.flat[list(failures)] = True
+            notes = (f"cell {cell} has failed: {failures[cell]}" for cell in sorted(failures))
+            self.solver.report = dataclasses.replace(report, notes=(*report.notes, *notes))
+
+    def _warn_if_inaccurate(self, solution: Solution) -> None:
+        # A reduced cell is a design's, whose result is solved tightly in the end.
+        if self.settings.tol is None or self.solver.warned or self.whole_shape:
+            return
+        if (np.delete(solution.report.errors, list(solution.failures), 0) > _POOR_ACCURACY).any():
+            self.solver.warned = True
+            warnings.warn(
+                f"tol={self.settings.tol:g} is met, but the result may be off by tens of percent, "
+                "and its gradient by more: a small residual says little where members bend or "
+                "phases differ greatly; pass solver=Solver(accuracy=1e-2) in place of tol",
+                AccuracyWarning,
+                stacklevel=2,
+            )
 
     def _notes(self, solution: Solution) -> tuple[str, ...]:
-        zero, reduction = solution.zero_stiffness, solution.plan.reduction
+        zero, reduction = solution.zero_stiffness.copy(), solution.plan.reduction
+        zero[list(solution.failures)] = False
         if not zero.any():
             return ()
         rows = reduction.law.components_of(reduction.loads)
         names = ", ".join(reduction.law.components[rows[i]] for i in np.flatnonzero(zero.any(0)))
         where = "" if len(zero) == 1 else f" in {zero.any(1).sum()} of {len(zero)} cells"
         return (self.physics.zero_note.format(directions=names + where),)
+
+
+def peaks_of(field: Tensor, may_fail: bool, first: int = 0) -> Array:
+    """The largest value of each phase of each cell.
+
+    An invalid value raises, or else makes that infinite. ``first`` is the first plane of a slab.
+    """
+    if not may_fail:
+        return arguments.check_values(field, "scale", NEGATIVE_SCALE, first)
+    low, high = arguments.extremes(field.detach())
+    return np.where(low >= 0, high, np.inf)
+
+
+def _asymmetry_shows(
+    solution: Solution, weights: Tensor, gaps: dict[str, Array], sizes: Array, accuracy: float
+) -> bool:
+    """An asymmetry that is mere rounding beside the stiffest voxel may be real in a soft phase.
+
+    If it could show in the result, compare each voxel with its images on its own scale.
+    """
+    reduction = solution.plan.reduction
+    mismatch = np.max(list(gaps.values()), 0).reshape(len(weights), -1) @ sizes
+    mismatch[list(solution.failures)] = 0
+    diagonal = solution.matrix.diagonal(0, 1, 2)[:, : len(reduction.sources)]
+    softest = diagonal.min(1) if reduction.sources else 0.0
+    return bool((mismatch > max(accuracy, 1e-8) * softest).any()) and any(
+        reduction.domain.any(not ((part - image).abs_() <= accuracy**0.5 / 100 * part).all())
+        for _, part, image in reduction.images(weights.flatten(0, 1))
+    )

@@ -11,7 +11,8 @@ from .._solver.cell import CellSolver
 from .._solver.symmetry import orbits
 from ..materials import Constants
 from ._physics import Physics
-from ._problem import CellProblem, Settings
+from ._problem import CellProblem
+from ._settings import Settings
 from ._slabs.problem import on_slabs
 
 

@@ -11,7 +11,7 @@ from .._solver.options import Solver
 from ..materials import Coefficients, conductivity_constants
 from ._module import CellModule, solve_once
 from ._physics import Physics
-from ._problem import Settings
+from ._settings import OnFailure, Settings
 
 
 class Conduction(Physics):
@@ -41,8 +41,9 @@ class ConductivityHomogenizer(CellModule):
         cell_size: float | Sequence[float] | None = None,
         tol: float | None = None,
         solver: Solver | None = None,
+        on_failure: OnFailure = "raise",
     ) -> None:
-        super().__init__(Settings(symmetry, cell_size, tol, solver), material)
+        super().__init__(Settings(symmetry, cell_size, tol, solver, on_failure), material)
 
     def forward(self, scale: Field) -> Tensor:
         """The conductivity ``[..., 3, 3]`` of the cells ``scale``."""
@@ -57,6 +58,7 @@ def conductivity(
     cell_size: float | Sequence[float] | None = None,
     tol: float | None = None,
     solver: Solver | None = None,
+    on_failure: OnFailure = "raise",
 ) -> Tensor:
     """The effective conductivity ``[..., 3, 3]``, differentiable in ``scale`` and ``material``.
 
@@ -69,5 +71,5 @@ def conductivity(
 
     The other arguments, and the errors, are those of :func:`homogenize`.
     """
-    settings = Settings(symmetry, cell_size, tol, solver)
+    settings = Settings(symmetry, cell_size, tol, solver, on_failure)
     return solve_once(Conduction, scale, conductivity_constants(material), settings)

@@ -11,7 +11,7 @@ from .._solver.options import Solver
 from ..materials import Isotropic, Materials, stiffness_constants
 from ._module import CellModule, solve_once
 from ._physics import Physics
-from ._problem import Settings
+from ._settings import OnFailure, Settings
 
 
 class Elasticity(Physics):
@@ -44,8 +44,9 @@ class Homogenizer(CellModule):
         cell_size: float | Sequence[float] | None = None,
         tol: float | None = None,
         solver: Solver | None = None,
+        on_failure: OnFailure = "raise",
     ) -> None:
-        super().__init__(Settings(symmetry, cell_size, tol, solver), material)
+        super().__init__(Settings(symmetry, cell_size, tol, solver, on_failure), material)
 
     def forward(self, scale: Field) -> Tensor:
         """C ``[..., 6, 6]`` of the cells ``scale``."""
@@ -60,6 +61,7 @@ def homogenize(
     cell_size: float | Sequence[float] | None = None,
     tol: float | None = None,
     solver: Solver | None = None,
+    on_failure: OnFailure = "raise",
 ) -> Tensor:
     """The effective stiffness of a periodic cell, differentiable in ``scale`` and the constants.
 
@@ -77,7 +79,9 @@ def homogenize(
             are cubes.
         tol: the relative residual ``|r| / |f|`` of each load case. By default the solve stops when
             each diagonal entry of C is right to about 1e-4 of itself (float32) or 1e-8 (float64).
-        solver: options of the solver.
+        solver: options of the solver. ``Solver(accuracy=1e-2)`` suits a training loop.
+        on_failure: with ``"nan"``, a cell of the batch that is invalid or does not converge gives
+            NaN and a zero gradient, and does not raise.
 
     Returns:
         C, ``[..., 6, 6]``, in the order xx, yy, zz, yz, xz, xy with engineering shear. It is on the
@@ -87,5 +91,5 @@ def homogenize(
         ConvergenceError: the solve did not reach its accuracy or tolerance.
         MemoryError: the problem does not fit; none of the solver's memory has been allocated.
     """
-    settings = Settings(symmetry, cell_size, tol, solver)
+    settings = Settings(symmetry, cell_size, tol, solver, on_failure)
     return solve_once(Elasticity, scale, stiffness_constants(material), settings)

@@ -27,8 +27,8 @@ from ._effective import Effective
 from ._module import CellModule, solve_once
 from ._phases import Phases, require_symmetry
 from ._physics import Physics
-from ._problem import Settings
 from ._response import Response
+from ._settings import OnFailure, Settings
 from ._strains import strains_of
 from ._thermal_load import ThermalLoad
 from .elasticity import Elasticity
@@ -69,11 +69,20 @@ class _Expansion(Effective):
 
     phases: _ThermalPhases
 
-    def __init__(self, phases: _ThermalPhases, solution: Solution) -> None:
-        super().__init__(phases, solution)
+    def __init__(self, phases: _ThermalPhases, solution: Solution, may_fail: bool) -> None:
+        super().__init__(phases, solution, may_fail)
+        least = 100 * ThermalExpansion.accuracies[self.plan.dtype == torch.float64]
+        singular = _least_eigenvalues(self.value[:, :6, :6]) < least
+        one = may_fail or len(singular) == 1
+        self._refuse(
+            singular,
+            f"{'the cell' if one else f'cell {singular.argmax()} of the batch'} has next to no "
+            "stiffness against some strain, so its thermal expansion is not determined; give the "
+            "void a small stiffness, as simp does, or pass a float64 field",
+        )
         C, beta = self.value[:, :6, :6], -self.value[:, :6, 6:] * phases.expansion_unit
-        _check_invertible(C, 100 * ThermalExpansion.accuracies[self.plan.dtype == torch.float64])
         self.value = np.concatenate([C, np.linalg.solve(C, beta).swapaxes(1, 2)], 1)
+        self._refuse_overflow()
 
     def by_weights(self, factors: Array, inverse_diagonal: Tensor, u: Tensor) -> Tensor:
         by_energies, by_stress = self._chain_rule(factors, inverse_diagonal, u)
@@ -109,16 +118,11 @@ class _Expansion(Effective):
         return by_energies, strain.masked_fill_(loose[:, None], 0)
 
 
-def _check_invertible(C: Array, least: float) -> None:
+def _least_eigenvalues(C: Array) -> Array:
+    """That of each matrix, once it is scaled to a unit diagonal."""
     root = np.sqrt(C.diagonal(0, 1, 2))
     root = np.where(root > 0, root, np.inf)
-    singular = np.linalg.eigvalsh(C / root[:, :, None] / root[:, None])[:, 0] < least
-    if singular.any():
-        which = "the cell" if len(C) == 1 else f"cell {singular.argmax()} of the batch"
-        raise ValueError(
-            f"{which} has next to no stiffness against some strain, so its thermal expansion is "
-            "not determined; give the void a small stiffness, as simp does, or pass a float64 field"
-        )
+    return np.asarray(np.linalg.eigvalsh(C / root[:, :, None] / root[:, None])[:, 0])
 
 
 class ThermalExpansion(Physics):
@@ -158,8 +162,10 @@ class ThermoelasticHomogenizer(CellModule):
         cell_size: float | Sequence[float] | None = None,
         tol: float | None = None,
         solver: Solver | None = None,
+        on_failure: OnFailure = "raise",
     ) -> None:
-        super().__init__(Settings(symmetry, cell_size, tol, solver), materials, expansion)
+        settings = Settings(symmetry, cell_size, tol, solver, on_failure)
+        super().__init__(settings, materials, expansion)
 
     def forward(self, scale: Field) -> tuple[Tensor, Tensor]:
         """C ``[..., 6, 6]`` and the expansion ``[..., 3, 3]`` of the cells ``scale``."""
@@ -182,6 +188,7 @@ def thermal_expansion(
     cell_size: float | Sequence[float] | None = None,
     tol: float | None = None,
     solver: Solver | None = None,
+    on_failure: OnFailure = "raise",
 ) -> Tensor:
     """The cell's free strain for a unit rise in temperature, as a tensor ``[..., 3, 3]``.
 
@@ -197,5 +204,5 @@ def thermal_expansion(
     resist every strain has no expansion, and raises ValueError.
     """
     constants = thermoelastic_constants(materials, expansion)
-    settings = Settings(symmetry, cell_size, tol, solver)
+    settings = Settings(symmetry, cell_size, tol, solver, on_failure)
     return _split(solve_once(ThermalExpansion, scale, constants, settings))[1]

@@ -24,7 +24,8 @@ from .._solver.medium import combine
 from .._solver.options import Solver
 from ..materials import Isotropic, Materials, stiffness_constants
 from ._phases import Phases
-from ._problem import CellProblem, Settings
+from ._problem import CellProblem
+from ._settings import Settings
 from ._strains import at_centres, strains_of
 from .elasticity import Elasticity
 

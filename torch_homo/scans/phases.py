@@ -60,7 +60,7 @@ def checked(name: str, value: Any) -> Any:
     CONSTANTS[name]([value])
     if isinstance(value, Material):
         return value
-    numbers = torch.as_tensor(value, dtype=torch.float64).tolist()
+    numbers = torch.as_tensor(value, dtype=torch.float64, device="cpu").tolist()
     if not np.any(numbers):
         return void
     return numbers if isinstance(numbers, float) else tuple(map(tuple, numbers))

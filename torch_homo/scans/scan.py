@@ -21,7 +21,8 @@ from ..io._request import size_text
 from ..io.volume import Array, Volume
 from ..materials import Material
 from ..physics._physics import PHYSICS, Physics
-from ..physics._problem import CellProblem, Settings
+from ..physics._problem import CellProblem
+from ..physics._settings import Settings
 from ..physics._slabs.problem import on_slabs
 from ..physics.elasticity import Elasticity
 from ..physics.local import LocalFields, local_fields

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -60,11 +61,11 @@ def _interpolations(
     for axis, nodes in enumerate(node_counts(shape, boundary)):
         kind, stored = coarse_boundary[axis], coarse_shape[VECTOR_DIMS[axis]]
         elements = stored - (kind == MIRROR)
-        positions = torch.arange(nodes, dtype=torch.float64) * elements / shape[axis]
-        hats = (1 - (positions[:, None] - torch.arange(elements + 1)).abs()).clamp(min=0)
+        positions = np.arange(nodes) * elements / shape[axis]
+        hats = (1 - np.abs(positions[:, None] - np.arange(elements + 1))).clip(0)
         if kind != MIRROR:
             hats[:, 0 if kind == PERIODIC else elements - 1] += hats[:, elements]
-        matrices.append(hats[:, :stored])
+        matrices.append(torch.from_numpy(hats[:, :stored]))
     return matrices
 
 

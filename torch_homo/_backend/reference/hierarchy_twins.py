@@ -26,8 +26,8 @@ def connect_mesh(
 
     A corner that is not among the nodes gets -1. A folded element is listed under its near corners.
     """
-    counts, modes = node_counts(shape, boundary), ["clip", "wrap"]
-    modes = [modes[kind == PERIODIC] for kind in boundary]
+    counts = node_counts(shape, boundary)
+    modes: Any = ["wrap" if kind == PERIODIC else "clip" for kind in boundary]
     number = np.full(np.prod(counts), -1)
     number[nodes.numpy()] = np.arange(len(nodes))
     near = np.array(np.unravel_index(nodes[origins].numpy(), counts))
@@ -147,7 +147,7 @@ def triple_product(
 def _inverse_root(blocks: Tensor) -> Tensor:
     """The inverse of each Cholesky factor; zero for a block that is not positive definite."""
     root, failed = torch.linalg.cholesky_ex(blocks)
-    failed, unit = failed[:, None, None] > 0, torch.eye(blocks.shape[1]).to(blocks)
+    failed, unit = failed[:, None, None] > 0, blocks.new_ones(blocks.shape[1]).diag()
     inverse: Tensor = torch.linalg.solve_triangular(root.where(~failed, unit), unit, upper=False)
     return inverse.masked_fill(failed, 0)
 
@@ -162,7 +162,7 @@ def block_bound(
     """
     i, j = (torch.from_numpy(each).long() for each in _entries(starts, columns, None))
     zero, wide = torch.zeros_like(inverse).double(), blocks.double()
-    unit, on_mirror = torch.eye(blocks.shape[1]).to(zero), planes[:, None, None] > 0
+    unit, on_mirror = zero.new_ones(blocks.shape[1]).diag(), planes[:, None, None] > 0
     others = zero.index_add(0, i[i != j], wide[i != j])
     own = -(others + others.mT) / 2
     blocks[i == j] = own[i[i == j]].to(blocks.dtype)

@@ -203,7 +203,7 @@ def coarsen(scale: Tensor, out: Tensor) -> None:
     """The mean of ``scale`` over each element of the coarser grid of ``out``."""
     for dim in (1, 2, 3):
         n, m = scale.shape[dim], out.shape[dim]
-        fine, coarse = torch.arange(n), torch.arange(m)[:, None]
+        fine, coarse = torch.arange(n, device="cpu"), torch.arange(m, device="cpu")[:, None]
         overlap = ((fine + 1) * m).minimum((coarse + 1) * n) - (fine * m).maximum(coarse * n)
         scale = stencil.along(overlap.clamp(min=0).double() / n, scale, dim)
     out.copy_(scale)

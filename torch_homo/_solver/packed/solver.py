@@ -94,7 +94,7 @@ class PackedSolver:
         self.refill(cell, solid)
         hierarchy, u = self._kept.pop(cell, None), guess
         if not len(solid.nodes):
-            return _void(solid, task)
+            return at_rest(solid, task)
         for systems, shift in _attempts(solid, task, hierarchy):
             try:
                 hierarchy = hierarchy or _hierarchy(solid, systems, shift)
@@ -155,11 +155,13 @@ def _may_widen(systems: Systems, nodes: int, task: Task) -> bool:
     return allowed and bool(floating) and memory.fits(needed, systems.device)
 
 
-def _void(solid: Solid, task: Task) -> Solved:
+def at_rest(solid: Solid, task: Task) -> Solved:
+    """No displacements and no energy, for a cell that is empty or has been given up."""
     systems = systems_of(solid.reduction, solid.scale.dtype, solid.device)
     zeros = np.zeros(task.steps.shape)
     energies = np.zeros((1, systems.count, systems.count))
-    return Solved(systems.vector(0), energies, zeros, zeros, (solid.reduction.grid.shape,))
+    u = systems.vector(len(solid.nodes)).zero_()
+    return Solved(u, energies, zeros, zeros, (solid.reduction.grid.shape,))
 
 
 class _Widen(Exception):

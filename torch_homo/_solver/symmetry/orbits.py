@@ -141,26 +141,31 @@ def check_promise(field: Tensor, symmetry: str | None, peak: Array, name: str) -
     ``peak`` is each cell's largest magnitude, and ``name`` is what the message calls the field.
     """
     cells = field.reshape(-1, *field.shape[-3:])
-    check_images(images(cells, symmetry), symmetry, peak, name, lambda gaps: gaps[None])
+    gaps = mismatches(images(cells, symmetry), lambda gaps: gaps[None])
+    for message in broken_promises(gaps, symmetry, peak, field.dtype, name).values():
+        raise ValueError(message)
 
 
-def check_images(
-    pairs: Images, symmetry: str | None, peak: Array, name: str, stack: Callable[[Tensor], Tensor]
-) -> Array:
-    """:func:`check_promise` from a field's images. Returns each cell's largest mismatch.
-
-    ``stack`` is :meth:`Domain.stack`.
-    """
+def mismatches(pairs: Images, stack: Callable[[Tensor], Tensor]) -> dict[str, Array]:
+    """For each operation, each cell's largest change. ``stack`` is :meth:`Domain.stack`."""
     gaps = {what: (part - image).abs_().amax(_DIMS) for what, part, image in pairs}
-    if not gaps:
-        return np.zeros_like(peak)
-    stacked = torch.stack(list(gaps.values()))
-    found = stack(stacked).cpu().double().numpy().max(0)
-    for what, worst in zip(gaps, (found / np.where(peak > 0, peak, 1)).max(1), strict=True):
-        if worst > (1e-10 if stacked.dtype == torch.float64 else 1e-5):
-            raise ValueError(
+    found = stack(torch.stack(list(gaps.values()))).cpu().double().numpy().max(0) if gaps else ()
+    return dict(zip(gaps, found, strict=True))
+
+
+def broken_promises(
+    gaps: dict[str, Array], symmetry: str | None, peak: Array, dtype: torch.dtype, name: str
+) -> dict[int, str]:
+    """A message for each cell whose :func:`mismatches` are more than rounding, the worst first."""
+    messages: dict[int, str] = {}
+    for what, gap in gaps.items():
+        share = gap / np.where(peak > 0, peak, 1)
+        broken = np.flatnonzero(share > (1e-10 if dtype == torch.float64 else 1e-5))
+        for cell in broken[np.argsort(-share[broken])].tolist():
+            messages.setdefault(
+                cell,
                 f"{name} does not have the promised symmetry {symmetry!r}: {what} changes it by "
-                f"{worst:.2g} of its largest value; pass symmetry=None, or apply "
-                f"symmetrize(field, {symmetry!r}) first"
+                f"{share[cell]:.2g} of its largest value; pass symmetry=None, or apply "
+                f"symmetrize(field, {symmetry!r}) first",
             )
-    return np.asarray(found.max(0))
+    return messages

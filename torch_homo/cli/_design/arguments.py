@@ -6,6 +6,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,8 +31,8 @@ def arguments_of(flags: Flags) -> dict[str, Any]:
     if "target_conductivity" in flags:
         if "target" in flags:
             raise ValueError("give --target or --target-conductivity, not both")
-        given = torch.tensor(coefficient(flags["target_conductivity"]), dtype=torch.float64)
-        found["target"] = given if given.ndim else given * torch.eye(3)
+        given = np.array(coefficient(flags["target_conductivity"]), float)
+        found["target"] = torch.from_numpy(given if given.ndim else given * np.eye(3))
     if "target" in flags:
         found["target"] = load_matrix(flags["target"])
     for name in flags.keys() & {"keep_solid", "keep_void"}:
@@ -45,7 +46,8 @@ def noise(settings: dict[str, Any], volume: float, seed: int) -> Tensor:
     needed = 16 * math.prod(shape)
     memory.require(needed, memory.HOST, f"a start of shape {shape}")
     seed = arguments.whole_number(seed, "seed", 0) % 2**63
-    uniform = torch.rand(shape, generator=torch.Generator().manual_seed(seed))
+    random = torch.Generator().manual_seed(seed)
+    uniform = torch.rand(shape, generator=random, dtype=torch.float32, device=memory.HOST)
     return symmetrize(volume + (2 * uniform - 1) * min(volume, 1 - volume), settings["symmetry"])
 
 

@@ -64,7 +64,7 @@ def step(domain: DesignDomain, stage: Stage, run: Run, index: int) -> Outcome | 
     if accepted := index == 0 or score < run.score:
         run.score, run.memory = score, {"solid": trial, "gain": _gain(domain, trial, sensitivity)}
     rate *= _RATE_INCREASE if accepted else _RATE_DECREASE
-    run.memory["rate"] = torch.tensor([rate], device="cpu")
+    run.memory["rate"] = torch.tensor([rate], dtype=torch.float32, device="cpu")
     volume = cell.count(run.memory["solid"]) / math.prod(domain.shape)
     return Outcome(found, lambda: trial.to(sensitivity), sensitivity, volume, model.cg_steps)
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._core.precision import exact_products
 from ..objectives import has_converged
 from ..optimizers import _asymptotes, oc
 from ..options import PaperRecipe
@@ -60,6 +61,7 @@ def step(domain: DesignDomain, stage: Stage, run: Run, index: int) -> Outcome:
     return Outcome(found, lambda: cell.pick(nominal), sensitivities[0], volume, cg_steps, converged)
 
 
+@exact_products
 def _sensitivities(domain: DesignDomain, rho: Tensor, entries: Tensor, gradients: Tensor) -> Tensor:
     """``[function, orbit]``: the chain rule from ``gradients[function, entry]`` back to ``rho``."""
     coefficients = None

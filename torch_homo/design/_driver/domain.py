@@ -19,8 +19,8 @@ from ..._core import memory
 from ..._distributed.ranks import ALONE, Ranks
 from ..._solver.symmetry import orbits
 from ...geometry._slabs.orbits import orbits_on
-from ...physics._problem import Settings
 from ...physics._reduced import ReducedCell
+from ...physics._settings import Settings
 from ..filters import Kernel, filter_density, filter_sensitivity, taps_of
 from ..interpolation import project, voxel_budget
 from ..optimizers.oc import MIN_DENSITY

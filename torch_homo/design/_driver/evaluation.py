@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..._core.arrays import Array
+from ..._core.precision import exact_products
 from ...physics._response import Response
 from .formulation import Formulation
 
@@ -74,6 +75,7 @@ def negative_trace(response: Response, step: int = 0) -> Tensor:
     return -torch.stack([matrix.trace() for matrix in response.solved.values()]).sum()
 
 
+@exact_products
 def evaluate(
     formulation: Formulation, realizations: list[Response], step: int, *volumes: Tensor
 ) -> Evaluation:

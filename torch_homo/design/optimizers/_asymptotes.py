@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._core.arrays import Array
+from ..._core.precision import exact_products
 from ..._distributed.ranks import ALONE, Ranks
 
 #: The reach as a fraction of a variable's range: its initial value and its bounds.
@@ -37,6 +38,7 @@ class Memory(NamedTuple):
     multipliers: Tensor  # [constraint]: the Lagrange multipliers, on the CPU
 
 
+@exact_products
 def update(
     x: Tensor,
     sensitivities: Tensor,
@@ -64,7 +66,8 @@ def update(
         zeros = torch.zeros_like(x)
         memory = Memory(zeros, zeros, zeros + _INITIAL_REACH, torch.zeros(0, device="cpu"))
     update_direction = memory.change.sign() * memory.before.sign()
-    factor = torch.where(update_direction > 0, _RELAX, 1.0).where(update_direction >= 0, _TIGHTEN)
+    factor = torch.ones_like(x).masked_fill_(update_direction > 0, _RELAX)
+    factor.masked_fill_(update_direction < 0, _TIGHTEN)
     reach = (memory.reach * factor).clamp_(_MIN_REACH, _MAX_REACH)
     max_step = (0.9 * reach).clamp_(max=move)
     limits = (-max_step.minimum(x), max_step.minimum(1 - x))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +20,7 @@ from ..optimizers.oc import check_density
 #: A product of three standing waves, as the number of periods along x, y and z. A negative number
 #: stands for a sine, and any other for a cosine.
 Wave = tuple[int, int, int]
+_Layer = TypeVar("_Layer", nn.Linear, nn.Conv3d)
 
 
 class CoordinateNetwork(ImplicitField):
@@ -197,9 +199,14 @@ def _longest_waves(count: int, symmetry: str | None) -> list[Wave]:
 
 
 def _linear(inputs: int, outputs: int, random: torch.Generator) -> nn.Linear:
-    """A linear layer that preserves its inputs' variance, initialized from ``random`` only."""
-    layer = nn.Linear(inputs, outputs, device="meta")
-    weight = torch.randn(outputs, inputs, generator=random, device="cpu") / math.sqrt(inputs)
-    bias = torch.rand(outputs, generator=random, device="cpu") * 2 - 1
+    return seeded(nn.Linear(inputs, outputs, device="meta"), random)
+
+
+def seeded(layer: _Layer, random: torch.Generator) -> _Layer:
+    """Initialize a layer from ``random`` only, so that it preserves its inputs' variance."""
+    assert layer.bias is not None
+    drawn: dict[str, Any] = {"generator": random, "dtype": torch.float32, "device": "cpu"}
+    weight = torch.randn(layer.weight.shape, **drawn) / math.sqrt(layer.weight[0].numel())
+    bias = torch.rand(layer.bias.shape, **drawn) * 2 - 1
     layer.weight, layer.bias = nn.Parameter(weight), nn.Parameter(bias)
-    return layer.to(torch.get_default_device())
+    return layer.to(torch.get_default_device(), torch.get_default_dtype())

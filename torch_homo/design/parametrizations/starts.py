@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._backend import stencil
 from ..._core import arguments, memory
+from ..._core.precision import exact_products
 from ..._distributed.ranks import Ranks
 from ..._solver.symmetry import orbits
 from ...geometry._orbits import Orbits, voxel_centres
@@ -152,6 +153,7 @@ def _interpolation_weights(cell: Orbits, dim: int, source: int) -> Tensor:
     return hats / hats.sum(1, keepdim=True)
 
 
+@exact_products
 def _random_field(shape: Sequence[int], seed: int, periods: int) -> Tensor:
     """A random mix of sines and cosines along three randomly rotated axes, and their products."""
     random = np.random.default_rng(seed)

@@ -13,7 +13,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._core import arguments
 from ..._core.arguments import Field
 from ..._core.arrays import Array
 from ..._distributed import dtensor
@@ -24,7 +23,7 @@ from ..._solver.symmetry.reduction import Reduction
 from ...materials import Constants
 from .._autograd import Gradient
 from .._phases import Phases
-from .._problem import NEGATIVE_SCALE, CellProblem
+from .._problem import CellProblem, peaks_of
 
 
 def solve_on_slabs(
@@ -86,13 +85,13 @@ class SlabProblem(CellProblem):
         ranks.agree(
             shape=(*field.shape[:-3], *plain.shape), dtype=field.dtype,
             device_type=field.device.type, symmetry=symmetry, voxel_edges=plain.edges,
-            solver=options, tol=self.settings.criteria(0).tol,
+            solver=options, tol=self.settings.criteria(0).tol, on_failure=self.settings.on_failure,
         )  # fmt: skip
         return SlabReduction(**vars(plain), ranks=ranks)
 
     def checked_peaks(self, field: Tensor) -> Array:
         with self.slabs.ranks.together():
-            peaks = arguments.check_values(field, "scale", NEGATIVE_SCALE, self.slabs.first)
+            peaks = peaks_of(field, self.settings.may_fail, self.slabs.first)
         return self.slabs.ranks.max(torch.from_numpy(peaks)).numpy()
 
 
