@@ -136,6 +136,17 @@ def _hard(ranks, symmetry):
     return [_whole(each) for each in found]
 
 
+def _failures(ranks):
+    """A NaN on the last rank alone, a cell that needs more steps, and a good one."""
+    torch.manual_seed(0)
+    batch = 1 + 0.2 * torch.rand(3, 12, 12, 12)
+    batch[0, -1, 0, 0], batch[1] = torch.nan, th.simp(cells.random_voxels(12, 0.12).float())
+    module = th.Homogenizer(solver=th.Solver(max_iterations=5), on_failure="nan")
+    C = module(cell := shard(batch, ranks).requires_grad_())
+    assert module.report.failed.tolist() == C[:, 0, 0].isnan().tolist() == [True, True, False]
+    return [C[2].detach(), _whole(torch.autograd.grad(C.square().sum(), cell)[0])]
+
+
 def _reduced(ranks, physics, material):
     """A solve, and one by another module that was handed its warm start."""
     shape = (14, 14, 14)
@@ -160,6 +171,7 @@ def _everything(ranks, names, gathered, rough):
     if names == MOST:
         found["promoted"] = _promoted(ranks)
         found["hard"] = {symmetry: _hard(ranks, symmetry) for symmetry in (None, "reflect3")}
+        found["failures"] = _failures(ranks)
         found["reduced"] = _reduced(ranks, Elasticity, th.Isotropic())
         found["reduced conduction"] = _reduced(ranks, Conduction, 1.0)
     scheme.GATHERED_NODES = gathered
@@ -248,6 +260,11 @@ def test_slabs_mix_no_devices_and_need_the_planned_memory():
 def test_a_hard_cell_is_gathered_and_solved_packed(symmetry):
     for rank in _on(3):
         _assert_close(rank["hard"][symmetry], _hard(ALONE, symmetry), 1e-5)
+
+
+def test_all_ranks_give_up_the_same_cells():
+    for rank in _on(3):
+        _assert_close(rank["failures"], _failures(ALONE), 1e-4)
 
 
 def test_a_stalled_solve_is_finished_in_float64():

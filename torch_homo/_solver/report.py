@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,6 +54,10 @@ class Report:
     ranks: int = 1
     sent: int = 0
     failed: NDArray[np.bool_] = field(default_factory=lambda: np.zeros((), bool))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A report may have been pickled without ``failed``."""
+        vars(self).update({"failed": np.zeros(state["steps"].shape[:-1], bool)} | state)
 
     @property
     def iterations(self) -> int:

@@ -30,7 +30,7 @@ from ._settings import Settings
 
 NEGATIVE_SCALE = "it multiplies a material and cannot be negative, so clamp it at 0"
 _INVALID_VALUE = "scale has a NaN, an infinite or a negative value"
-#: A solve that has stopped at its ``tol`` warns if an entry's estimated error is above this.
+#: A solve warns if an entry's estimated error is above both this and ten times its ``tol``.
 _POOR_ACCURACY = 0.5
 
 #: For the key of each live module, a weak reference to the method that gives its problem. This is
@@ -190,7 +190,8 @@ class CellProblem:
         # A reduced cell is a design's, whose result is solved tightly in the end.
         if self.settings.tol is None or self.solver.warned or self.whole_shape:
             return
-        if (np.delete(solution.report.errors, list(solution.failures), 0) > _POOR_ACCURACY).any():
+        errors = np.delete(solution.report.errors, list(solution.failures), 0)
+        if (errors > max(_POOR_ACCURACY, 10 * self.settings.tol)).any():
             self.solver.warned = True
             warnings.warn(
                 f"tol={self.settings.tol:g} is met, but the result may be off by tens of percent, "
