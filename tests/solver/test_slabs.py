@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass, field, replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import torch
 import torch_homo as th
 from torch_homo._distributed import dtensor
 from torch_homo._distributed.ranks import ALONE
+from torch_homo._solver.packed.handover import Handover
 from torch_homo._solver.slabs import scheme
 from torch_homo._solver.symmetry import orbits
 from torch_homo.physics.conduction import Conduction, ConductivityHomogenizer
@@ -94,8 +96,12 @@ def _whole(value):
     return value.full_tensor() if dtensor.is_sharded(value) else value
 
 
+@mock.patch.object(Handover, "watch", mock.Mock())
 def _solve(ranks, case, rough):
-    """The value and its gradients, then a warm solve of a changed cell; and the steps of each."""
+    """The value and its gradients, then a warm solve of a changed cell; and the steps of each.
+
+    They stay on the grid. Ranks share its work, so they would leave it later than one process.
+    """
     module, scale, leaves = _problem(case, rough)
     found, steps = [], []
     for power in (1, 2):
