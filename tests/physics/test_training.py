@@ -81,9 +81,8 @@ def test_a_mostly_void_batch_survives_a_bad_cell():
 
 @pytest.mark.parametrize("solver", [th.Solver(), th.Solver(promote=False), th.Solver.paper()])
 def test_a_tolerance_below_rounding_costs_a_bounded_effort(solver):
-    batch = torch.stack([torch.ones(6, 6, 6), torch.rand(6, 6, 6)]).double()
+    batch = torch.stack([torch.zeros(6, 6, 6), torch.rand(6, 6, 6)]).double()
     cell = th.Homogenizer(tol=1e-30, solver=solver, on_failure="nan")
-    batch[0] = 0
     assert cell(batch).isnan().flatten(1).all(1).tolist() == [False, True]
     assert cell.report.iterations <= 500
 
@@ -126,11 +125,10 @@ def test_a_poor_result_that_meets_tol_warns_once(seed):
     field, cell = _blobs(seed), th.Homogenizer(tol=1e-2)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        found = th.bulk_modulus(cell(field))
+        cell(field)
         cell.reset()
         cell(field)
-    assert [each.category for each in caught] in ([], [th.AccuracyWarning])
-    assert caught or found == pytest.approx(th.bulk_modulus(th.homogenize(field)), rel=0.05)
+    assert [each.category for each in caught] == [th.AccuracyWarning]
 
 
 @pytest.mark.filterwarnings("error::torch_homo.AccuracyWarning")

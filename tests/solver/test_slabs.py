@@ -11,7 +11,7 @@ import torch
 import torch_homo as th
 from torch_homo._distributed import dtensor
 from torch_homo._distributed.ranks import ALONE
-from torch_homo._solver.packed.handover import Handover
+from torch_homo._solver.packed import costs
 from torch_homo._solver.slabs import scheme
 from torch_homo._solver.symmetry import orbits
 from torch_homo.physics.conduction import Conduction, ConductivityHomogenizer
@@ -96,17 +96,19 @@ def _whole(value):
     return value.full_tensor() if dtensor.is_sharded(value) else value
 
 
-@mock.patch.object(Handover, "watch", mock.Mock())
 def _solve(ranks, case, rough):
-    """The value and its gradients, then a warm solve of a changed cell; and the steps of each.
-
-    They stay on the grid. Ranks share its work, so they would leave it later than one process.
-    """
+    """The value and its gradients, then a warm solve of a changed cell; and the steps of each."""
     module, scale, leaves = _problem(case, rough)
-    found, steps = [], []
+    found, steps, grid_step = [], [], costs.grid_step
+
+    def unshared(voxels, *rest):
+        """Ranks share the grid's work, so they would hand a cell over later than one process."""
+        return grid_step(voxels * ranks.size, *rest)
+
     for power in (1, 2):
         cell = shard(scale**power, ranks).requires_grad_()
-        value = module(cell)
+        with mock.patch.object(costs, "grid_step", unshared):
+            value = module(cell)
         value = value[1] if case.physics == "expansion" else value
         if power == 1:
             found += results(value, cell, *leaves)

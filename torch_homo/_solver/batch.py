@@ -57,8 +57,8 @@ class Batch:
 
     Attributes:
         matrices: the effective matrix of each cell, once it is solved.
-        failures: why each cell was given up, if the criteria allow that. Its displacements and its
-            matrix are zero.
+        failures: why each cell was given up, if the criteria allow that. Its displacements are
+            zero, and its matrix means nothing.
     """
 
     def __init__(
@@ -130,7 +130,6 @@ class Batch:
     def zero_unresolved(self) -> Array:
         """Zero the rows and columns that cannot be told from zero, and return them as a mask."""
         reduction = self.plan.reduction
-        self.matrices[list(self.failures)] = 0
         resolution = self.magnitudes.floor * self.criteria.accuracy / reduction.grid.volume
         strained = self.matrices[:, : len(reduction.sources), : len(reduction.sources)]
         zero = strained.diagonal(0, 1, 2) <= 2 * resolution[:, reduction.sources]

@@ -42,7 +42,7 @@ class Solution:
             they are on the solid alone; :meth:`Plan.displacements` reads both forms.
         inverse_diagonal: ``[cell, x, y, z]``: that of the smoother; 0 at nodes in the void.
         unit: ``[cell, 1]``: the solver divided each cell's stiffness by this.
-        failures: why each cell that was given up has failed. Its ``matrix`` is zero.
+        failures: why each cell that was given up has failed. Its ``matrix`` means nothing.
     """
 
     matrix: Array

@@ -89,7 +89,7 @@ def homogenize(
 
     Raises:
         ConvergenceError: the solve did not reach its accuracy or tolerance.
-        MemoryError: the problem does not fit; none of the solver's memory has been allocated.
+        MemoryError: the problem does not fit in memory.
     """
     settings = Settings(symmetry, cell_size, tol, solver, on_failure)
     return solve_once(Elasticity, scale, stiffness_constants(material), settings)

@@ -51,10 +51,9 @@ class Mesh:
         while True:
             elements, origins = elements[kept], origins[kept]
             corners = np.empty((len(elements), 8), np.int32)
-            nodes, *tables = map(torch.from_numpy, (self.nodes, origins, corners, around))
-            ops_for(memory.HOST).connect_mesh(
-                nodes, tables[0], grid.shape, grid.boundary, *tables[1:]
-            )
+            named = map(torch.from_numpy, (self.nodes, origins))
+            tables = map(torch.from_numpy, (corners, around))
+            ops_for(memory.HOST).connect_mesh(*named, grid.shape, grid.boundary, *tables)
             if corners.min(initial=0) >= 0:
                 return elements, corners, around
             kept = corners.min(1) >= 0  # a scale can be so small that its nodes count as void

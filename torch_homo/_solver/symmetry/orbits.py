@@ -142,8 +142,8 @@ def check_promise(field: Tensor, symmetry: str | None, peak: Array, name: str) -
     """
     cells = field.reshape(-1, *field.shape[-3:])
     gaps = mismatches(images(cells, symmetry), lambda gaps: gaps[None])
-    for message in broken_promises(gaps, symmetry, peak, field.dtype, name).values():
-        raise ValueError(message)
+    if broken := broken_promises(gaps, symmetry, peak, field.dtype, name):
+        raise ValueError(next(iter(broken.values())))
 
 
 def mismatches(pairs: Images, stack: Callable[[Tensor], Tensor]) -> dict[str, Array]:

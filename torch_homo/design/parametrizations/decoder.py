@@ -15,7 +15,7 @@ from ..._core.arguments import Field
 from ..._core.arrays import Array
 from ..._solver.symmetry import orbits
 from ..symmetry import symmetrize
-from .networks import seeded
+from .networks import seeded, seeded_linear
 
 #: The coarsest grid has at most this many voxels along an axis.
 _COARSEST = 4
@@ -58,9 +58,7 @@ class ConvolutionalDecoder(nn.Module):
         self._coarsest = (channels, *orbits.reduced_shape(symmetry, grids[0]))
         random = torch.Generator().manual_seed(arguments.whole_number(seed, "seed", 0))
         sizes = itertools.pairwise([inputs, 4 * channels, 4 * channels, math.prod(self._coarsest)])
-        self.perceptron = nn.ModuleList(
-            seeded(nn.Linear(m, n, device="meta"), random) for m, n in sizes
-        )
+        self.perceptron = nn.ModuleList(seeded_linear(m, n, random) for m, n in sizes)
         self.layers = nn.ModuleList(
             _Refinement(coarse, fine, symmetry, seeded(nn.Conv3d(m, n, 3, device="meta"), random))
             for (coarse, m), (fine, n) in itertools.pairwise(zip(grids, widths, strict=True))
@@ -83,8 +81,8 @@ class ConvolutionalDecoder(nn.Module):
         for layer in self.layers:
             values = nn.functional.silu(layer(values))
         logits: Tensor = self.head(values)[:, 0]
-        for dim, n in enumerate(self.shape, 1):
-            if orbits.has_mirrors(self.symmetry):
+        if orbits.has_mirrors(self.symmetry):  # `orbits.unfold` writes in place, which vmap refuses
+            for dim, n in enumerate(self.shape, 1):
                 logits = torch.cat([logits, logits.narrow(dim, 0, n // 2).flip(dim)], dim)
         logits = logits.reshape(*batch, *self.shape)
         return symmetrize(logits, self.symmetry) if orbits.is_cubic(self.symmetry) else logits

@@ -56,8 +56,8 @@ class CoordinateNetwork(ImplicitField):
         hidden = [arguments.whole_number(width, "width")] * arguments.whole_number(depth, "depth")
         random = torch.Generator().manual_seed(arguments.whole_number(seed, "seed", 0))
         sizes = itertools.pairwise([len(self._waves), *hidden, 1])
-        self.layers = nn.ModuleList(_linear(m, n, random) for m, n in sizes)
-        self.conditioning = _linear(conditions, width, random) if conditions else None
+        self.layers = nn.ModuleList(seeded_linear(m, n, random) for m, n in sizes)
+        self.conditioning = seeded_linear(conditions, width, random) if conditions else None
 
     def forward(
         self, shape: int | Sequence[int], condition: Field | Sequence[float] | None = None
@@ -198,7 +198,7 @@ def _longest_waves(count: int, symmetry: str | None) -> list[Wave]:
     return sorted(found, key=lambda wave: sum(n * n for n in wave))[1 : count + 1]
 
 
-def _linear(inputs: int, outputs: int, random: torch.Generator) -> nn.Linear:
+def seeded_linear(inputs: int, outputs: int, random: torch.Generator) -> nn.Linear:
     return seeded(nn.Linear(inputs, outputs, device="meta"), random)
 
 
