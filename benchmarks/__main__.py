@@ -11,6 +11,7 @@ import torch
 from torch_homo._backend import build, native_ops
 
 from . import (
+    batches,
     convergence,
     distributed,
     hard,
@@ -32,7 +33,7 @@ BENCHMARKS = {
     "ratios": ratios.run,
     "design": scale.run_design,
     "gradient": scale.run_gradient,
-    "batches": scale.run_batches,
+    "batches": batches.run,
     "hard": hard.run,
     "families": hard.run_families,
     "large": hard.run_large,
@@ -58,6 +59,7 @@ def main() -> None:
         metavar=("TIFF", "LEAST"),
         help="a stack to add to the hard cells, and its least solid value",
     )
+    parser.add_argument("--ih-gan", type=Path, metavar="NPY", help="IH-GAN's dvar.npy, for batches")
     parser.add_argument("--plot", type=Path, help="a file for the plot of the design benchmark")
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):

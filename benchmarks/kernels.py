@@ -22,6 +22,7 @@ KERNELS = {
     "smooth": "sweep_kernelIf.*SmoothIfEELb0",
     "smooth, interpolating": "sweep_kernelIf.*SmoothIfEELb1",
     "residual": "sweep_kernelIf.*ResidualIf",
+    "small cycle": "cycle_kernelIf",
     "restrict": "RestrictNodeIf",
     "prolong": "ProlongNodeIf",
     "advance": "AdvanceIf",

@@ -31,7 +31,7 @@ def _product(n: int, device: torch.device) -> Iterator[Row]:
         scale = field.to(device, torch.float32)[None]
         runs = [
             lambda scale=scale: ops.product(
-                scale, x, y, sums, [0, 0, 0], [0], [0.58, 0.38, 1, 1, 1]
+                scale, x, y, sums, None, [0, 0, 0], [0], [0.58, 0.38, 1, 1, 1]
             ),
             lambda: y.add_(x, alpha=1e-3),
         ]

@@ -1,4 +1,4 @@
-"""Time and memory against size: design steps, one solve with its gradient, and batches."""
+"""Time and memory against size: design steps, and one solve with its gradient."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import torch
 
 import torch_homo as th
 
-from .measure import in_new_process, in_turn, seconds, table
+from .measure import in_new_process, seconds, table
 from support import cells
 
 #: Seconds per step and GB of device memory, by resolution, from the paper's Table 2. They are for
@@ -127,31 +127,5 @@ def run_gradient(options: argparse.Namespace) -> None:
     table(
         "Gyroid, no symmetry, forward and backward",
         ["size", "seconds", "peak GB", "bytes per voxel"],
-        rows(),
-    )
-
-
-def run_batches(options: argparse.Namespace) -> None:
-    def rows() -> Iterator[list[object]]:
-        for n, count in ((8, 256), (16, 64), (32, 16)):
-            noise = torch.randn(count, n, n, n, generator=torch.Generator().manual_seed(0))
-            batch = (
-                th.simp((8 * th.density_filter(noise, 3)).sigmoid())
-                .to(options.device)
-                .requires_grad_()
-            )
-            runs = [
-                lambda batch=batch: th.homogenize(batch).sum().backward(),
-                lambda batch=batch: [
-                    th.homogenize(cell).sum().backward()
-                    for cell in batch.detach().clone().requires_grad_()[:16]
-                ],
-            ]
-            together, apart = in_turn(runs, 3)
-            yield [f"{count} of {n}³", 1e3 * together / count, 1e3 * apart / 16]
-
-    table(
-        "Batches of grey cells, forward and backward",
-        ["batch", "ms per cell, batched", "ms per cell, one at a time"],
         rows(),
     )

@@ -15,6 +15,7 @@ namespace homo {
 
 using Tensor = torch::stable::Tensor;
 using MaybeTensor = std::optional<Tensor>;
+using Tensors = std::vector<Tensor>;
 using Ints = std::vector<int64_t>;
 using Floats = std::vector<double>;
 using torch::headeronly::ScalarType;
@@ -118,6 +119,19 @@ class Arguments {
   double* per_system(const MaybeTensor& tensor, const char* name, const Systems& systems,
                      int parts = 1) const {
     return tensor ? array<double>(*tensor, name, {systems.cells, systems.cases * parts}) : nullptr;
+  }
+
+  Ratio ratio(const Tensor& top, const Tensor& bottom, const Systems& systems) const {
+    return {per_system(top, "top", systems), per_system(bottom, "bottom", systems)};
+  }
+
+  // The same systems, of which only the `active` ones run.
+  Systems only(const MaybeTensor& active, Systems systems, int parts = 1) const {
+    if (!active) return systems;
+    systems.active =
+        array<const uint8_t>(*active, "active", {systems.cells, systems.cases * parts});
+    systems.parts = parts;
+    return systems;
   }
 
   template <class T>

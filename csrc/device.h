@@ -8,11 +8,10 @@
 #pragma once
 
 #include "kernels/coarsen.h"
+#include "kernels/cycle.h"
 #include "kernels/design.h"
 #include "kernels/energy.h"
 #include "kernels/packed/mesh.h"
-#include "kernels/passes.h"
-#include "kernels/smooth.h"
 #include "kernels/vectors.h"
 
 // The files that loop over elements are compiled twice: once for one isotropic material, and once
@@ -37,6 +36,11 @@
   void restrict_residual(const Operator<T, Law>&, const Residual<T>&, const Coarse<T>&) const; \
   template <class T>                                                                           \
   void prolong(const Prolongation<T>&) const;                                                  \
+  /* Whether `small_cycle` should take these levels, the last `count` of a V-cycle. */         \
+  template <class T, class Law>                                                                \
+  bool are_small(const Level<T, Operator<T, Law>>*, int count) const;                          \
+  template <class T, class Law>                                                                \
+  void small_cycle(const Level<T, Operator<T, Law>>*, int count) const;                        \
   template <class T, class Law>                                                                \
   void stiffness(const Stiffness<T, Law>&) const;                                              \
   template <class T, class Law>                                                                \
@@ -52,7 +56,7 @@
   void update(const Systems&, int64_t length, const Update&, double* sums) const;              \
   /* As `update`, for conduction: each component of a cell's vector field is a system. */      \
   template <class T, class Update>                                                             \
-  void update_components(int64_t cells, const Grid&, const Update&, double* sums) const;       \
+  void update_components(const Systems&, const Grid&, const Update&, double* sums) const;      \
   template <class T>                                                                           \
   void trial_volumes(const TrialVolumes<T>&) const;                                            \
   /* Calls body(group, i, j, k) for every point, in any order. */                              \
@@ -76,15 +80,19 @@
   template void Device::restrict_residual(const Operator<T, Law<T>>&, const Residual<T>&, \
                                           const Coarse<T>&) const;
 
+#define TH_INSTANTIATE_SMALL_CYCLE(T, Law)                                          \
+  template bool Device::are_small(const Level<T, Operator<T, Law<T>>>*, int) const; \
+  template void Device::small_cycle(const Level<T, Operator<T, Law<T>>>*, int) const;
+
 #define TH_INSTANTIATE_ENERGY(T, Law)                                 \
   template void Device::stiffness(const Stiffness<T, Law<T>>&) const; \
   template void Device::sensitivity(const Sensitivity<T, Law<T>>&) const;
 
-#define TH_INSTANTIATE_COMPONENTS(T)                                                            \
-  template void Device::update_components<T>(int64_t, const Grid&, const Advance<T>&, double*)  \
-      const;                                                                                    \
-  template void Device::update_components<T>(int64_t, const Grid&, const Redirect<T>&, double*) \
-      const;
+#define TH_INSTANTIATE_COMPONENTS(T)                                                          \
+  template void Device::update_components<T>(const Systems&, const Grid&, const Advance<T>&,  \
+                                             double*) const;                                  \
+  template void Device::update_components<T>(const Systems&, const Grid&, const Redirect<T>&, \
+                                             double*) const;
 
 #define TH_INSTANTIATE_STENCILS(T)                           \
   template void Device::diagonal(const Diagonal<T>&) const;  \

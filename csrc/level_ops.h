@@ -1,4 +1,4 @@
-// The ops that loop over the elements of one multigrid level, for any device and material law.
+// The ops that loop over the elements of multigrid levels, for any device and material law.
 #pragma once
 
 #include <torch/csrc/stable/library.h>
@@ -19,7 +19,8 @@ Coarse<T> coarse_of(const Arguments& args, const MaybeTensor& field, const Ints&
 }
 
 // `Element...` are the types of an op's last arguments, which describe the materials and the
-// voxel's edges. `Materials::visit` builds a Medium from them.
+// voxel's edges. `Materials::visit` builds a Medium from them, and `Materials::with_edges`
+// its law for other edges.
 template <auto open, class Materials, class... Element>
 struct LevelOps {
   // Checks the arguments that define K, and calls body(T{}, args, op) with T the scalar type.
@@ -69,44 +70,97 @@ struct LevelOps {
         });
   }
 
-  static void product(Tensor scale, Tensor x, Tensor out, Tensor sums, Ints boundary, Ints cases,
-                      Element... element) {
+  static void product(Tensor scale, Tensor x, Tensor out, Tensor sums, MaybeTensor active,
+                      Ints boundary, Ints cases, Element... element) {
     with_operator(
-        scale, boundary, cases, element..., [&]<class T>(T, const Arguments& args, const auto& op) {
+        scale, boundary, cases, element..., [&]<class T>(T, const Arguments& args, auto op) {
           const Product<T> pass{args.field<const T>(x, "x", op.systems, op.grid),
                                 args.field<T>(out, "out", op.systems, op.grid)};
           check_apart(pass.x.data, pass.out.data);
+          op.systems = args.only(active, op.systems, op.kParts);
           open(scale).sweep(op, pass, {}, args.per_system(sums, "sums", op.systems, op.kParts));
         });
   }
 
-  // Makes all Jacobi steps in one call, since on a small grid a call from Python costs more than a
-  // step.
+  template <class T, class Op>
+  static Level<T, Op> level_of(const Arguments& args, const Op& op, const Tensor& inverse_diagonal,
+                               const Tensor& b, const Tensor& x, const Tensor& spare,
+                               const double* weights, int64_t degree) {
+    STD_TORCH_CHECK(degree <= kMaxDegree, "torch_homo: at most 8 Jacobi steps, not ", degree);
+    Level<T, Op> level{
+        op,
+        args.on_nodes<const T>(inverse_diagonal, "inverse_diagonal", op.systems.cells, op.grid),
+        args.field<T>(b, "b", op.systems, op.grid),
+        args.field<T>(x, "x", op.systems, op.grid),
+        args.field<T>(spare, "spare", op.systems, op.grid),
+        nullptr,
+        int(degree)};
+    check_apart(level.x.data, level.spare.data);
+    for (int t = 0; t < 3 * degree; ++t) level.weights[t / 3][t % 3] = T(weights[t]);
+    return level;
+  }
+
   static void smooth(Tensor scale, Tensor inverse_diagonal, Tensor b, Tensor x, Tensor spare,
                      MaybeTensor coarse, MaybeTensor sums, Floats weights, bool from_zero,
                      Ints coarse_boundary, Ints boundary, Ints cases, Element... element) {
     STD_TORCH_CHECK(weights.size() % 3 == 0 && weights.size() >= (from_zero ? 6 : 3),
                     "torch_homo: expected 3 weights a step, and at least two steps from zero");
+    with_operator(scale, boundary, cases, element...,
+                  [&]<class T>(T, const Arguments& args, const auto& op) {
+                    const auto level = level_of<T>(args, op, inverse_diagonal, b, x, spare,
+                                                   weights.data(), weights.size() / 3);
+                    jacobi(open(scale), level, level.x, level.spare, from_zero,
+                           coarse_of<const T>(args, coarse, coarse_boundary, op.grid, op.systems),
+                           args.per_system(sums, "sums", op.systems, op.kParts));
+                  });
+  }
+
+  static void v_cycle(Tensor b, Tensor x, Tensor spare, Tensors coarse, MaybeTensor sums,
+                      MaybeTensor active, Tensors scales, Tensors inverse_diagonals, Floats weights,
+                      Ints degrees, Floats all_edges, Ints boundary, Ints cases,
+                      Element... element) {
+    const size_t count = degrees.size();
+    size_t steps = 0;
+    for (size_t depth = 0; depth < count; ++depth) {
+      STD_TORCH_CHECK(
+          degrees[depth] >= 2 || (degrees[depth] == 0 && depth == 0 && count > 1),
+          "torch_homo: a level needs two Jacobi steps; the first of several may have none");
+      steps += degrees[depth];
+    }
+    STD_TORCH_CHECK(count > 0 && scales.size() == count && inverse_diagonals.size() == count &&
+                        coarse.size() == 3 * (count - 1) && weights.size() == 3 * steps &&
+                        all_edges.size() == 3 * count && boundary.size() == 3 * count,
+                    "torch_homo: the lists of a V-cycle do not describe the same levels");
+    Tensors vectors{b, x, spare};
+    vectors.insert(vectors.end(), coarse.begin(), coarse.end());
+    const auto boundary_at = [&](size_t depth) {
+      return Ints(boundary.begin() + 3 * depth, boundary.begin() + 3 * depth + 3);
+    };
     with_operator(
-        scale, boundary, cases, element..., [&]<class T>(T, const Arguments& args, const auto& op) {
-          Field<T> from = args.field<T>(x, "x", op.systems, op.grid);
-          Field<T> to = args.field<T>(spare, "spare", op.systems, op.grid);
-          Smooth<T> pass{args.on_nodes<const T>(inverse_diagonal, "inverse_diagonal",
-                                                op.systems.cells, op.grid),
-                         args.field<const T>(b, "b", op.systems, op.grid)};
-          auto correction = coarse_of<const T>(args, coarse, coarse_boundary, op.grid, op.systems);
-          double* const dots = args.per_system(sums, "sums", op.systems, op.kParts);
-          check_apart(from.data, to.data);
-          const auto device = open(scale);
-          std::copy_n(weights.begin(), 3, pass.first);
-          for (size_t next = from_zero ? 3 : 0; next < weights.size(); next += 3) {
-            std::copy_n(weights.begin() + next, 3, pass.weight);
-            pass.x = from_zero && next == 3 ? Field<const T>{} : from.read_only();
-            pass.out = to;
-            device.sweep(op, pass, correction, next + 3 == weights.size() ? dots : nullptr);
-            correction = {};
-            std::swap(from, to);
+        scales[0], boundary_at(0), cases, element...,
+        [&]<class T>(T, const Arguments& args, auto op) {
+          op.systems = args.only(active, op.systems, op.kParts);
+          std::vector<Level<T, decltype(op)>> levels;
+          for (size_t depth = 0, next = 0; depth < count; next += 3 * degrees[depth++]) {
+            op.grid = grid_of(scales[depth], boundary_at(depth));
+            op.is_coarse = depth > 0;
+            if (depth) check_coarser(levels.back().op.grid, op.grid);
+            op.medium.law = Materials::with_edges(op.medium.law, &all_edges[3 * depth], element...);
+            op.scale =
+                args.fields<const T>(scales[depth], "scale", op.systems.cells, op.medium, op.grid);
+            const Tensor* const own = &vectors[3 * depth];
+            levels.push_back(level_of<T>(args, op, inverse_diagonals[depth], own[0], own[1], own[2],
+                                         weights.data() + next, degrees[depth]));
           }
+          // Without Jacobi steps on the first level, b . x is the same on the second.
+          levels[degrees[0] == 0].sums = args.per_system(sums, "sums", op.systems, op.kParts);
+          const auto device = open(b);
+          const int all = int(count);
+          int large = 0;
+          while (large < all && !device.are_small(&levels[large], all - large)) ++large;
+          descend(device, levels.data(), all, large);
+          if (large < all) device.small_cycle(&levels[large], all - large);
+          ascend(device, levels.data(), all, large);
         });
   }
 
@@ -155,6 +209,7 @@ struct LevelOps {
     library.impl((prefix + "force").c_str(), TORCH_BOX(&force));
     library.impl((prefix + "product").c_str(), TORCH_BOX(&product));
     library.impl((prefix + "smooth").c_str(), TORCH_BOX(&smooth));
+    library.impl((prefix + "v_cycle").c_str(), TORCH_BOX(&v_cycle));
     library.impl((prefix + "restrict_residual").c_str(), TORCH_BOX(&restrict_residual));
     library.impl((prefix + "stiffness").c_str(), TORCH_BOX(&stiffness));
     library.impl((prefix + "sensitivity").c_str(), TORCH_BOX(&sensitivity));

@@ -4,6 +4,10 @@
 #define TH_LEVEL "int[] boundary, int[] cases, float[] element) -> ()"
 #define TH_PHASE_LEVEL "int[] boundary, int[] cases, int law, Tensor table, float[] edges) -> ()"
 
+#define TH_RATIO "Tensor top, Tensor bottom, Tensor? active) -> ()"
+#define TH_ADVANCE "(Tensor(a!)? u, Tensor(b!) r, Tensor p, Tensor q, Tensor(c!) sums, " TH_RATIO
+#define TH_REDIRECT "(Tensor(a!) p, Tensor z, " TH_RATIO
+
 #define TH_MIRRORS "Tensor planes, Tensor parity"
 #define TH_MESH                                                                              \
   "Tensor scale, Tensor corners, Tensor around, Tensor firsts, Tensor gradient, " TH_MIRRORS \
@@ -19,10 +23,14 @@
 
 STABLE_TORCH_LIBRARY(torch_homo, m) {
   TH_DEF_BOTH("force(Tensor scale, Tensor? u, Tensor(a!) out, Tensor(b!) sums, ");
-  TH_DEF_BOTH("product(Tensor scale, Tensor x, Tensor(a!) out, Tensor(b!) sums, ");
+  TH_DEF_BOTH("product(Tensor scale, Tensor x, Tensor(a!) out, Tensor(b!) sums, Tensor? active, ");
   TH_DEF_BOTH(
       "smooth(Tensor scale, Tensor inverse_diagonal, Tensor b, Tensor(a!) x, Tensor(b!) spare, "
       "Tensor? coarse, Tensor(c!)? sums, float[] weights, bool from_zero, int[] coarse_boundary, ");
+  TH_DEF_BOTH(
+      "v_cycle(Tensor b, Tensor(a!) x, Tensor(b!) spare, Tensor(c!)[] coarse, Tensor(d!)? sums, "
+      "Tensor? active, Tensor[] scales, Tensor[] inverse_diagonals, float[] weights, "
+      "int[] degrees, float[] all_edges, ");
   TH_DEF_BOTH(
       "restrict_residual(Tensor scale, Tensor b, Tensor? x, Tensor(a!) work, Tensor(b!) coarse, "
       "int[] coarse_boundary, ");
@@ -33,14 +41,10 @@ STABLE_TORCH_LIBRARY(torch_homo, m) {
       "diagonal(Tensor scale, Tensor(a!) out, float[] jump, int[] boundary, Tensor? moved=None) -> "
       "()");
   m.def("coarsen(Tensor scale, Tensor(a!) out) -> ()");
-  m.def(
-      "advance(Tensor(a!)? u, Tensor(b!) r, Tensor p, Tensor q, Tensor alpha, Tensor(c!) sums) -> "
-      "()");
-  m.def("redirect(Tensor(a!) p, Tensor z, Tensor beta) -> ()");
-  m.def(
-      "advance_components(Tensor(a!)? u, Tensor(b!) r, Tensor p, Tensor q, Tensor alpha, "
-      "Tensor(c!) sums) -> ()");
-  m.def("redirect_components(Tensor(a!) p, Tensor z, Tensor beta) -> ()");
+  m.def("advance" TH_ADVANCE);
+  m.def("redirect" TH_REDIRECT);
+  m.def("advance_components" TH_ADVANCE);
+  m.def("redirect_components" TH_REDIRECT);
   m.def("correlate(Tensor field, Tensor taps, Tensor(a!) out, int[] boundary) -> ()");
   m.def(
       "trial_volumes(Tensor gain, Tensor low, Tensor high, Tensor multipliers, Tensor(a!) out) -> "

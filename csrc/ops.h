@@ -14,6 +14,11 @@ struct OneMaterial {
     check_element(element);
     body(Medium<T, Brick<T>>{Brick<T>(element[0], element[1], &element[2])});
   }
+
+  template <class Law>
+  static Law with_edges(const Law&, const double* edges, const Floats& element) {
+    return Law(element[0], element[1], edges);
+  }
 };
 
 template <auto open>
@@ -61,30 +66,31 @@ struct Ops {
     });
   }
 
-  static void advance(MaybeTensor u, Tensor r, Tensor p, Tensor q, Tensor alpha, Tensor sums) {
+  static void advance(MaybeTensor u, Tensor r, Tensor p, Tensor q, Tensor sums, Tensor top,
+                      Tensor bottom, MaybeTensor active) {
     with_type(r, [&](auto zero) {
       using T = decltype(zero);
       const Arguments args(r);
       const Grid grid = grid_of(r, Ints(3, kPeriodic), true);
-      const Systems systems{r.size(0), int(r.size(1)), 0};
+      const Systems systems = args.only(active, {r.size(0), int(r.size(1)), 0});
       const Advance<T> update{
           args.field<T>(u, "u", systems, grid), args.field<T>(r, "r", systems, grid),
           args.field<const T>(p, "p", systems, grid), args.field<const T>(q, "q", systems, grid),
-          args.per_system(alpha, "alpha", systems)};
+          args.ratio(top, bottom, systems)};
       open(r).template update<T>(systems, 3 * grid.nodes(), update,
                                  args.per_system(sums, "sums", systems));
     });
   }
 
-  static void redirect(Tensor p, Tensor z, Tensor beta) {
+  static void redirect(Tensor p, Tensor z, Tensor top, Tensor bottom, MaybeTensor active) {
     with_type(p, [&](auto zero) {
       using T = decltype(zero);
       const Arguments args(p);
       const Grid grid = grid_of(p, Ints(3, kPeriodic), true);
-      const Systems systems{p.size(0), int(p.size(1)), 0};
+      const Systems systems = args.only(active, {p.size(0), int(p.size(1)), 0});
       const Redirect<T> update{args.field<T>(p, "p", systems, grid),
                                args.field<const T>(z, "z", systems, grid),
-                               args.per_system(beta, "beta", systems)};
+                               args.ratio(top, bottom, systems)};
       open(p).template update<T>(systems, 3 * grid.nodes(), update, nullptr);
     });
   }

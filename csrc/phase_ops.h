@@ -27,6 +27,11 @@ struct Phases {
     STD_TORCH_CHECK(code == kAnisotropic, "torch_homo: unknown law ", code);
     with(Anisotropic<T>(edges.data()));
   }
+
+  template <class Law>
+  static Law with_edges(const Law&, const double* edges, int64_t, const Tensor&, const Floats&) {
+    return Law(edges);
+  }
 };
 
 template <auto open>
@@ -40,33 +45,35 @@ struct PhaseOps {
     return field;
   }
 
-  static void advance_components(MaybeTensor u, Tensor r, Tensor p, Tensor q, Tensor alpha,
-                                 Tensor sums) {
+  static void advance_components(MaybeTensor u, Tensor r, Tensor p, Tensor q, Tensor sums,
+                                 Tensor top, Tensor bottom, MaybeTensor active) {
     with_type(r, [&](auto zero) {
       using T = decltype(zero);
       const Arguments args(r);
       const Grid grid = grid_of(r, Ints(3, kPeriodic), true);
       const int64_t cells = r.size(0);
-      const Advance<T> update{components<T>(args, u, "u", cells, grid),
-                              components<T>(args, r, "r", cells, grid),
-                              components<const T>(args, p, "p", cells, grid),
-                              components<const T>(args, q, "q", cells, grid),
-                              args.array<double>(alpha, "alpha", {cells, 3})};
-      open(r).template update_components<T>(cells, grid, update,
+      const Systems systems = args.only(active, {cells, 3, 0});
+      const Advance<T> update{
+          components<T>(args, u, "u", cells, grid), components<T>(args, r, "r", cells, grid),
+          components<const T>(args, p, "p", cells, grid),
+          components<const T>(args, q, "q", cells, grid), args.ratio(top, bottom, systems)};
+      open(r).template update_components<T>(systems, grid, update,
                                             args.array<double>(sums, "sums", {cells, 3}));
     });
   }
 
-  static void redirect_components(Tensor p, Tensor z, Tensor beta) {
+  static void redirect_components(Tensor p, Tensor z, Tensor top, Tensor bottom,
+                                  MaybeTensor active) {
     with_type(p, [&](auto zero) {
       using T = decltype(zero);
       const Arguments args(p);
       const Grid grid = grid_of(p, Ints(3, kPeriodic), true);
       const int64_t cells = p.size(0);
+      const Systems systems = args.only(active, {cells, 3, 0});
       const Redirect<T> update{components<T>(args, p, "p", cells, grid),
                                components<const T>(args, z, "z", cells, grid),
-                               args.array<double>(beta, "beta", {cells, 3})};
-      open(p).template update_components<T>(cells, grid, update, nullptr);
+                               args.ratio(top, bottom, systems)};
+      open(p).template update_components<T>(systems, grid, update, nullptr);
     });
   }
 

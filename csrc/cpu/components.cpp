@@ -5,8 +5,9 @@
 namespace homo::cpu {
 
 template <class T, class Update>
-void Device::update_components(int64_t cells, const Grid& grid, const Update& whole,
+void Device::update_components(const Systems& systems, const Grid& grid, const Update& whole,
                                double* sums) const {
+  const int64_t cells = systems.cells;
   const int n = grid.z.nodes();
   Partials partials(cells, grid.x.nodes(), 3);
   for_planes(cells, grid.x.nodes(), 3 * cells * grid.nodes() / 8, [&](Scratch&) {
@@ -17,9 +18,12 @@ void Device::update_components(int64_t cells, const Grid& grid, const Update& wh
       for (int j = 0; j < grid.y.nodes(); ++j) {
         const int64_t first = grid.node_row(i, j).vector;
         for (int c = 0; c < 3; ++c) {
+          if (!systems.runs(3 * cell + c)) continue;
           const Update update = updates[c];
           Vec<T> row{};
-          for_row<T>(n, [&](auto lanes, int k) TH_LAMBDA { row += update(lanes, first + k); });
+          for_row<T>(n, [&](auto lanes, int k) TH_LAMBDA {
+            row += update.write(lanes, first + k, update.compute(lanes, first + k));
+          });
           sum[c].add(row);
         }
       }

@@ -59,12 +59,16 @@ struct Block {
   Vec<T>* carries;          // [rows, vector, 3]
   T* force;                 // [rows, 3, pitch]: K x on the nodes at low x
   Upcoming<T> upcoming;
+  Vec<Integer<T>> load_cases;  // in a bundle, each lane's `load_case`
 };
 
-// Computes K x for a block. If kStrained, it also adds the block's energy to energy[part], for each
+// Computes K x for a block. If kStrained, it also sets energy[part] to the block's energy, for each
 // of the law's parts. `medium` points to a Medium<T, Law>.
-template <class T, class Law, bool kStrained>
-void element_block(const void* medium, const Block<T>& block, Sum<T>* energy);
+//
+// A SIMD vector holds neighbours along z or, if kBundled, one element of each system of a bundle
+// (see bundle.h). The block's lengths count values in both cases.
+template <class T, class Law, bool kStrained, bool kBundled>
+void element_block(const void* medium, const Block<T>& block, Vec<T>* energy);
 
 // An Operator whose material law is hidden behind a function pointer, so that `march` is compiled
 // only once for all laws.
@@ -75,7 +79,8 @@ struct AnyOperator {
   const T* scale;
   int fields, parts;
   const void* medium;
-  void (*element_block)(const void*, const Block<T>&, Sum<T>*);
+  void (*row_block)(const void*, const Block<T>&, Vec<T>*);
+  void (*bundle_block)(const void*, const Block<T>&, Vec<T>*);
 
   template <bool kStrained, class Law>
   static AnyOperator of(const Operator<T, Law>& op) {
@@ -85,7 +90,8 @@ struct AnyOperator {
             op.medium.fields(),
             Law::kParts,
             &op.medium,
-            cpu::element_block<T, Law, kStrained>};
+            element_block<T, Law, kStrained, false>,
+            element_block<T, Law, kStrained, true>};
   }
 };
 
@@ -106,7 +112,11 @@ TH_INLINE void march(const AnyOperator<T>& op, const Tile& tile, Scratch& scratc
   const RowEnds<T> ends(grid.z, load_case);
   Position* const ys = scratch.zeros<Position>(rows + 1);
   for (int r = 0; r <= rows; ++r) ys[r] = Position(grid.y, 1, tile.y0 - 1 + r, load_case);
-  T* planes[2] = {scratch.zeros<T>((rows + 1) * row_size), scratch.zeros<T>((rows + 1) * row_size)};
+  // A flat cell's one plane of elements has the same nodes on both sides, and is computed only
+  // once.
+  const bool flat = grid.x.periodic() && grid.x.elements == 1;
+  T* planes[2] = {scratch.zeros<T>((rows + 1) * row_size)};
+  planes[1] = flat ? planes[0] : scratch.zeros<T>((rows + 1) * row_size);
   Vec<T>* const carries = scratch.zeros<Vec<T>>(size_t(3) * rows * vectors);
   const T* const void_row = scratch.zeros<T>(pitch);
   T* const z_shares = scratch.zeros<T>(pitch);
@@ -128,8 +138,8 @@ TH_INLINE void march(const AnyOperator<T>& op, const Tile& tile, Scratch& scratc
                            }
                          };
 
-  stage(Position(grid.x, 0, tile.x0 - 1, load_case), planes[0], 0, rows);
-  for (int i = tile.x0 - 1; i < tile.x1; ++i, std::swap(planes[0], planes[1])) {
+  if (!flat) stage(Position(grid.x, 0, tile.x0 - 1, load_case), planes[0], 0, rows);
+  for (int i = tile.x0 - !flat; i < tile.x1; ++i, std::swap(planes[0], planes[1])) {
     const Position x(grid.x, 0, i, load_case), next(grid.x, 0, i + 1, load_case);
     const T* const scale = op.scale + tile.cell * op.fields * grid.elements() +
                            grid.element_row(larger(0, x.element), 0);
@@ -151,10 +161,16 @@ TH_INLINE void march(const AnyOperator<T>& op, const Tile& tile, Scratch& scratc
       const int j = tile.y0 - 1 + (turn ? 0 : first + step), ahead = i + turn;
       block.upcoming = {{void_row, void_row, void_row},
                         {scale + (int64_t(turn) * grid.y.elements + j) * n, void_row}};
-      walker.aim(grid.node_row(ahead + 1, j + !turn), grid.node_row(ahead, j), block.upcoming);
-      op.element_block(op.medium, block, energy);
+      walker.aim(grid.node_row(ahead + !flat, j + !turn), grid.node_row(ahead, j), block.upcoming);
+      Vec<T> of_block[kMaxParts];
+      op.row_block(op.medium, block, of_block);
+      for (int part = 0; kStrained && part < op.parts; ++part) energy[part].add(of_block[part]);
       for (int r = first == 0; i >= tile.x0 && r < block.rows; ++r) {
         T* const force = block.force + r * row_size;
+        for (int t = 0; flat && t < 3 * vectors; ++t) {
+          T* const at = force + t % 3 * pitch + t / 3 * kWidth<T>;
+          store(at, load(at) + block.carries[3 * r * vectors + t]);
+        }
         if (grid.z.periodic()) wrap_ends(force, pitch, n);
         walker.emit(i, tile.y0 - 1 + first + r, block.nodes[0] + r * row_size, force,
                     masks[x.fixed | ys[first + r].fixed]);

@@ -1,8 +1,8 @@
 // The passes of the solver on the CPU: force, product, smoothing and restriction.
 #include <optional>
 
+#include "bundle.h"
 #include "device.h"
-#include "march.h"
 #include "transfer.h"
 
 namespace homo::cpu {
@@ -77,11 +77,13 @@ struct Writer : Reader<T, Pass> {
     const int pitch = this->pitch;
     Vec<T> sum[3] = {};
     for_row<T>(at.stride, [&](auto lanes, int k) TH_LAMBDA {
+      Vec<T> value[3], force[3];
       TH_UNROLL
       for (int c = 0; c < 3; ++c) {
-        const Vec<T> force = load(masks.row[c] + k) * load(kx + c * pitch + k);
-        sum[c] += pass.output(lanes, at.plus(k), c, load(x + c * pitch + k), force);
+        value[c] = load(x + c * pitch + k);
+        force[c] = load(masks.row[c] + k) * load(kx + c * pitch + k);
       }
+      pass.output(lanes, at.plus(k), value, force, sum);
     });
     if (parts == 1) return dots[0].add(sum[0] + sum[1] + sum[2]);
     TH_UNROLL
@@ -168,7 +170,27 @@ __attribute__((noinline)) void run_restriction(const AnyOperator<T>& op, const R
 template <class T, class Law, class Pass>
 void Device::sweep(const Operator<T, Law>& op, const Pass& pass, const Coarse<const T>& correction,
                    double* sums) const {
-  run_sweep(AnyOperator<T>::template of<Pass::kStrained>(op), pass, correction, sums);
+  const auto any = AnyOperator<T>::template of<Pass::kStrained>(op);
+  if constexpr (!std::is_same_v<Pass, Smooth<T>>) {
+    if (suits_bundles(any)) return sweep_in_bundles(any, pass, sums);
+  }
+  run_sweep(any, pass, correction, sums);
+}
+
+template <class T, class Law>
+bool Device::are_small(const Level<T, Operator<T, Law>>* levels, int) const {
+  return suits_bundles(AnyOperator<T>::template of<false>(levels->op));
+}
+
+template <class T, class Law>
+void Device::small_cycle(const Level<T, Operator<T, Law>>* levels, int count) const {
+  std::vector<Level<T, AnyOperator<T>>> erased;
+  for (const auto* level = levels; level < levels + count; ++level) {
+    erased.push_back({AnyOperator<T>::template of<false>(level->op), level->inverse_diagonal,
+                      level->b, level->x, level->spare, level->sums, level->degree});
+    std::memcpy(erased.back().weights, level->weights, sizeof level->weights);
+  }
+  cycle_in_bundles(erased);
 }
 
 template <class T, class Law>
@@ -199,9 +221,8 @@ void Device::prolong(const Prolongation<T>& job) const {
 }
 
 TH_FOR_LAWS(TH_INSTANTIATE_PASSES)
-#ifndef TH_PHASES
+TH_FOR_LAWS(TH_INSTANTIATE_SMALL_CYCLE)
 template void Device::prolong(const Prolongation<float>&) const;
 template void Device::prolong(const Prolongation<double>&) const;
-#endif
 
 }  // namespace homo::cpu

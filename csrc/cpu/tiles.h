@@ -36,10 +36,11 @@ class Tiling {
 
   int bands() const { return bands_; }
 
-  // Calls body(tile, scratch) for every tile.
+  // Calls body(tile, scratch) for every tile of the systems that run.
   template <class Body>
   void run(Body body) const {
     run_tasks(systems_.count() * slabs_ * bands_, work_, [&](int64_t task) {
+      if (!systems_.runs(task / bands_ / slabs_)) return;
       Scratch scratch;
       body(tile(task), scratch);
     });

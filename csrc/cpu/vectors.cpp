@@ -24,12 +24,15 @@ void Device::update(const Systems& systems, int64_t length, const Update& whole,
   Partials partials(systems.count(), blocks);
   run_tasks(systems.count() * blocks, systems.count() * length / 8, [&](int64_t task) {
     const int64_t system = task / blocks, block = task % blocks;
+    if (!systems.runs(system)) return;
     Update update = whole;
     update.select(system / systems.cases, int(system % systems.cases), system);
     Sum<T> sum;
     for_runs(block, length, [&](int64_t first, int count) TH_LAMBDA {
       Vec<T> run{};
-      for_row<T>(count, [&](auto lanes, int k) TH_LAMBDA { run += update(lanes, first + k); });
+      for_row<T>(count, [&](auto lanes, int k) TH_LAMBDA {
+        run += update.write(lanes, first + k, update.compute(lanes, first + k));
+      });
       sum.add(run);
     });
     *partials.at(system, block) = sum.total();

@@ -7,27 +7,28 @@ namespace {
 
 template <class T, class Update>
 __global__ void __launch_bounds__(kBlock)
-    components_kernel(const Box box, const unsigned runs, Update update, double* partials) {
+    components_kernel(const Systems systems, const Box box, const unsigned runs, Update update,
+                      double* partials) {
   const unsigned plane = blockIdx.x / runs, system = plane / box.nx;
+  if (!systems.runs(system)) return skip(partials, 1);
   const int64_t first = int64_t(plane % box.nx) * 3 * box.plane();
   update.select(system / 3, system % 3, system);
-  T sum = 0;
-  for_run(blockIdx.x % runs, box.plane(),
-          [&](int at) { sum += update(OneLane<T>(), first + at + 2 * (at - at % box.nz)); });
-  const double sums[1] = {sum};
+  const double sums[1] = {update_run<T>(update, blockIdx.x % runs, box.plane(), [&](int at) {
+    return first + at + 2 * (at - at % box.nz);
+  })};
   if (partials) shared<BlockSums<1>>().write<1>(sums, partials + blockIdx.x);
 }
 
 }  // namespace
 
 template <class T, class Update>
-void Device::update_components(int64_t cells, const Grid& grid, const Update& update,
+void Device::update_components(const Systems& systems, const Grid& grid, const Update& update,
                                double* sums) const {
-  const Box box = nodes_of(3 * cells, grid);
+  const Box box = nodes_of(systems.count(), grid);
   const int64_t runs = ceil_div(box.plane(), kRun);
   reduce(box.groups, box.nx * runs, 1, sums, [&](double* partials) {
     launch(components_kernel<T, Update>, box.groups * box.nx * runs, kThreads, sizeof(BlockSums<1>),
-           box, unsigned(runs), update, partials);
+           systems, box, unsigned(runs), update, partials);
   });
 }
 

@@ -4,10 +4,24 @@
 
 #include "device.h"
 
+// Lets a kernel index a parameter where it is. Otherwise each thread would first copy it.
+#if defined(__CUDACC__) && (!defined(__CUDA_ARCH__) || __CUDA_ARCH__ >= 700)
+#define TH_IN_PLACE __grid_constant__
+#else
+#define TH_IN_PLACE
+#endif
+
 namespace homo::cuda {
 
 constexpr unsigned kAllLanes = 0xffffffffu;
 constexpr int kBlock = 256;
+
+__device__ __forceinline__ int thread_in_block() { return threadIdx.y * kWarp + threadIdx.x; }
+
+// What a block does for a system that does not run: its `width` sums, if wanted, are 0.
+__device__ __forceinline__ void skip(double* sums, int width) {
+  if (sums && thread_in_block() < width) sums[int64_t(blockIdx.x) * width + thread_in_block()] = 0;
+}
 
 template <class T>
 struct OneLane {
@@ -69,7 +83,30 @@ const dim3 kThreads(kWarp, kBlock / kWarp);
 template <class Visit>
 __device__ __forceinline__ void for_run(int64_t index, int64_t length, Visit visit) {
   const int64_t end = smaller(length, (index + 1) * kRun);
-  for (int64_t i = index * kRun + threadIdx.y * kWarp + threadIdx.x; i < end; i += kBlock) visit(i);
+  for (int64_t i = index * kRun + thread_in_block(); i < end; i += kBlock) visit(i);
+}
+
+// Applies an update to this thread's values in run `index`, which lie at offset(i), and returns
+// their part of the dot product. Several values are loaded before any is stored.
+template <class T, class Update, class Offset>
+__device__ __forceinline__ T update_run(const Update& update, int64_t index, int64_t length,
+                                        Offset offset) {
+  constexpr int kAtOnce = 4;
+  const OneLane<T> lanes;
+  const int64_t end = smaller(length, (index + 1) * kRun);
+  T sum = 0;
+  TH_NO_UNROLL
+  for (int64_t i = index * kRun + thread_in_block(); i < end; i += kAtOnce * kBlock) {
+    decltype(update.compute(lanes, 0)) next[kAtOnce];
+    TH_UNROLL
+    for (int t = 0; t < kAtOnce; ++t)
+      next[t] = update.compute(lanes, offset(i + t * kBlock < end ? i + t * kBlock : i));
+    TH_UNROLL
+    for (int t = 0; t < kAtOnce; ++t) {
+      if (i + t * kBlock < end) sum += update.write(lanes, offset(i + t * kBlock), next[t]);
+    }
+  }
+  return sum;
 }
 
 // A block lies in one x-plane. Its threads run along z, over consecutive addresses.

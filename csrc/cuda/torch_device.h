@@ -7,6 +7,11 @@
 #include "../arguments.h"
 #include "device.h"
 
+// Torch's CPU wheel lacks this function. The library still loads there, and no op can reach it.
+#ifdef TH_CPU_WHEEL
+#pragma weak aoti_torch_get_current_cuda_stream
+#endif
+
 // The tests' emulation runs these kernels on CPU tensors.
 #ifndef TH_DISPATCH_KEY
 #define TH_DISPATCH_KEY CUDA
@@ -17,8 +22,9 @@ namespace homo::cuda {
 class TorchDevice : public Device {
  public:
   explicit TorchDevice(const Tensor& like) : like_(like), guard_(like.get_device_index()) {
-    const auto stream = torch::stable::accelerator::getCurrentStream(like.get_device_index());
-    stream_ = static_cast<cudaStream_t>(stream.nativeHandle());
+    void* stream = nullptr;
+    TORCH_ERROR_CODE_CHECK(aoti_torch_get_current_cuda_stream(like.get_device_index(), &stream));
+    stream_ = static_cast<cudaStream_t>(stream);
   }
 
  private:

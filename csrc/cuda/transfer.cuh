@@ -49,6 +49,7 @@ struct ProlongNode {
   Prolongation<T> job;
 
   __device__ __forceinline__ void operator()(int64_t system, int i, int j, int k) const {
+    if (!job.systems.runs(system)) return;
     const int64_t cell = system / job.systems.cases;
     const int slot = int(system % job.systems.cases);
     T u[3] = {};
@@ -67,7 +68,13 @@ struct RestrictNode {
   Field<const T> fine;
   Coarse<T> coarse;
 
+  // The residual is what the pass has written or, without an x, the right-hand side itself.
+  TH_INLINE RestrictNode(const Grid& on, const Systems& of, const Residual<T>& pass,
+                         const Coarse<T>& to)
+      : grid(on), systems(of), fine(pass.x.data ? pass.out.read_only() : pass.b), coarse(to) {}
+
   __device__ __forceinline__ void operator()(int64_t system, int I, int J, int K) const {
+    if (!systems.runs(system)) return;
     const int64_t cell = system / systems.cases;
     const int slot = int(system % systems.cases);
     const Link x{grid.x, coarse.grid.x}, y{grid.y, coarse.grid.y}, z{grid.z, coarse.grid.z};

@@ -6,13 +6,13 @@ namespace {
 
 template <class T, class Update>
 __global__ void __launch_bounds__(kBlock)
-    update_kernel(const int cases, const int64_t length, const unsigned runs, Update update,
+    update_kernel(const Systems systems, const int64_t length, const unsigned runs, Update update,
                   double* partials) {
   const unsigned system = blockIdx.x / runs;
-  update.select(system / cases, system % cases, system);
-  T sum = 0;
-  for_run(blockIdx.x % runs, length, [&](int64_t i) { sum += update(OneLane<T>(), i); });
-  const double sums[1] = {sum};
+  if (!systems.runs(system)) return skip(partials, 1);
+  update.select(system / systems.cases, system % systems.cases, system);
+  const double sums[1] = {
+      update_run<T>(update, blockIdx.x % runs, length, [](int64_t i) { return i; })};
   if (partials) shared<BlockSums<1>>().write<1>(sums, partials + blockIdx.x);
 }
 
@@ -39,7 +39,7 @@ void Device::update(const Systems& systems, int64_t length, const Update& update
   const int64_t runs = ceil_div<int64_t>(length, kRun);
   reduce(systems.count(), runs, 1, sums, [&](double* partials) {
     launch(update_kernel<T, Update>, systems.count() * runs, kThreads, sizeof(BlockSums<1>),
-           systems.cases, length, unsigned(runs), update, partials);
+           systems, length, unsigned(runs), update, partials);
   });
 }
 

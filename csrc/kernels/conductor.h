@@ -51,14 +51,14 @@ struct Conductor {
   TH_INLINE static bool is_odd(int, int part, int axis) { return part == axis; }
 
   // With the unit gradient along `part`, if kStrained and the load case is not an applied one.
-  template <bool kStrained, class V>
-  TH_INLINE Differences<V> differences(const V (&modes)[8], int load_case, int part) const {
+  template <bool kStrained, class V, class Case>
+  TH_INLINE Differences<V> differences(const V (&modes)[8], Case load_case, int part) const {
     Differences<V> d;
     TH_UNROLL
     for (int m = 1; m < 8; ++m) d.mode(m) = modes[m];
     TH_UNROLL
     for (int a = 0; a < (kStrained ? 3 : 0); ++a) {
-      d.mode(1 << a) += part == a && load_case < kApplied ? span[a] : T(0);
+      d.mode(1 << a) += load_case < kApplied ? (part == a ? span[a] : T(0)) - V{} : V{};
     }
     return d;
   }
@@ -88,8 +88,8 @@ struct Conductor {
     f.mode(7) = d.mode(7);
   }
 
-  template <bool kStrained, class V>
-  TH_INLINE ModeForces<V> apply(const V (&u)[3][8], const V (&constants)[6], int load_case) const {
+  template <bool kStrained, class V, class Case>
+  TH_INLINE ModeForces<V> apply(const V (&u)[3][8], const V (&constants)[6], Case load_case) const {
     ModeForces<V> out;
     TH_UNROLL
     for (int c = 0; c < 3; ++c) {

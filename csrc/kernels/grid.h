@@ -159,6 +159,16 @@ struct Systems {
   int64_t cells;
   int cases;
   int packed;  // four bits a load case; an array would force a GPU thread to index its parameters
+  // If given, CG's flags [cell, case, part] for what has not converged. The rest is skipped: its
+  // output stays as it is, and its sums are 0.
+  const uint8_t* active = nullptr;
+  int parts = 1;
+
+  TH_INLINE bool runs(int64_t system) const {
+    if (!active) return true;
+    return parts == 1 ? active[system]
+                      : active[3 * system] | active[3 * system + 1] | active[3 * system + 2];
+  }
 
   TH_INLINE int64_t count() const { return cells * cases; }
   TH_INLINE int load_case(int slot) const { return packed >> (4 * slot) & 15; }

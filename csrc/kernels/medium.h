@@ -60,9 +60,9 @@ struct Medium {
   }
 
   // Applies the element matrix to the modes u, plus the load case's unit strain if kStrained.
-  template <bool kStrained, bool kCube, class V>
+  template <bool kStrained, bool kCube, class V, class Case>
   TH_INLINE ModeForces<V> apply(const V (&u)[3][8], const V (&constants)[kCount],
-                                int load_case) const {
+                                Case load_case) const {
     if constexpr (kSolid) {
       const Deformation<V> d = law.template deform<kStrained>(u, load_case);
       Deformation<V> factor, value;
@@ -107,7 +107,8 @@ struct Operator {
   Grid grid;
   Systems systems;
   Medium<T, Law> medium;
-  const T* scale;  // [cell, field, x, y, z]
+  const T* scale;          // [cell, field, x, y, z]
+  bool is_coarse = false;  // a hint for the division of the work
 };
 
 }  // namespace homo

@@ -129,9 +129,9 @@ struct Solid {
 
   // The deformation of the modes u, plus the load case's unit strain if kStrained. The two often
   // nearly cancel. Adding them before the stiffness is applied keeps the rounding error of a force
-  // in proportion to the stress that remains.
-  template <bool kStrained, class V>
-  TH_INLINE Deformation<V> deform(const V (&u)[3][8], int load_case) const {
+  // in proportion to the stress that remains. `load_case` is an int, or a SIMD vector of them.
+  template <bool kStrained, class V, class Case>
+  TH_INLINE Deformation<V> deform(const V (&u)[3][8], Case load_case) const {
     Deformation<V> d;
     TH_UNROLL
     for (int a = 0; a < 3; ++a) {
@@ -143,8 +143,8 @@ struct Solid {
       d.twist[a] = u[a][B | C];
       d.warp[a] = u[a][7];
       if (!kStrained) continue;
-      d.normal[a] += load_case == a ? span[a] : T(0);
-      d.shear[a] += load_case == a + 3 ? span[c] : T(0);
+      d.normal[a] += load_case == a ? span[a] - V{} : V{};
+      d.shear[a] += load_case == a + 3 ? span[c] - V{} : V{};
     }
     return d;
   }

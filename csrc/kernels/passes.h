@@ -1,8 +1,11 @@
 // A pass is one product K x, fused with the pointwise arithmetic before and after it.
 //
 // Each pass has three methods. `input` gives x at a node. `output` receives x and K x at a node,
-// writes the result, and returns the node's term of the pass's dot product. `select` moves the
-// pointers to one system, which is one load case of one cell.
+// writes the result, and adds each component's term of the pass's dot product to `dots`. `select`
+// moves the pointers to one system, which is one load case of one cell.
+//
+// `output` loads all it needs before it stores. The compiler cannot do that by itself, since the
+// arrays might overlap, and a GPU thread would then wait for memory three times.
 #pragma once
 
 #include "grid.h"
@@ -28,9 +31,13 @@ struct Force {
   }
 
   template <class Lanes, class V>
-  TH_INLINE V output(Lanes lanes, Node at, int c, V, V kx) const {
-    lanes.store(out.data + at.component(c), -kx);
-    return kx * kx;
+  TH_INLINE void output(Lanes lanes, Node at, const V (&)[3], const V (&kx)[3],
+                        V (&dots)[3]) const {
+    TH_UNROLL
+    for (int c = 0; c < 3; ++c) {
+      lanes.store(out.data + at.component(c), -kx[c]);
+      dots[c] += kx[c] * kx[c];
+    }
   }
 };
 
@@ -52,9 +59,13 @@ struct Product {
   }
 
   template <class Lanes, class V>
-  TH_INLINE V output(Lanes lanes, Node at, int c, V value, V kx) const {
-    lanes.store(out.data + at.component(c), kx);
-    return value * kx;
+  TH_INLINE void output(Lanes lanes, Node at, const V (&value)[3], const V (&kx)[3],
+                        V (&dots)[3]) const {
+    TH_UNROLL
+    for (int c = 0; c < 3; ++c) {
+      lanes.store(out.data + at.component(c), kx[c]);
+      dots[c] += value[c] * kx[c];
+    }
   }
 };
 
@@ -75,9 +86,12 @@ struct Residual : Product<T> {
   }
 
   template <class Lanes, class V>
-  TH_INLINE V output(Lanes lanes, Node at, int c, V, V kx) const {
-    lanes.store(this->out.data + at.component(c), residual(lanes, at, c, kx));
-    return V{};
+  TH_INLINE void output(Lanes lanes, Node at, const V (&)[3], const V (&kx)[3], V (&)[3]) const {
+    V left[3];
+    TH_UNROLL
+    for (int c = 0; c < 3; ++c) left[c] = residual(lanes, at, c, kx[c]);
+    TH_UNROLL
+    for (int c = 0; c < 3; ++c) lanes.store(this->out.data + at.component(c), left[c]);
   }
 };
 

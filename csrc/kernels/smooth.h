@@ -32,11 +32,18 @@ struct Smooth {
   }
 
   template <class Lanes, class V>
-  TH_INLINE V output(Lanes lanes, Node at, int c, V value, V kx) const {
-    const V load = lanes.load(b.data + at.component(c));
-    const V next = value + weight[c] * lanes.load(inverse_diagonal + at.scalar) * (load - kx);
-    lanes.store(out.data + at.component(c), next);
-    return load * next;
+  TH_INLINE void output(Lanes lanes, Node at, const V (&value)[3], const V (&kx)[3],
+                        V (&dots)[3]) const {
+    const V inverse = lanes.load(inverse_diagonal + at.scalar);
+    V next[3];
+    TH_UNROLL
+    for (int c = 0; c < 3; ++c) {
+      const V load = lanes.load(b.data + at.component(c));
+      next[c] = value[c] + weight[c] * inverse * (load - kx[c]);
+      dots[c] += load * next[c];
+    }
+    TH_UNROLL
+    for (int c = 0; c < 3; ++c) lanes.store(out.data + at.component(c), next[c]);
   }
 };
 

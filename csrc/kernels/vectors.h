@@ -1,32 +1,55 @@
 // The vector updates of conjugate gradients. Each system has its own coefficient.
+//
+// An update has two halves: `compute` only loads, and `write` only stores and returns a term of the
+// dot product. A GPU thread computes several values before it writes any, so their loads overlap.
 #pragma once
 
 #include "grid.h"
 
 namespace homo {
 
+// A coefficient top / bottom of two dot products [cell, case]. It is 0 where CG has broken down.
+struct Ratio {
+  const double *top, *bottom;
+
+  TH_INLINE double at(int64_t system) const {
+    const double ratio = top[system] / bottom[system];
+    return ratio > 0 && ratio < 1.7e308 ? ratio : 0;
+  }
+};
+
 // r -= alpha q, and u += alpha p unless u is absent. The dot product is r . r.
 template <class T>
 struct Advance {
   Field<T> u, r;
   Field<const T> p, q;
-  const double* alpha;  // [cell, case]
+  Ratio alpha;
   T step;
+
+  template <class V>
+  struct Values {
+    V u, r;
+  };
 
   TH_INLINE void select(int64_t cell, int slot, int64_t system) {
     u.select(cell, slot);
     r.select(cell, slot);
     p.select(cell, slot);
     q.select(cell, slot);
-    step = T(alpha[system]);
+    step = T(alpha.at(system));
   }
 
   template <class Lanes, class V = typename Lanes::Value>
-  TH_INLINE V operator()(Lanes lanes, int64_t i) const {
-    const V residual = lanes.load(r.data + i) - step * lanes.load(q.data + i);
-    if (u.data) lanes.store(u.data + i, lanes.load(u.data + i) + step * lanes.load(p.data + i));
-    lanes.store(r.data + i, residual);
-    return residual * residual;
+  TH_INLINE Values<V> compute(Lanes lanes, int64_t i) const {
+    return {u.data ? lanes.load(u.data + i) + step * lanes.load(p.data + i) : V{},
+            lanes.load(r.data + i) - step * lanes.load(q.data + i)};
+  }
+
+  template <class Lanes, class V>
+  TH_INLINE V write(Lanes lanes, int64_t i, const Values<V>& next) const {
+    if (u.data) lanes.store(u.data + i, next.u);
+    lanes.store(r.data + i, next.r);
+    return next.r * next.r;
   }
 };
 
@@ -35,18 +58,23 @@ template <class T>
 struct Redirect {
   Field<T> p;
   Field<const T> z;
-  const double* beta;  // [cell, case]
+  Ratio beta;
   T keep;
 
   TH_INLINE void select(int64_t cell, int slot, int64_t system) {
     p.select(cell, slot);
     z.select(cell, slot);
-    keep = T(beta[system]);
+    keep = T(beta.at(system));
   }
 
   template <class Lanes, class V = typename Lanes::Value>
-  TH_INLINE V operator()(Lanes lanes, int64_t i) const {
-    lanes.store(p.data + i, lanes.load(z.data + i) + keep * lanes.load(p.data + i));
+  TH_INLINE V compute(Lanes lanes, int64_t i) const {
+    return lanes.load(z.data + i) + keep * lanes.load(p.data + i);
+  }
+
+  template <class Lanes, class V>
+  TH_INLINE V write(Lanes lanes, int64_t i, V next) const {
+    lanes.store(p.data + i, next);
     return V{};
   }
 };

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -42,7 +43,7 @@ def toolkit():
 
 
 KERNELS = {
-    "main": ["sweep_kernel", "stiffness_kernel", "sensitivity_kernel", "update_kernel"],
+    "main": [f"{name}_kernel" for name in ("sweep", "cycle", "stiffness", "sensitivity", "update")],
     "phases": ["Lame", "Anisotropic", "Conductor", "components_kernel"],
     "paper": ["GaussSeidel"],
     "packed": ["Gather", "BlockPass", "Energies"],
@@ -81,6 +82,37 @@ def test_build_cuda_needs_no_gpu_registers_every_op_and_spills_no_registers(
         for needed in KERNELS[part]:
             assert len({sm for name, sm, _ in single if needed in name}) == len(names)
         assert [kernel for kernel in single if kernel[2] != "0"] == []
+
+
+def disassembled(library, toolkit):
+    """The sm_80 machine code of each kernel, by its mangled name."""
+    folders = [toolkit.home / "bin", *(nvcc.parent for nvcc in cuda._candidates())]
+    path = os.pathsep.join([*map(str, folders), os.environ["PATH"]])
+    if not (shutil.which("cuobjdump", path=path) and shutil.which("nvdisasm", path=path)):
+        pytest.skip("needs the packages nvidia-cuda-cuobjdump and nvidia-cuda-nvdisasm")
+    command = ["cuobjdump", "-sass", "-arch", "sm_80", library]
+    printed = subprocess.check_output(command, env={**os.environ, "PATH": path}, text=True)
+    return dict(part.split("\n", 1) for part in printed.split("Function : ")[1:])
+
+
+@pytest.mark.cuda_build
+def test_a_thread_loads_all_it_needs_before_it_stores(toolkit, monkeypatch):
+    known = [name for name in ARCHITECTURES if toolkit.version >= (12, 8) or name != "12.0"]
+    monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", ";".join(known))
+    script = "from torch_homo._backend import cuda; cuda.build_cuda()"
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], check=True)
+    kernels = disassembled(cuda.cuda_library(), toolkit)
+    for pattern, stores in (
+        ("sweep_kernelIf.*SmoothIf", 3),
+        ("sweep_kernelIf.*ResidualIf", 3),
+        ("update_kernelIf.*AdvanceIf", 8),
+        ("update_kernelIf.*RedirectIf", 4),
+    ):
+        codes = [code for name, code in kernels.items() if re.search(pattern, name)]
+        assert codes, pattern
+        for code in codes:  # the loads and stores of float32 values in global memory
+            order = "".join(re.findall(r"\b([LS])[DT]G\.E(?:\.CONSTANT)? ", code))
+            assert re.fullmatch(f"(L+S{{{stores}}})+L*", order), (pattern, order)
 
 
 def fake_nvcc(folder, release):

@@ -117,6 +117,13 @@ def test_ops_equal_their_twins_and_solves_match_the_references(objects, tmp_path
         assert all(f"passed {check}" in printed for check in checks)
 
 
+def test_a_cg_step_has_few_launches_and_most_threads_are_useful(objects, tmp_path):
+    status, printed = run(linked(objects, tmp_path), "forward:launches", "forward:useful_threads")
+    print(printed)
+    assert status == 0, printed[-4000:]
+    assert "passed forward:useful_threads" in printed
+
+
 #: name: the file, a text in it and its replacement, the order of threads, and the expected report.
 FAULTS = {
     "a removed barrier": (

@@ -5,6 +5,7 @@ import random
 
 import pytest
 import torch
+from torch.utils._pytree import tree_map_only
 
 from torch_homo._backend import OP_NAMES, native_ops
 from torch_homo._solver.grid import Grid
@@ -68,6 +69,20 @@ def test_ops_equal_their_twins_on_random_grids(seed, device):
         assert_equals_twin(native_ops(device), *call)
 
 
+@pytest.mark.parametrize("seed", sometimes_slow(range(32), range(8)))
+def test_ops_equal_their_twins_on_many_small_cells(seed, device):
+    pick = random.Random(seed)  # the CPU puts one system in each SIMD lane here
+    shape = tuple(pick.randint(1, most) for most in (7, 7, 4))
+    grid = Grid(
+        shape, tuple(pick.randrange(3) for _ in range(3)), (1.0, pick.choice([1, 1.3]), 1.0)
+    )
+    dtype, cases = pick.choice([torch.float32, torch.float64]), pick.sample(range(14), 5)
+    cells, law = pick.randint(8, 40), [None, *LAWS][seed % 4]
+    for call in calls(grid, dtype, device, cells=cells, cases=cases, law=law):
+        if call[0].endswith(("force", "product", "v_cycle")):
+            assert_equals_twin(native_ops(device), *call)
+
+
 @pytest.mark.parametrize("boundary", [0, 2, pytest.param(1, marks=pytest.mark.slow)])
 def test_ops_equal_their_twins_across_tiles(boundary, device):
     grid = Grid((9, 53, 201), (boundary,) * 3)
@@ -111,7 +126,7 @@ def test_opcheck(law, device):
         for name, arguments, _ in calls(Grid((3, 4, 5)), torch.float32, device, law=law)
     }
     for name, arguments in one_each.items():
-        finite = [a.nan_to_num() if isinstance(a, torch.Tensor) else a for a in arguments]
+        finite = tree_map_only(torch.Tensor, torch.nan_to_num, arguments)
         report = torch.library.opcheck(getattr(ops, name), tuple(finite))
         assert set(report.values()) == {"SUCCESS"}
 

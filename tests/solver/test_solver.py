@@ -62,7 +62,7 @@ def test_the_cycle_is_symmetric_and_positive(boundary, solver, device):
     multigrid.assemble(scale, scale.new_empty(1, *grid.nodes))
     r, z, spare = scale.new_empty(3, 1, 2, *vector_shape(grid.shape, boundary)).normal_()
     b = stencil.hold_mirrors(r, boundary, [5, 5])[0].flatten(1)
-    z, _ = multigrid.v_cycle([5, 5], r, z, spare, scale.new_empty(1, 2))
+    z, _ = multigrid.v_cycle([5, 5], None, r, z, spare, scale.new_empty(1, 2))
     products = b @ z[0].flatten(1).T
     assert products[0, 1].item() == pytest.approx(products[1, 0].item(), rel=1e-9)
     assert torch.linalg.eigvalsh(products).min() > 0

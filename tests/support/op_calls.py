@@ -4,6 +4,7 @@ import math
 import random
 
 import torch
+from torch.utils._pytree import tree_map_only
 
 from torch_homo._backend import TWINS, stencil
 from torch_homo._backend.laws import ANISOTROPIC, CONDUCTOR, LAME
@@ -98,13 +99,18 @@ def calls(grid, dtype, device="cpu", cells=2, cases=(0, 5, 6), law=None):
         level[2:] = kind.code, rand(fields, constants) / fields, list(grid.edges)
     weights = [0.5, 0.6, 0.7, 1.1, 1.2, 1.3, 0.4, 0.3, 0.2]
     to = list(coarse.boundary)
-    coefficient = rand(cells, systems, dtype=torch.float64)
+    top, bottom = rand(2, cells, systems, dtype=torch.float64) + 0.5
+    top[-1, -1], bottom[-1, 0] = -1, 0  # CG has broken down
+    active = (rand(cells, systems) < 0.7).byte()
+    active[1::3] = 0
+    active[0, 0] = 1
     pairs = (cells, systems, systems)
     pair_weights = rand(*pairs, dtype=torch.float64) * (rand(*pairs) < 0.6)
 
     yield f"{prefix}force", [scale, None, out(), sums(2), *level], (2, 3)
     yield f"{prefix}force", [scale, vector(), out(), sums(2), *level], (2, 3)
-    yield f"{prefix}product", [scale, vector(), out(), sums(), *level], (2, 3)
+    yield f"{prefix}product", [scale, vector(), out(), sums(), None, *level], (2, 3)
+    yield f"{prefix}product", [scale, vector(), vector(), sums(), active, *level], (2, 3)
     for start, correction, total, from_zero, steps, outputs in (
         (out(), None, None, True, 2, (4,)),
         (out(), None, sums(), True, 3, (3, 4, 6)),
@@ -113,16 +119,34 @@ def calls(grid, dtype, device="cpu", cells=2, cases=(0, 5, 6), law=None):
     ):
         fields = [scale, inverse, vector(), start, out(), correction, total]
         yield f"{prefix}smooth", [*fields, weights[: 3 * steps], from_zero, to, *level], outputs
+    grids = [grid]
+    while len(grids) < 3 and (coarser := grids[-1].coarser()):
+        grids.append(coarser)
+    scales = [scale, *(rand(*scale.shape[:-3], *each.shape) for each in grids[1:])]
+    inverses = [inverse / 8, *(rand(cells, *each.nodes) / 8 for each in grids[1:])]
+    for first, x, skip in ((2, out(), None), (3 * (len(grids) == 1), vector(), active)):
+        degrees = [first, 3, 2][: len(grids)]
+        scratch = [nan(*shape_on(each)) for each in grids[1:] for _ in range(3)]
+        lists = [
+            scales,
+            inverses,
+            [weight for degree in degrees for weight in weights[: 3 * degree]],
+            degrees,
+            [edge for each in grids for edge in each.edges],
+            [kind for each in grids for kind in each.boundary],
+        ]
+        fields = [vector(), x, out(), scratch, sums(), skip]
+        yield f"{prefix}v_cycle", [*fields, *lists, *level[1:]], (1, 4)
     for x in (vector(), None):
         restriction = [scale, vector(), x, out(), nan(*shape_on(coarse)), to]
         yield f"{prefix}restrict_residual", [*restriction, *level], (4,)
     yield f"{prefix}stiffness", [scale, vector(), nan(*pairs, dtype=torch.float64), *level], (2,)
     yield f"{prefix}sensitivity", [inverse, vector(), pair_weights, nan(*scale.shape), *level], (3,)
-    if law == "conductor":
-        for u in (vector(), None):
-            update = [u, vector(), vector(), vector(), coefficient, sums()]
-            yield "advance_components", update, (1, 5) if u is None else (0, 1, 5)
-        yield "redirect_components", [vector(), vector(), coefficient], (0,)
+    suffix = {None: "", "conductor": "_components"}.get(law)
+    for u, skip in () if suffix is None else ((vector(), active), (None, None)):
+        update = [u, vector(), vector(), vector(), sums(), top, bottom, skip]
+        yield f"advance{suffix}", update, (1, 4) if u is None else (0, 1, 4)
+        yield f"redirect{suffix}", [vector(), vector(), top, bottom, skip], (0,)
     if law:
         return
     yield "prolong", [vector(coarse), out(), to, boundary], (1,)
@@ -133,9 +157,6 @@ def calls(grid, dtype, device="cpu", cells=2, cases=(0, 5, 6), law=None):
         (1,),
     )
     yield "coarsen", [scale, nan(cells, *coarse.shape)], (1,)
-    yield "advance", [vector(), vector(), vector(), vector(), coefficient, sums()], (0, 1, 5)
-    yield "advance", [None, vector(), vector(), vector(), coefficient, sums()], (1, 5)
-    yield "redirect", [vector(), vector(), coefficient], (0,)
     yield (
         "correlate",
         [scale, rand(3, 5, 7) * (rand(3, 5, 7) < 0.7), nan(*scale.shape), boundary],
@@ -180,7 +201,7 @@ def calls(grid, dtype, device="cpu", cells=2, cases=(0, 5, 6), law=None):
 
 
 def assert_equals_twin(ops, name, arguments, outputs):
-    copies = [a.clone() if isinstance(a, torch.Tensor) else a for a in arguments]
+    copies = tree_map_only(torch.Tensor, torch.clone, arguments)
     getattr(TWINS, name)(*copies)
     getattr(ops, name)(*arguments)
     floats = [a for a in arguments if isinstance(a, torch.Tensor) and a.is_floating_point()]

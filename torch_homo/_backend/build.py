@@ -41,8 +41,8 @@ PARTS = {
 
 #: The source files of each library. A device need not have all of them.
 _STEMS = {
-    "main": "energy march passes register stencils sums threads vectors",
-    "phases": "components energy march passes phases sums threads",
+    "main": "bundle cycle energy march passes register stencils sums threads vectors",
+    "phases": "bundle components cycle energy march passes phases sums threads",
     "paper": "paper threads",
     "packed": "hierarchy packed sums threads",
 }

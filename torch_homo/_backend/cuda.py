@@ -126,7 +126,7 @@ def _compile_with_cpu_wheel(
     from torch.utils import cpp_extension
 
     common = [toolkit.nvcc, "-std=c++20", "-O3", "-Xptxas=-v", build.TARGET_FLAG, *flags]
-    common.append("-Xcompiler=-fPIC,-fvisibility=hidden")
+    common += ["-DTH_CPU_WHEEL", "-Xcompiler=-fPIC,-fvisibility=hidden"]
     common += [f"-I{path}" for path in cpp_extension.include_paths()]
     if os.environ.get("CXX"):
         common += ["-ccbin", build.host_compiler()]
@@ -178,7 +178,7 @@ def build_cuda(part: str = "main") -> Path:
     library = cuda_library(part)
     if not library.exists():
         toolkit = find_toolkit()
-        flags = _gencode_flags(toolkit, architectures()) + build.defines(part)
+        flags = [*_gencode_flags(toolkit, architectures()), "-DUSE_CUDA", *build.defines(part)]
         compiler = _compile_with_cuda_wheel if torch.version.cuda else _compile_with_cpu_wheel
         compile_in = functools.partial(compiler, toolkit, build.sources("cuda", part), flags=flags)
         build.build_cpu()

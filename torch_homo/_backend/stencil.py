@@ -96,3 +96,8 @@ def loose_elements(inverse_diagonal: Tensor, boundary: Ints) -> Tensor:
         n = loose.shape[dim] - 1
         loose = loose.narrow(dim, 0, n) | loose.narrow(dim, 1, n)
     return loose
+
+
+def step_lengths(top: Tensor, bottom: Tensor) -> Tensor:
+    """CG's coefficients from two dot products; 0 for a system that has broken down."""
+    return torch.div(top, bottom).clamp_(min=0).nan_to_num_(0, 0)

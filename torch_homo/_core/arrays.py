@@ -17,6 +17,28 @@ def wide_device(device: torch.device) -> torch.device:
     return torch.device("cpu") if device.type == "mps" else device
 
 
+def kth_least(values: Tensor, k: int) -> Tensor:
+    """``[..., 1]``: the ``k``-th least along the last dimension, counted from 1."""
+    if values.device.type == "cpu":
+        return values.kthvalue(k, keepdim=True).values
+    return values.sort().values[..., k - 1 : k]  # a GPU gives kthvalue one block for each row
+
+
+def download(*tensors: Tensor) -> list[Array]:
+    """Small tensors of one device as float64 arrays, in one wait for it."""
+    if len(tensors) > 1 and tensors[0].device.type != "cpu":
+        wide = wide_device(tensors[0].device)
+        joined = torch.cat([each.flatten().to(wide).double() for each in tensors]).cpu()
+        parts = joined.split([each.numel() for each in tensors])
+        tensors = tuple(part.view(each.shape) for part, each in zip(parts, tensors, strict=True))
+    return [each.cpu().double().numpy() for each in tensors]
+
+
+def moved(values: Tensor, device: torch.device) -> Tensor:
+    """``values`` on ``device``. From the host, that needs no wait for the device's queued work."""
+    return values.to(device, non_blocking=values.is_cpu)
+
+
 def upload(values: NDArray[Any], device: torch.device) -> Tensor:
     """Copy a small array to :func:`wide_device`, without waiting for the device's queued work."""
     return torch.from_numpy(values).to(wide_device(device), non_blocking=True)

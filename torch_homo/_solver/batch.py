@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from .._core import memory
-from .._core.arrays import Array, wide_device
+from .._core.arrays import Array, download, wide_device
 from .._core.progress import Progress
-from .cg import conjugate_gradients
+from .cg import conjugate_gradients, first_residuals
 from .loads import AppliedForces
-from .magnitudes import magnitudes_of
+from .magnitudes import Magnitudes, magnitudes_of, measures_of
 from .multigrid import smoother
 from .multigrid.cycle import Multigrid
 from .packed import storage
@@ -73,10 +73,11 @@ class Batch:
         self.plan, self.criteria, self.scale = plan, criteria, scale
         self.workspace, self.forces_on, self.progress = workspace, forces_on, progress
         reduction = plan.reduction
-        self.magnitudes = magnitudes_of(scale, reduction)
+        self._measures = measures_of(scale, reduction)
+        self._magnitudes: Magnitudes | None = None
         nodes = reduction.domain.stored.nodes
         self.inverse_diagonal = memory.empty((len(scale), *nodes), scale.dtype, scale.device)
-        self.steps = np.zeros(self.magnitudes.energy.shape, np.int64)
+        self.steps = np.zeros((len(scale), len(reduction.components)), np.int64)
         self.residuals, self.errors = np.zeros(self.steps.shape), np.zeros(self.steps.shape)
         size = len(reduction.law.components_of(reduction.loads)) * bool(reduction.sources)
         self.matrices = np.zeros((len(scale), size, size))
@@ -84,6 +85,20 @@ class Batch:
         self.promoted = False
         self.failures: dict[int, str] = {}
         self._handover = Handover(reduction, self.inverse_diagonal)
+
+    @property
+    def magnitudes(self) -> Magnitudes:
+        self._fetch()
+        assert self._magnitudes is not None
+        return self._magnitudes
+
+    def _fetch(self, *sums: Tensor) -> list[Array]:
+        """Bring sums to the host. The magnitudes share the first such wait."""
+        if self._magnitudes is not None:
+            return download(*sums)
+        measures, *others = download(self._measures, *sums)
+        self._magnitudes = magnitudes_of(measures, self.scale, self.plan.reduction)
+        return others
 
     def solve(self, u: Tensor, warm: bool) -> None:
         """Fill ``u``, on the whole grid."""
@@ -203,20 +218,22 @@ class Batch:
                     self.failures[group.start + cell] = str(error)
             return excused
 
+        vectors.open(u, warm)
+        (first,) = self._fetch(first_residuals(rhs, vectors, self.criteria, warm))
         eps, size = torch.finfo(u.dtype).eps, max(reduction.grid.shape)
         monitor = Monitor(self.criteria, self.magnitudes[systems], eps, size, watch, excuse=excuse)
         # A coarse cycle costs half a step, and from a cold start it saves a whole one.
         coarse_first = len(multigrid.levels) > 1 and not plan.options.plain_cycles
-        coarse_cycle = functools.partial(multigrid.coarse_cycle, cases)
-        vectors.open(u, warm)
+        coarse_cycle = functools.partial(multigrid.coarse_cycle, cases, vectors.active)
         try:
             conjugate_gradients(
-                stiffness.product,
-                functools.partial(multigrid.v_cycle, cases),
+                functools.partial(stiffness.product, active=vectors.active),
+                functools.partial(multigrid.v_cycle, cases, vectors.active),
                 rhs,
                 vectors,
                 monitor,
                 warm=warm,
+                first=first,
                 head_start=coarse_cycle if coarse_first else None,
                 plain_steps=plan.options.plain_cycles,
             )

@@ -1,20 +1,22 @@
 """Preconditioned conjugate gradients on a group of linear systems, each with its own step lengths.
 
 Vectors are ``[cell, case, x, y, 3, z]``. Dot products are float64 ``[cell, system]``, and stay on
-the device: the callables below write them into ``sums`` in the pass that forms the vector.
+the device: the callables below write them into ``sums`` in the pass that forms the vector. The
+operator and the preconditioner may skip the systems that are not in ``Vectors.active``.
 """
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.arrays import Array, upload
-from .stopping import Monitor
-from .vectors import Vectors
+from .._core.arrays import Array
+from .stopping import Monitor, StoppingCriteria
+from .vectors import Ratio, Vectors
 
 #: ``operator(x, out, sums)`` sets ``out = K x`` and ``sums = x . out``.
 Operator = Callable[[Tensor, Tensor, Tensor], None]
@@ -36,6 +38,7 @@ def conjugate_gradients(
     monitor: Monitor,
     *,
     warm: bool = False,
+    first: Array | None = None,
     head_start: Preconditioner | None = None,
     plain_steps: int = 0,
 ) -> None:
@@ -44,48 +47,67 @@ def conjugate_gradients(
     Args:
         monitor: decides when each system has converged, and raises if one cannot.
         warm: whether ``vectors.u`` holds a first guess. Otherwise it is zero.
+        first: the result of :func:`first_residuals`, if the caller has fetched it already.
         head_start: a cheaper preconditioner for one extra step at a cold start.
         plain_steps: this many first steps are steepest descent, without conjugation.
     """
-    rz, pq, rr = vectors.sums
-    _start(rhs, vectors, monitor, warm)
+    if first is None:
+        first = first_residuals(rhs, vectors, monitor.criteria, warm).cpu().numpy()
+    _start(rhs, vectors, monitor, warm, first)
     head_start = None if warm else head_start
-    previous_rz, steps = None, 0
+    previous_rz, steps, uploaded, active = None, 0, None, vectors.active
+    in_turn = itertools.cycle([(sums, *sums) for sums in vectors.sums])
     while monitor.active.any():
-        active = upload(monitor.active, rr.device)
+        if not np.array_equal(uploaded, monitor.active):  # type: ignore[arg-type]
+            uploaded = monitor.active.astype(np.uint8)
+            active.copy_(torch.from_numpy(uploaded), non_blocking=True)
+        sums, rz, pq, rr = next(in_turn)
         precondition = head_start or preconditioner
         vectors.z, vectors.spare = precondition(vectors.r, vectors.z, vectors.spare, rz)
-        beta = None if previous_rz is None else _ratio(rz, previous_rz, active)
+        beta = None if previous_rz is None else Ratio(rz, previous_rz, active)
         p, q = vectors.update_direction(beta)
         operator(p, q, pq)
-        vectors.advance(p, q, _ratio(rz, pq, active), rr)
-        (monitor.head_start if head_start else monitor.step)(*vectors.sums.cpu().numpy())
+        vectors.advance(p, q, Ratio(rz, pq, active), rr)
+        (monitor.head_start if head_start else monitor.step)(*sums.cpu().numpy())
         steps += not head_start
-        previous_rz, head_start = rz.clone() if steps > plain_steps else None, None
+        previous_rz, head_start = rz if steps > plain_steps else None, None
         if monitor.wants_check:
-            monitor.check(*_true_residuals(rhs, vectors, vectors.solution())[0])
+            monitor.check(*_true_residuals(rhs, vectors))
 
 
-def _start(rhs: RightHandSide, vectors: Vectors, monitor: Monitor, warm: bool) -> None:
-    """Form the first residual. A first guess that is worse than zero is dropped."""
-    zero: list[Tensor | None] = [None] if monitor.needs_load or not warm else []
-    measured = _true_residuals(rhs, vectors, *zero, *([vectors.solution()] if warm else []))
-    load = measured[0, 0] if zero else None
-    if warm and (worse := monitor.worse_than_zero(measured[-1, 1])):
-        for cell, system in worse:
-            vectors.zero_solution(cell, system)
-        measured = _true_residuals(rhs, vectors, vectors.solution())
-    monitor.start(load, *measured[-1])
+def first_residuals(
+    rhs: RightHandSide, vectors: Vectors, criteria: StoppingCriteria, warm: bool
+) -> Tensor:
+    """Form the first residual. Returns ``[guess, cell, system, 2]``: r . r and the energy.
 
-
-def _true_residuals(rhs: RightHandSide, vectors: Vectors, *guesses: Tensor | None) -> Array:
-    """``[guess, 2, cell, system]``: r . r and the energy. ``vectors.r`` is left at the last's."""
-    sums = vectors.sums.new_empty(len(guesses), *vectors.sums.shape[1:], 2)
+    The guesses are zero, unless the criteria can do without f . f, and then the warm start.
+    """
+    guesses: list[Tensor | None] = [None] if criteria.tol is not None or not warm else []
+    guesses += [vectors.solution()] if warm else []
+    sums = vectors.sums.new_empty(len(guesses), *vectors.active.shape, 2)
     for u, out in zip(guesses, sums, strict=True):
         rhs(u, vectors.r, out)
-    return np.moveaxis(sums.cpu().numpy(), 3, 1)
+    return sums
 
 
-def _ratio(top: Tensor, bottom: Tensor, active: Tensor) -> Tensor:
-    """A step length; 0 for a system that has finished or broken down."""
-    return torch.div(top, bottom).clamp_(min=0).nan_to_num_(0, 0).mul_(active)
+def _start(
+    rhs: RightHandSide, vectors: Vectors, monitor: Monitor, warm: bool, first: Array
+) -> None:
+    """Start the monitor. A first guess that is worse than zero is dropped."""
+    load, (rr, energy) = first[0, ..., 0] if len(first) > warm else None, _split(first[-1])
+    if warm and (worse := monitor.worse_than_zero(energy)):
+        for cell, system in worse:
+            vectors.zero_solution(cell, system)
+        rr, energy = _true_residuals(rhs, vectors)
+    monitor.start(load, rr, energy)
+
+
+def _true_residuals(rhs: RightHandSide, vectors: Vectors) -> tuple[Array, Array]:
+    """Form ``vectors.r`` from the solution, and return r . r and the energy."""
+    sums = vectors.sums.new_empty(*vectors.active.shape, 2)
+    rhs(vectors.solution(), vectors.r, sums)
+    return _split(sums.cpu().numpy())
+
+
+def _split(sums: Array) -> tuple[Array, Array]:
+    return sums[..., 0], sums[..., 1]

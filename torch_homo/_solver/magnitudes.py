@@ -45,19 +45,27 @@ class Magnitudes:
         return Magnitudes(self.energy[index], self.force[index], *per_cell, self.margin)
 
 
-def magnitudes_of(scale: Tensor, reduction: Reduction) -> Magnitudes:
-    """Those of the unit strains. The energy and force of applied load cases are left at zero."""
-    grid, medium, domain, dims = reduction.grid, reduction.medium, reduction.domain, (1, 2, 3)
-    scale = domain.own_elements(scale)
-    count, fields = len(medium.table), scale.flatten(0, -4)
-    total = fields if count == 1 else scale.sum(1)
+def measures_of(scale: Tensor, reduction: Reduction) -> Tensor:
+    """The few sums over the fields that :func:`magnitudes_of` needs, on the device."""
+    domain, dims = reduction.domain, (1, 2, 3)
+    fields, total = domain.own_elements(scale).flatten(0, -4), _total(scale, reduction)
     masses = stencil.weighted_rows(fields, domain.own.boundary).sum((1, 2))
     measures = torch.cat([masses, torch.linalg.vector_norm(fields, dim=dims), total.amin(dims)])
-    found = domain.stack(measures).cpu().double().numpy()  # in one wait for the device
-    mass, norm = found[:, : -len(total)].reshape(len(found), 2, -1, count).swapaxes(0, 1)
-    mass, norm, least = mass.sum(0), np.hypot.reduce(norm), found[:, -len(total) :, None].min(0)
+    return domain.stack(measures)
+
+
+def magnitudes_of(found: Array, scale: Tensor, reduction: Reduction) -> Magnitudes:
+    """Those of the unit strains, from the :func:`measures_of` the cells, once they are fetched.
+
+    The energy and force of applied load cases are left at zero.
+    """
+    grid, medium, cells = reduction.grid, reduction.medium, len(scale)
+    count = len(medium.table)
+    mass, norm = found[:, :-cells].reshape(len(found), 2, -1, count).swapaxes(0, 1)
+    mass, norm, least = mass.sum(0), np.hypot.reduce(norm), found[:, -cells:, None].min(0)
     if not least.all():
-        least = domain.stack(_least_positive(total)).cpu().double().numpy().min(0)[:, None]
+        positive = reduction.domain.stack(_least_positive(_total(scale, reduction)))
+        least = positive.cpu().double().numpy().min(0)[:, None]
     moduli = medium.matrices.diagonal(0, 1, 2)
     if medium.mixed:  # a phase may be far softer one way than another
         least = least * min(1.0, 10 * np.linalg.eigvalsh(medium.matrices).min() / moduli.max())
@@ -73,6 +81,12 @@ def magnitudes_of(scale: Tensor, reduction: Reduction) -> Magnitudes:
         # Jacobi steps miss the soft modes of an anisotropic phase, so CG finds them late.
         margin=min(medium.anisotropy, 30),
     )
+
+
+def _total(scale: Tensor, reduction: Reduction) -> Tensor:
+    """``[cell, x, y, z]``: the sum of the medium's fields."""
+    own = reduction.domain.own_elements(scale)
+    return own.flatten(0, -4) if len(reduction.medium.table) == 1 else own.sum(1)
 
 
 def _least_positive(scale: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from .._core.arrays import Array
 #: The constants of some materials, ``[row][constant]``, as tuples so that they can be hashed.
 Table = tuple[tuple[float, ...], ...]
 
-_ELEMENT_OPS = ("force", "product", "smooth", "restrict_residual", "stiffness", "sensitivity")
+_ELEMENT_OPS = "force product smooth v_cycle restrict_residual stiffness sensitivity"
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Medium:
         if not self.mixed:
             return ops
         names = {name: name for name in ("prolong", "diagonal", "coarsen")}
-        names |= {name: f"phase_{name}" for name in _ELEMENT_OPS}
+        names |= {name: f"phase_{name}" for name in _ELEMENT_OPS.split()}
         names |= {name: name + self.law.update_suffix for name in ("advance", "redirect")}
         return Ops(**{name: getattr(ops, own) for name, own in names.items()})
 

@@ -17,9 +17,9 @@ class Stiffness:
         self.scale, self.cases, self.ops = scale, cases, medium.ops(scale.device)
         self.boundary, self.element = grid.boundary, medium.element(grid.edges, scale)
 
-    def product(self, x: Tensor, out: Tensor, sums: Tensor) -> None:
-        """A :data:`cg.Operator`."""
-        self.ops.product(self.scale, x, out, sums, self.boundary, self.cases, *self.element)
+    def product(self, x: Tensor, out: Tensor, sums: Tensor, active: Tensor | None = None) -> None:
+        """A :data:`cg.Operator`. It may skip the systems that are not ``active``."""
+        self.ops.product(self.scale, x, out, sums, active, self.boundary, self.cases, *self.element)
 
     def residual(self, u: Tensor | None, out: Tensor, sums: Tensor) -> None:
         """The :data:`cg.RightHandSide` of the load cases' mean strains."""

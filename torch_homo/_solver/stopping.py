@@ -75,7 +75,6 @@ class Monitor:
 
     Attributes:
         active: the systems that have not converged yet.
-        needs_load: whether :meth:`start` needs ``f . f``.
         wants_check: whether CG should now call :meth:`check`.
     """
 
@@ -96,7 +95,6 @@ class Monitor:
         self.criteria, self.magnitudes, self.eps = criteria, magnitudes, eps
         self._watch, self._spent, self._direct = watch, spent, magnitudes.shift < 1
         self._excuse, self._given_up = excuse, np.zeros((len(magnitudes.energy), 1), bool)
-        self.needs_load = criteria.tol is not None
         self.wants_check = False
         self.steps = np.zeros(magnitudes.energy.shape, np.int64)
         self.error = np.full(magnitudes.energy.shape, np.nan)
@@ -136,7 +134,6 @@ class Monitor:
         """Take the dot products of one CG step."""
         self.steps += self.active
         self._fail(~((rz > 0) & (pq > 0) & np.isfinite(rz + pq + rr)), Stalled, "broke down")
-        rz, pq, rr = (np.where(self._given_up, 0, each) for each in (rz, pq, rr))
         self._released.append(self._release(rz, pq, rr, self.active))
         self._squares.append(self.rr)
         remaining = remaining_energy(self._released)
@@ -155,9 +152,10 @@ class Monitor:
             self._update()
 
     def _release(self, rz: Array, pq: Array, rr: Array, moved: Mask) -> Array:
+        rz = np.where(self.active, rz, 0)  # the sums of the other systems mean nothing
         released = np.divide(rz * rz, pq, out=np.zeros_like(rz), where=moved)
-        self.rr, self.energy = rr.copy(), self.energy - released
-        self._peak_rr = np.maximum(self._peak_rr, rr)
+        self.rr, self.energy = np.where(self.active, rr, self.rr), self.energy - released
+        self._peak_rr = np.maximum(self._peak_rr, self.rr)
         # The recurrences carry an error of eps times the largest value since they were last set.
         drifted = (self.rr < 10 * self.eps * self._peak_rr) | (
             self._sign * self.energy < 10 * self.eps**0.5 * self._sign * self._checked_energy

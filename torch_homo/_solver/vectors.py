@@ -2,15 +2,29 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from .._backend.stencil import by_system
+from .._backend.stencil import by_system, step_lengths
 from .._core import memory
 from .._core.arrays import wide_device
 from .._core.boundaries import vector_shape
 from .domain import Domain
 from .medium import Medium
+
+
+class Ratio(NamedTuple):
+    """One of CG's coefficients, as two dot products that the kernels divide."""
+
+    top: Tensor
+    bottom: Tensor
+    active: Tensor
+
+    def values(self) -> Tensor:
+        """The coefficient of each system; 0 for one that has finished or broken down."""
+        return step_lengths(self.top, self.bottom).mul_(self.active)
 
 
 class Vectors:
@@ -20,7 +34,9 @@ class Vectors:
         u: the solution, between :meth:`open` and :meth:`close`.
         r, z, spare: the residual, the preconditioned residual, and a free vector.
         direction: the last search direction.
-        sums: r . z, p . K p and r . r of each system, which the host fetches together.
+        sums: r . z, p . K p and r . r of each system, which the host fetches together. There
+            are two such sets, so that a step can use those of the step before.
+        active: a byte for each system, which is 0 once it has converged.
     """
 
     #: How many of the vectors take memory on the device, and how many on the host.
@@ -36,8 +52,12 @@ class Vectors:
             memory.empty(shape, like.dtype, like.device) for _ in range(self.on_device)
         )
         self.direction = self._new_direction()
-        sums = (3, systems[0], systems[1] * self._systems_per_case)
-        self.sums = torch.zeros(sums, dtype=torch.float64, device=wide_device(like.device))
+        self._allocate_scalars(systems[0], systems[1] * self._systems_per_case)
+
+    def _allocate_scalars(self, *shape: int) -> None:
+        device = wide_device(self.r.device)
+        self.sums = torch.zeros((2, 3, *shape), dtype=torch.float64, device=device)
+        self.active = torch.ones(shape, dtype=torch.uint8, device=device)
 
     def _new_direction(self) -> Tensor:
         return self._others.pop()
@@ -57,7 +77,7 @@ class Vectors:
     def zero_solution(self, cell: int, system: int) -> None:
         by_system(self.u, self._systems_per_case)[cell, system].zero_()
 
-    def update_direction(self, beta: Tensor | None) -> tuple[Tensor, Tensor]:
+    def update_direction(self, beta: Ratio | None) -> tuple[Tensor, Tensor]:
         """The new direction ``p = z + beta p``, or ``z`` without a beta; and a vector for K p."""
         if beta is None:
             self.direction, self.z = self.z, self.direction
@@ -65,12 +85,12 @@ class Vectors:
             self._redirect(self.direction, self.z, beta)
         return self.direction, self.spare
 
-    def _redirect(self, p: Tensor, z: Tensor, beta: Tensor) -> None:
-        self._ops.redirect(p, z, beta)
+    def _redirect(self, p: Tensor, z: Tensor, beta: Ratio) -> None:
+        self._ops.redirect(p, z, *beta)
 
-    def advance(self, p: Tensor, q: Tensor, alpha: Tensor, rr: Tensor) -> None:
+    def advance(self, p: Tensor, q: Tensor, alpha: Ratio, rr: Tensor) -> None:
         """``u += alpha p``, ``r -= alpha q`` and ``rr = r . r``."""
-        self._ops.advance(self.u, self.r, p, q, alpha, rr)
+        self._ops.advance(self.u, self.r, p, q, rr, *alpha)
         self._domain.add_up(rr)
 
 
@@ -103,17 +123,19 @@ class HostVectors(Vectors):
     def solution(self) -> Tensor:
         return self.z.copy_(self.u)
 
-    def update_direction(self, beta: Tensor | None) -> tuple[Tensor, Tensor]:
+    def update_direction(self, beta: Ratio | None) -> tuple[Tensor, Tensor]:
         if beta is None:
             return self.z, self.spare
         self._redirect(self.spare.copy_(self.direction), self.z, beta)
         return self.spare, self.z
 
-    def advance(self, p: Tensor, q: Tensor, alpha: Tensor, rr: Tensor) -> None:
-        self._ops.advance(None, self.r, p, q, alpha, rr)
+    def advance(self, p: Tensor, q: Tensor, alpha: Ratio, rr: Tensor) -> None:
+        self._ops.advance(None, self.r, p, q, rr, *alpha)
         self._domain.add_up(rr)
         u, p = (by_system(v, self._systems_per_case) for v in (self.u, self.direction.copy_(p)))
-        u.addcmul_(p, alpha.cpu().to(p.dtype)[..., None, None, None, None])
+        lengths = alpha.values().cpu()
+        for cell, system in lengths.nonzero().tolist():  # a skipped system's direction may be unset
+            u[cell, system].add_(p[cell, system], alpha=lengths[cell, system].item())
 
 
 #: The vectors for each value of ``Solver.offload``.

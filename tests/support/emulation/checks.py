@@ -3,15 +3,22 @@
 Usage: checks.py LIBRARY ORDER:CHECK...
 """
 
+import ctypes
+import itertools
+import math
 import os
 import sys
+from unittest import mock
 
 import numpy as np
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_homo as th
 from torch_homo import _backend
 from torch_homo._solver.grid import Grid
+from torch_homo._solver.stopping import Monitor
+from torch_homo._solver.symmetry.reduction import Reduction
 from torch_homo.physics.conduction import conductivity
 from torch_homo.physics.expansion import thermal_expansion
 
@@ -37,6 +44,9 @@ def one_grid():
 def ops(dtypes=(torch.float32, torch.float64)):
     each_op(GRIDS, dtypes * len(GRIDS), cases=(5, 0))
     each_op([Grid((2, 37, 35))], dtypes, cells=1, cases=range(7))  # several blocks a plane
+    for boundary in (1, 2):  # several tiles along each axis, between mirrors
+        each_op([Grid((2, 21, 35), (boundary,) * 3)], dtypes, cells=1, cases=[4])
+    each_op([Grid((33, 2, 2)), Grid((1, 1, 516))], dtypes, cells=1, cases=[5])
     for law in LAWS:
         each_op(SMALL_GRIDS, dtypes * 2, cases=(6, 4), law=law)
         each_op([Grid((1, 13, 33))], dtypes, cells=1, cases=[3], law=law)  # several tiles
@@ -100,6 +110,46 @@ def packed():
     scale, cell = th.simp(cells.random_voxels(10, 0.12).float()), th.Homogenizer()
     assert error(cell(scale), assembled.solve(scale.double())[0]) < 1e-4
     assert cell.report.iterations <= 20
+
+
+def counted(name):
+    return ctypes.c_int64.in_dll(ctypes.CDLL(sys.argv[1]), f"emulated_{name}").value
+
+
+def launches():
+    """A CG step at 64^3 with reflect6 has at most 20 launches, native and of ATen together."""
+    others, marks, step = [], [], Monitor.step
+
+    class Listing(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            copies = function is torch.ops.aten.copy_.default  # between host and device
+            if function.namespace == "aten" and not (function.is_view or copies):
+                others.append(function)
+            return function(*args, **(kwargs or {}))
+
+    def marking(*arguments):
+        marks.append(counted("launches") + len(others))
+        step(*arguments)
+
+    with mock.patch.object(Monitor, "step", marking), Listing():
+        th.homogenize(0.1 + cells.strut_grid(64, 0.3).float(), symmetry="reflect6")
+    print("launches", np.diff(marks), flush=True)
+    assert 10 < np.diff(marks).max() <= 20
+
+
+def useful_threads():
+    """Of the elements that the threads of a pass compute, at least 75% give a node its result."""
+    ops = _backend.ops_for(torch.device("cpu"))
+    for n, symmetry in itertools.product((32, 64, 128), (None, "reflect6")):
+        reduction = Reduction(symmetry, (n, n, n))
+        grid = reduction.grid
+        scale, b = torch.ones(1, *grid.shape), torch.ones(1, 1, *grid.nodes[:2], 3, grid.nodes[2])
+        fields = scale, torch.ones(1, *grid.nodes), b, b.clone(), b.clone()
+        before = counted("arrivals")
+        ops.smooth(*fields, None, None, [1.0] * 3, False, [], grid.boundary, [0], [1.0] * 5)
+        steps = (counted("arrivals") - before) / 2  # a step of the march has two barriers
+        print("useful threads", n, symmetry, f"{math.prod(grid.nodes) / steps:.3f}", flush=True)
+        assert 0.75 <= math.prod(grid.nodes) / steps <= 1
 
 
 if __name__ == "__main__":

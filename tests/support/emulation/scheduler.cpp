@@ -14,6 +14,9 @@
 
 dim3 threadIdx, blockIdx, blockDim, gridDim;
 
+// Totals that checks.py reads: the launches, and the arrivals of a thread at a barrier.
+__attribute__((visibility("default"))) int64_t emulated_launches, emulated_arrivals;
+
 namespace homo::cuda {
 alignas(16) double shared_memory[(48 << 10) / sizeof(double)];
 }
@@ -113,7 +116,10 @@ void run_block(int count) {
 
 }  // namespace
 
-void barrier(int line) { pause(State::kBarrier, line); }
+void barrier(int line) {
+  ++emulated_arrivals;
+  pause(State::kBarrier, line);
+}
 
 uint64_t exchange(unsigned mask, uint64_t bits, int offset, int line) {
   require(mask == 0xffffffffu, "only shuffles of a whole warp are emulated");
@@ -138,6 +144,7 @@ cudaError_t launch(const cudaLaunchConfig_t& config, const std::function<void()>
           "a launch off torch's current stream");
   const char* const order = std::getenv("EMULATION_ORDER");
   reverse = order && std::string_view(order) == "reverse";
+  ++emulated_launches;
   body = &thread;
   gridDim = grid;
   blockDim = block;

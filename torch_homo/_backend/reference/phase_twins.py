@@ -32,19 +32,20 @@ def _with_table(twin: Callable[..., None]) -> Callable[..., None]:
 phase_force = _with_table(twins.force)
 phase_product = _with_table(twins.product)
 phase_smooth = _with_table(twins.smooth)
+phase_v_cycle = _with_table(twins.v_cycle)
 phase_restrict_residual = _with_table(twins.restrict_residual)
 phase_stiffness = _with_table(twins.stiffness)
 phase_sensitivity = _with_table(twins.sensitivity)
 
 
 def advance_components(
-    u: Tensor | None, r: Tensor, p: Tensor, q: Tensor, alpha: Tensor, sums: Tensor
+    u: Tensor | None, r: Tensor, p: Tensor, q: Tensor, sums: Tensor, *ratio: Any
 ) -> None:
     """``advance`` on a cell's one vector field, with an ``alpha`` and a sum for each component."""
     r, p, q = (by_system(field, 3) for field in (r, p, q))
-    twins.advance(None if u is None else by_system(u, 3), r, p, q, alpha, sums)
+    twins.advance(None if u is None else by_system(u, 3), r, p, q, sums, *ratio)
 
 
-def redirect_components(p: Tensor, z: Tensor, beta: Tensor) -> None:
+def redirect_components(p: Tensor, z: Tensor, *ratio: Any) -> None:
     """``redirect`` on a cell's one vector field, with a ``beta`` for each component."""
-    twins.redirect(by_system(p, 3), by_system(z, 3), beta)
+    twins.redirect(by_system(p, 3), by_system(z, 3), *ratio)

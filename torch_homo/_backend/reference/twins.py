@@ -7,6 +7,9 @@ Shapes: scalar fields are ``[cell, x, y, z]``, nodal vector fields ``[cell, case
 ``sums`` is ``[cell, case]`` in float64. ``cases`` numbers the load cases (see ``load_cases.py``),
 and ``element`` is ``[lambda, mu, hx, hy, hz]``. Vector inputs must be zero in the components that a
 mirror plane fixes.
+
+``active``, if given, has a byte for each sum: 0 for a system that has converged. A load case with
+no active system is skipped: its output stays as it is, and its sums are 0.
 """
 
 from __future__ import annotations
@@ -33,7 +36,7 @@ class Element:
     """A brick with these edges, for each material of a table."""
 
     def __init__(self, law: Law, table: Array, edges: Floats) -> None:
-        self.law, self._corners = law, np.array(brick.CORNERS) * np.array(edges)
+        self.law, self.table, self._corners = law, table, np.array(brick.CORNERS) * np.array(edges)
         inverse_edges = [1 / h for h in edges]
         self.matrices = math.prod(edges) * brick.element_matrices(law, table, inverse_edges)
 
@@ -54,6 +57,16 @@ def _total(values: Tensor, out: Tensor | None) -> None:
 
 def _per_system(values: Tensor, like: Tensor) -> Tensor:
     return values.to(like.dtype).to(like.device)[:, :, None, None, None, None]
+
+
+def _keep_skipped(new: Tensor, out: Tensor, sums: Tensor | None, active: Tensor | None) -> None:
+    """Copy the load cases that run from ``new`` to ``out``, and zero the sums of the others."""
+    if active is not None:
+        runs = active.view(*out.shape[:2], -1).bool().any(2)
+        new = torch.where(runs.to(out.device)[:, :, None, None, None, None], new, out)
+        if sums is not None:
+            sums.view(*runs.shape, -1).masked_fill_(~runs[..., None], 0)
+    out.copy_(new)
 
 
 def _element(element: Material) -> Element:
@@ -122,13 +135,14 @@ def force(
 
 
 def product(
-    scale: Tensor, x: Tensor, out: Tensor, sums: Tensor,
+    scale: Tensor, x: Tensor, out: Tensor, sums: Tensor, active: Tensor | None,
     boundary: Ints, cases: Ints, element: Material,
 ) -> None:  # fmt: skip
     """``out = K x``; ``sums = x . out``."""
     element = _element(element)
-    out.copy_(_apply(scale, x, boundary, cases, element))
-    _dot(x, out, sums, element)
+    forces = _apply(scale, x, boundary, cases, element)
+    _dot(x, forces, sums, element)
+    _keep_skipped(forces, out, sums, active)
 
 
 def smooth(
@@ -175,6 +189,39 @@ def prolong(coarse: Tensor, out: Tensor, coarse_boundary: Ints, boundary: Ints) 
     out.copy_(gather.interpolate(coarse, coarse_boundary, shape, boundary))
 
 
+def v_cycle(
+    b: Tensor, x: Tensor, spare: Tensor, coarse: Sequence[Tensor], sums: Tensor | None,
+    active: Tensor | None, scales: Sequence[Tensor], inverse_diagonals: Sequence[Tensor],
+    weights: Floats, degrees: Ints, all_edges: Floats, boundary: Ints, cases: Ints,
+    element: Material,
+) -> None:  # fmt: skip
+    """``x`` is one V-cycle's approximation of ``K^-1 b``; ``sums = b . x``.
+
+    The lists have one entry for each level, or three. A level takes ``degree`` Jacobi steps before
+    and after its coarse correction, with as many triples of ``weights``; the first may take none.
+    ``spare`` is scratch, and so is ``coarse``, which has each further level's three vectors.
+    """
+    material, degree = _element(element), degrees[0]
+    level = boundary[:3], cases, Element(material.law, material.table, all_edges[:3])
+    fields, own, vectors = (scales[0], inverse_diagonals[0], b), weights[: 3 * degree], [spare]
+    vectors.append(result := torch.empty_like(x))
+    if degree:
+        smooth(*fields, spare, result, None, None, own, True, boundary[:3], *level)
+        vectors = vectors[:: 1 if degree % 2 else -1]  # the smoothed one first
+    correction, to = None, boundary[3:6]
+    if coarse:
+        rhs, correction, room, *others = coarse
+        restrict_residual(scales[0], b, vectors[0] if degree else None, vectors[1], rhs, to, *level)
+        lists = scales[1:], inverse_diagonals[1:], weights[3 * degree :], degrees[1:], all_edges[3:]
+        v_cycle(rhs, correction, room, others, None, None, *lists, boundary[3:], cases, material)
+    if degree:
+        smooth(*fields, vectors[0], vectors[1], correction, None, own, False, to, *level)
+    else:
+        prolong(coarse[1], result, to, boundary[:3])
+    _dot(b, result, sums, material)
+    _keep_skipped(result, x, sums, active)
+
+
 def diagonal(
     scale: Tensor, out: Tensor, jump: Floats, boundary: Ints, moved: Tensor | None = None
 ) -> None:
@@ -209,17 +256,26 @@ def coarsen(scale: Tensor, out: Tensor) -> None:
     out.copy_(scale)
 
 
-def advance(u: Tensor | None, r: Tensor, p: Tensor, q: Tensor, alpha: Tensor, sums: Tensor) -> None:
-    """``u += alpha p``, unless it is absent, and ``r -= alpha q``; ``sums = r . r``."""
+def advance(
+    u: Tensor | None, r: Tensor, p: Tensor, q: Tensor, sums: Tensor,
+    top: Tensor, bottom: Tensor, active: Tensor | None,
+) -> None:  # fmt: skip
+    """``u += alpha p``, unless it is absent, and ``r -= alpha q``; ``sums = r . r``.
+
+    ``alpha`` is ``top / bottom`` where that is positive and finite, and else 0.
+    """
+    alpha = _per_system(stencil.step_lengths(top, bottom), r)
     if u is not None:
-        u.addcmul_(_per_system(alpha, u), p)
-    r.addcmul_(_per_system(-alpha, r), q)
-    _total(r * r, sums)
+        _keep_skipped(u.addcmul(alpha, p), u, None, active)
+    residual = r.addcmul(-alpha, q)
+    _total(residual * residual, sums)
+    _keep_skipped(residual, r, sums, active)
 
 
-def redirect(p: Tensor, z: Tensor, beta: Tensor) -> None:
-    """``p = z + beta p``."""
-    p.mul_(_per_system(beta, p)).add_(z)
+def redirect(p: Tensor, z: Tensor, top: Tensor, bottom: Tensor, active: Tensor | None) -> None:
+    """``p = z + beta p``, where ``beta`` is formed as ``alpha`` is in :func:`advance`."""
+    beta = _per_system(stencil.step_lengths(top, bottom), p)
+    _keep_skipped(z.addcmul(beta, p), p, None, active)
 
 
 def stiffness(

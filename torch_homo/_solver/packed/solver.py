@@ -12,14 +12,14 @@ from torch import Tensor
 
 from ..._backend import ops_for
 from ..._core import memory
-from ..._core.arrays import Array, wide_device
+from ..._core.arrays import Array
 from ..cg import conjugate_gradients
 from ..loads import AppliedForces
 from ..magnitudes import Magnitudes
 from ..report import Stalled
 from ..stopping import Monitor, StoppingCriteria, Watcher
 from ..symmetry.reduction import Reduction
-from ..vectors import Vectors
+from ..vectors import Ratio, Vectors
 from . import costs
 from .cycle import Cycle
 from .factor import SHIFTS, shift_for
@@ -232,15 +232,13 @@ class _PackedVectors(Vectors):
     def __init__(self, systems: Systems, u: Tensor) -> None:
         self.u, self._ops = u, ops_for(u.device)
         self.r, self.z, self.spare, self.direction = (systems.vector(len(u)) for _ in range(4))
-        self.sums = torch.zeros(
-            (3, 1, systems.count), dtype=torch.float64, device=wide_device(u.device)
-        )
+        self._allocate_scalars(1, systems.count)
 
     def zero_solution(self, cell: int, system: int) -> None:
         self.u[..., system].zero_()
 
-    def _redirect(self, p: Tensor, z: Tensor, beta: Tensor) -> None:
-        self._ops.packed_redirect(p, z, beta.to(p))
+    def _redirect(self, p: Tensor, z: Tensor, beta: Ratio) -> None:
+        self._ops.packed_redirect(p, z, beta.values().to(p))
 
-    def advance(self, p: Tensor, q: Tensor, alpha: Tensor, rr: Tensor) -> None:
-        self._ops.packed_advance(self.u, self.r, p, q, alpha.to(p), rr)
+    def advance(self, p: Tensor, q: Tensor, alpha: Ratio, rr: Tensor) -> None:
+        self._ops.packed_advance(self.u, self.r, p, q, alpha.values().to(p), rr)

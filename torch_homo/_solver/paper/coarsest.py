@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._backend import stencil
 from ..._core.boundaries import PERIODIC
 from ..multigrid.cycle import Multigrid
-from ..multigrid.levels import Cases, Level
+from ..multigrid.levels import Cases, ElementLevel, Level
 from .levels import StencilLevel, residual_of, set_dot
 
 #: Eigenvalues below this share of the largest are rounding errors of the stored operator.
@@ -23,6 +23,9 @@ class DirectMultigrid(Multigrid):
 
     Translations and loose pieces get no displacement on that level.
     """
+
+    def _plain_levels(self) -> list[ElementLevel]:
+        return []
 
     def assemble(self, scale: Tensor, inverse_diagonal: Tensor) -> None:
         super().assemble(scale, inverse_diagonal)

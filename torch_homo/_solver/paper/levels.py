@@ -83,7 +83,7 @@ def residual_of(level: Level, cases: Cases) -> Tensor:
         level.ops.stencil_residual(level.scale, stencil, b, x, out, boundary, cases)
         return out
     unused = b.new_empty(b.shape[:2], dtype=torch.float64, device=wide_device(b.device))
-    level.ops.product(level.scale, x, out, unused, boundary, cases, *level.element)
+    level.ops.product(level.scale, x, out, unused, None, boundary, cases, *level.element)
     return torch.sub(b, out, out=out)
 
 

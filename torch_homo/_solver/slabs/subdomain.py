@@ -61,10 +61,10 @@ class _SlabStiffness(Stiffness):
         super().__init__(layout.stored, medium, scale, cases)
         self._layout, self._systems_per_case = layout, medium.law.systems_per_case
 
-    def product(self, x: Tensor, out: Tensor, sums: Tensor) -> None:
+    def product(self, x: Tensor, out: Tensor, sums: Tensor, active: Tensor | None = None) -> None:
         layout = self._layout
         layout.refresh(x)
-        super().product(x, out, sums)
+        super().product(x, out, sums, active)
         for ghost, force in zip(layout.ghosts(x), layout.ghosts(out), strict=True):
             rows = by_system(ghost * force, self._systems_per_case).sum(-1)
             sums -= rows.to(sums.device).double().sum((2, 3, 4))
@@ -87,6 +87,6 @@ class _SlabStiffness(Stiffness):
         # leave only rounding errors. So sum the squares again, by an update with step length 0.
         layout.clear_ghosts(out)
         zero, squares = sums.new_zeros(2, *sums.shape[:2])
-        self.ops.advance(None, out, out, out, zero, squares)
+        self.ops.advance(None, out, out, out, squares, zero, zero, None)
         sums[..., 0] = squares
         layout.add_up(sums)

@@ -52,7 +52,6 @@ T shuffle(unsigned mask, T value, int offset, int line) {
 }  // namespace emulation
 
 #define __syncthreads() ::emulation::barrier(__LINE__)
-#define __shfl_up_sync(mask, value, offset) ::emulation::shuffle(mask, value, -(offset), __LINE__)
 #define __shfl_down_sync(mask, value, offset) ::emulation::shuffle(mask, value, offset, __LINE__)
 
 template <class... Params, class... Args>

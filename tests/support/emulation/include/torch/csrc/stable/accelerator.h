@@ -20,10 +20,9 @@ struct DeviceGuard {
   ~DeviceGuard() { --emulation::guards; }
 };
 
-struct Stream {
-  void* nativeHandle() const { return &emulation::current_stream; }
-};
-
-inline Stream getCurrentStream(int) { return {}; }
-
 }  // namespace torch::stable::accelerator
+
+inline AOTITorchError aoti_torch_get_current_cuda_stream(int32_t, void** stream) {
+  *stream = &emulation::current_stream;
+  return AOTI_TORCH_SUCCESS;
+}
