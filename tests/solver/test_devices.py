@@ -30,9 +30,12 @@ def test_no_function_mixes_devices(pretend):
 
 
 @pytest.mark.cuda_build
-def test_a_design_step_waits_once_a_cg_step_and_six_times_besides(pretend):
-    assert len({cg_steps for _, cg_steps in pretend["waits"]}) > 2
-    assert max(waits - cg_steps for waits, cg_steps in pretend["waits"]) <= 6
+def test_a_grey_design_step_waits_at_most_four_times_outside_cg(pretend):
+    for name, rows in pretend["waits"].items():
+        assert len(rows) >= 3, name
+        for outside, inside, steps, solves in rows:
+            assert outside <= 4, (name, rows)
+            assert inside == steps + solves, (name, rows)  # the first residual, and each step
 
 
 @pytest.mark.cuda_build

@@ -36,7 +36,7 @@ def shard(whole, ranks):
     return dtensor.from_slab(whole[..., slabs.own, :, :].clone(), slabs)
 
 
-def _rank(rank, size, folder, timeout, environment, pipe, function, args):
+def _rank(rank, size, backend, folder, timeout, environment, pipe, function, args):
     os.environ.clear()
     os.environ.update(environment, GLOO_SOCKET_IFNAME="lo0" if os.uname()[0] == "Darwin" else "lo")
     torch.set_num_threads(1)
@@ -47,7 +47,10 @@ def _rank(rank, size, folder, timeout, environment, pipe, function, args):
         store = dist.FileStore(f"{folder}/store", size)
         store.set(f"here {rank}", "")  # a slow start must not use up a short time-out
         store.wait([f"here {other}" for other in range(size)])
-        dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=wait)
+        if backend == "nccl":
+            os.environ["NCCL_SOCKET_IFNAME"] = "lo"
+            torch.cuda.set_device(rank)
+        dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=wait)
         result = function(Ranks(dist.group.WORLD), *args)
     except BaseException:
         result = Failed(traceback.format_exc())
@@ -56,7 +59,7 @@ def _rank(rank, size, folder, timeout, environment, pipe, function, args):
         pipe.recv_bytes()  # the others may still be reading what this rank sent
 
 
-def run(size, function, *args, timeout=120, check=True):
+def run(size, function, *args, timeout=120, check=True, backend="gloo"):
     """Each rank's ``function(ranks, *args)``; that must be at the top level of a module.
 
     The ranks are in the default process group, whose time-out is ``timeout``. If one fails, so does
@@ -66,7 +69,7 @@ def run(size, function, *args, timeout=120, check=True):
         pipes, processes, results = {}, [], [Failed("it hung")] * size
         for rank in range(size):
             ours, theirs = _CONTEXT.Pipe()
-            setup = (rank, size, folder, timeout, dict(os.environ), theirs, function, args)
+            setup = (rank, size, backend, folder, timeout, dict(os.environ), theirs, function, args)
             processes.append(_CONTEXT.Process(target=_rank, args=setup, daemon=True))
             processes[-1].start()
             theirs.close()

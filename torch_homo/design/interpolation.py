@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._core import arguments
 from .._core.arguments import Field
+from .._core.arrays import kth_least
 from .._distributed.dtensor import is_sharded
 from ._slabs import fields as sharded
 from .symmetry import symmetrize
@@ -112,12 +113,12 @@ def _densest(cell: Tensor, count: int) -> Tensor:
     """At most ``count`` of the densest voxels of one cell ``[x, y, z]``, as booleans."""
     if int((cell > 0).count_nonzero()) <= count:
         return cell > 0
-    cut_off = cell.flatten().kthvalue(cell.numel() - count).values
+    cut_off = kth_least(cell.flatten(), cell.numel() - count)
     solid, tied = cell > cut_off, (cell == cut_off).nonzero()
     # Voxels with the same sorted distances to the faces are images under the cube's symmetries.
     sizes = torch.tensor(cell.shape, device=cell.device)
     depth = torch.minimum(tied, sizes - 1 - tied).sort(dim=1).values
     orbit = (depth[:, 0] * sizes.max() + depth[:, 1]) * sizes.max() + depth[:, 2]
-    chosen = orbit < orbit.kthvalue(count - int(solid.count_nonzero()) + 1).values
+    chosen = orbit < kth_least(orbit, count - int(solid.count_nonzero()) + 1)
     solid[tied[chosen].unbind(1)] = True
     return solid

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._backend.laws import ANISOTROPIC, CONDUCTOR
 from .._core import arguments
 from .._core.arguments import Field
+from .._core.arrays import moved
 from .._solver.symmetry import orbits
 from .._solver.symmetry.patterns import symmetric_part
 from ..physics._response import Response
@@ -32,7 +33,7 @@ def target_error(matrix: Field, target: Field) -> Tensor:
     The norm is that of the tensor, so it does not depend on the choice of axes.
     """
     found = _orthonormal(matrix)
-    wanted = _orthonormal(target).to(found)
+    wanted = moved(_orthonormal(target).to(found.dtype), found.device)
     if found.shape[-1] != wanted.shape[-1]:
         raise ValueError("the matrix and its target must both be 6 x 6, or both 3 x 3")
     unit = wanted.abs().amax((-2, -1), keepdim=True)  # pascals squared would overflow
@@ -116,7 +117,7 @@ class Target:
     def constraint(self, response: Response, step: int) -> Tensor:
         """Values that are all at most 0 if each entry is close to that of the target."""
         found = getattr(response, self.quantity)
-        error = _orthonormal(found - self.matrix.to(found)) / self._norm
+        error = _orthonormal(found - moved(self.matrix.to(found.dtype), found.device)) / self._norm
         return _two_sided(error, self.quantity, self._symmetry) - _ENTRY_TOLERANCE
 
     def _asymmetry(self, symmetry: str) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._core import arguments, transforms
 from .._core.arguments import Field
+from .._core.arrays import kth_least
 
 #: One solid fraction, or one for each cell.
 Volume = float | Sequence[float] | Field
@@ -56,7 +57,7 @@ def exact_volume(logits: Field, volume: Volume, *, spread: float | None = None) 
         fraction = arguments.volume_fraction(volume)
         target = torch.full_like(values[..., :1], fraction)
         rank = voxels + 1 - math.ceil(fraction * voxels)
-        marginal = values.detach().kthvalue(rank, keepdim=True).values
+        marginal = kth_least(values.detach(), rank)
     density = transforms.apply(__name__, "_ShiftedSigmoid", values - marginal, target)
     return density.reshape(*density.shape[:-1], *field.shape[-3:])
 

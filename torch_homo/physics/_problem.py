@@ -44,8 +44,8 @@ class CellProblem:
 
     Attributes:
         solver: has the workspace, the warm start and the report, and may outlive the problem.
-        whole_shape: if it is given, fields are only the reduced cell of a cell of this shape, and
-            their symmetry is not checked.
+        whole_shape: if it is given, fields are a design's: only the reduced cell of a cell of this
+            shape, and trusted to be symmetric and in [0, 1]. Results then stay on the host.
     """
 
     physics: type[Physics]
@@ -72,8 +72,9 @@ class CellProblem:
             self._report_failures(effective.failures)
             saved = (solution.inverse_diagonal, self.solver.lend(solution.u))
         result = torch.from_numpy(effective.result()).view(*batch, *physics.result_shape)
+        home = result.device if self.whole_shape else field.device
         return (
-            result.to(field.dtype).to(field.device, non_blocking=True),
+            result.to(field.dtype).to(home, non_blocking=True),
             effective.gradient,
             *(each.view(*batch, *each.shape[1:]) for each in saved),
         )
@@ -83,7 +84,8 @@ class CellProblem:
         symmetry, sizes = self.settings.symmetry, phases.mixture.sizes
         reduction = self.prepare(field, phases, load, symmetry)
         criteria, weights = self.settings.criteria(accuracy), phases.weights_of(field)
-        peaks, gaps = self.checked_peaks(field), {}
+        trusted, gaps = np.ones(field.shape[:-3]).ravel(), {}
+        peaks = trusted if self.whole_shape else self.checked_peaks(field)
         invalid = dict.fromkeys(np.flatnonzero(np.isinf(peaks)).tolist(), _INVALID_VALUE)
         if symmetry is not None and reduction.whole:
             images = reduction.images(weights.flatten(0, 1))

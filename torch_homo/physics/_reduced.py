@@ -17,7 +17,9 @@ from ._slabs.problem import on_slabs
 
 
 class ReducedCell:
-    """A physics on the reduced cell of ``shape`` voxels, whose symmetry it trusts.
+    """A physics on the reduced cell of ``shape`` voxels. The result is on the host.
+
+    It trusts the field to be symmetric and in [0, 1], and so need not wait for a check.
 
     The gradient is that of a voxel of the whole cell, averaged over its orbit. With several
     ``ranks``, each passes its part of :attr:`slabs` as a plain tensor, and gets that slab's
@@ -45,11 +47,13 @@ class ReducedCell:
         assert scale.shape[-3:] == self._own_shape
         return self._problem()(scale, self._constants)
 
-    def reserve(self, dtype: torch.dtype, device: torch.device, extra_bytes: int) -> None:
-        """Plan the solves of one cell so that they leave ``extra_bytes``, or raise MemoryError."""
+    def reserve(
+        self, dtype: torch.dtype, device: torch.device, extra_bytes: int, cells: int = 1
+    ) -> None:
+        """Plan the solves so that they leave ``extra_bytes``, or raise MemoryError."""
         problem, phases = self._problem(), self.physics.phases(self._constants)
         shape = (len(phases.table),) * phases.has_phase_axis + self._own_shape
-        field = torch.empty((), dtype=dtype, device=device).expand(shape)
+        field = torch.empty((), dtype=dtype, device=device).expand((cells,) * (cells > 1) + shape)
         problem.prepare(field, phases, phases.load(), self.settings.symmetry, extra_bytes)
 
     @property

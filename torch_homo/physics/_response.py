@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
+
+from .._core.arrays import moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,3 +33,6 @@ class Response:
     def map(self, function: Callable[[Tensor], Tensor]) -> Response:
         """A response with ``function`` applied to each solved quantity."""
         return Response(**{name: function(value) for name, value in self.solved.items()})
+
+    def to(self, device: torch.device) -> Response:
+        return self.map(lambda value: moved(value, device))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._core.arguments import Field
+from .._core.arrays import moved
 from .forms import as_matrix
 
 #: A diagonal entry of C below this fraction of the largest entry counts as zero.
@@ -65,8 +66,11 @@ class Compliance:
         shift = (vectors * (null * (1 - values))[..., None, :]) @ vectors.mT
         self._inverse = torch.linalg.inv_ex(scaled + shift).inverse - self._null
 
+    def _scaled(self, stress: Tensor) -> Tensor:
+        return moved(stress, self._scale.device) * self._scale
+
     def _form(self, matrix: Tensor, left: Tensor, right: Tensor) -> Tensor:
-        left, right = left * self._scale, right * self._scale
+        left, right = self._scaled(left), self._scaled(right)
         return (left[..., None, :] @ matrix @ right[..., None])[..., 0, 0]
 
     def strain(self, measured: Tensor, stress: Tensor) -> Tensor:
@@ -76,7 +80,7 @@ class Compliance:
     def carries(self, stress: Tensor) -> Tensor:
         """Whether the cell resists ``stress``, rather than deforming freely under it."""
         stress = stress.detach()
-        size = (stress * self._scale).square().sum(-1)
+        size = self._scaled(stress).square().sum(-1)
         return self.valid & (self._form(self._null, stress, stress) <= self._null_tolerance * size)
 
     def modulus(self, stress: Tensor) -> Tensor:

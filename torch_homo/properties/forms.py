@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from .._core import arguments
@@ -30,6 +31,6 @@ def convert_stiffness(C: Field, form: str) -> Tensor:
     """
     matrix = as_matrix(C)
     if arguments.one_of(form, "form", (*_ORDERS, "mandel")) == "mandel":
-        factors = matrix.new_tensor([1, 1, 1, 2, 2, 2]).sqrt()
+        factors = (1 + torch.arange(6, device=matrix.device) // 3).to(matrix.dtype).sqrt()
         return matrix * factors * factors[:, None]
     return matrix[..., _ORDERS[form], :][..., _ORDERS[form]]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._core import arguments
 from .._core.arguments import Field
+from .._core.arrays import moved
 from .._core.voigt import VOIGT_PAIRS
 from ._compliance import Compliance
 from .forms import as_matrix
@@ -89,7 +90,7 @@ def poisson_ratio(
         return poisson_ratio(matrix[..., None, :, :], list(_AXES.values())).mean(-1)
     if direction is not None and transverse is None:
         along = _unit(direction, "direction", matrix)
-        lateral = (along.new_tensor([1, 1, 1, 0, 0, 0]) - _dyad(along, along)) / 2
+        lateral = ((torch.arange(6, device=along.device) < 3).double() - _dyad(along, along)) / 2
     else:
         along, across = _perpendicular(direction, transverse, matrix)
         lateral = _dyad(across, across)
@@ -115,12 +116,15 @@ def engineering_constants(C: Field) -> dict[str, Tensor]:
 
 def _dyad(first: Tensor, second: Tensor) -> Tensor:
     """The symmetric part of the outer product, as a stress in Voigt order."""
-    i, j = map(list, zip(*VOIGT_PAIRS, strict=True))
-    return (first[..., i] * second[..., j] + first[..., j] * second[..., i]) / 2
+    outer = first[..., :, None] * second[..., None, :]
+    return torch.stack([outer[..., i, j] + outer[..., j, i] for i, j in VOIGT_PAIRS], -1) / 2
 
 
 def _unit(direction: Direction, name: str, matrix: Tensor) -> Tensor:
-    """``direction`` as float64 unit vectors ``[..., 3]``, checked against the batch of C."""
+    """``direction`` as float64 unit vectors ``[..., 3]``, checked against the batch of C.
+
+    They stay on their own device, so that checking a list or a name needs no wait for a GPU.
+    """
     expected = f"{name} must be 'x', 'y', 'z' or vectors [..., 3]"
     given = _AXES.get(direction) if isinstance(direction, str) else direction
     try:
@@ -139,7 +143,7 @@ def _unit(direction: Direction, name: str, matrix: Tensor) -> Tensor:
     lengths: Tensor = vectors.norm(dim=-1, keepdim=True)
     if not ((lengths > 0) & lengths.isfinite()).all():
         raise ValueError(f"{name} must be finite and not zero")
-    return (vectors / lengths).to(matrix.device)
+    return vectors / lengths
 
 
 def _perpendicular(
@@ -149,6 +153,8 @@ def _perpendicular(
     if direction is None or transverse is None:
         raise TypeError("give both direction and transverse, such as 'x' and 'y'")
     along, across = _unit(direction, "direction", matrix), _unit(transverse, "transverse", matrix)
+    if along.device != across.device:
+        along, across = moved(along, matrix.device), moved(across, matrix.device)
     cosine = (along * across).sum(-1, keepdim=True)
     if (cosine.abs() > _MAX_COSINE).any():
         angle = cosine.detach().abs().max().clamp(max=1).acos().rad2deg()

@@ -8,9 +8,12 @@ keeps a tally of its memory. Registering a device cannot be undone, so this runs
 import contextlib
 import json
 import os
+import warnings
 import weakref
 from types import SimpleNamespace
+from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 from torch.overrides import TorchFunctionMode
@@ -22,8 +25,10 @@ import torch_homo as th
 from torch_homo import _backend
 from torch_homo._core import memory
 from torch_homo._solver import cell as cell_solver
+from torch_homo._solver.batch import Batch
 from torch_homo._solver.plan import Plan
 from torch_homo._solver.symmetry.reduction import Reduction
+from torch_homo.design._driver import density_step
 from torch_homo.physics.conduction import conductivity
 from torch_homo.physics.expansion import thermal_expansion
 from torch_homo.physics.local import local_fields
@@ -35,6 +40,7 @@ DEVICE, CPU, aten = torch.device("pretend:0"), torch.device("cpu"), torch.ops.at
 
 #: Ops whose result, or its shape, the host must wait for.
 WAITING = {aten._local_scalar_dense, aten.nonzero, aten.equal, aten.bincount, aten.masked_select}
+WAITING |= {aten._linalg_eigh, aten._linalg_svd, aten._linalg_check_errors}
 
 
 class Tally:
@@ -213,24 +219,43 @@ def physics(device):
     ]
 
 
-def waits_in_design_steps(tol):
-    """[waits, CG steps] of some design steps."""
-    marks = []
+def waits_in_design_steps(**options):
+    """[waits outside CG, waits inside it, its steps and solves] of each grey design step."""
+    rows, inside = [], [0, 0, 0]
+    step, solve = density_step.step, Batch._solve_cases
 
-    def objective(C, step):
-        marks.append(Tally.waits)
-        return -th.bulk_modulus(C)
+    def counted_solve(batch, *arguments):
+        before = Tally.waits
+        solve(batch, *arguments)
+        inside[:] = np.add(inside, [Tally.waits - before, batch.steps.max(), 1]).tolist()
 
-    design = th.optimize(
-        objective,
-        recipe="paper",
-        resolution=16,
-        max_iterations=5,
-        tol=tol,
-        device=DEVICE,
-        progress=False,
-    )
-    return [[marks[i] - marks[i - 1], design.steps[i].cg_steps] for i in range(1, 5)]
+    def counted_step(*arguments):
+        before, inside[:] = Tally.waits, [0, 0, 0]
+        outcome = step(*arguments)
+        rows.append([Tally.waits - before - inside[0], *inside])
+        return outcome
+
+    with (
+        mock.patch.object(density_step, "step", counted_step),
+        mock.patch.object(Batch, "_solve_cases", counted_solve),
+        warnings.catch_warnings(action="ignore", category=th.DesignWarning),
+    ):
+        th.optimize(resolution=12, max_iterations=5, device=DEVICE, progress=False, **options)
+    return rows
+
+
+def own_objective(C, step):
+    return th.poisson_ratio(C) - th.shear_modulus(C)
+
+
+DESIGNS = {
+    "paper": {"recipe": "paper"},
+    "default": {},
+    "isotropic": {"objective": "poisson", "isotropic": True},
+    "robust, two physics": {"objective": "bulk-conductivity", "min_feature": 3},
+    "target": {"target": 0.1 * th.homogenize(torch.ones(2, 2, 2)), "symmetry": "reflect3"},
+    "own": {"objective": own_objective, "constraints": lambda C: 0.01 - th.bulk_modulus(C)},
+}
 
 
 def memory_used(offload, room=float("inf"), symmetry=None, n=64, **options):
@@ -273,7 +298,7 @@ def main():
             torch.testing.assert_close(result.cpu(), wanted, rtol=1e-3, atol=1e-5)
         measured = {
             "results": len(results),
-            "waits": waits_in_design_steps(1e-1) + waits_in_design_steps(5e-3),
+            "waits": {name: waits_in_design_steps(**each) for name, each in DESIGNS.items()},
             "plans": [memory_used(offload) for offload in ("none", "solutions", "directions")]
             + [
                 memory_used("none", symmetry="reflect6", n=96),

@@ -42,7 +42,7 @@ def binarized(domain: DesignDomain, stage: Stage, variables: Tensor) -> Tensor:
 
 def step(domain: DesignDomain, stage: Stage, run: Run, index: int) -> Outcome | None:
     """Solve the first binary design, or an exchange on the best so far. None if none is left."""
-    cell, formulation, model = domain.cell, domain.formulation, domain.models[0]
+    cell, formulation, model = domain.cell, domain.formulation, domain.model
     if index == 0:
         rate, trial = _INITIAL_RATE, binarized(domain, stage, run.variables)
     else:
@@ -52,9 +52,9 @@ def step(domain: DesignDomain, stage: Stage, run: Run, index: int) -> Outcome | 
                 return None
         trial = exchanged
     scale = cell.spread(trial.to(run.variables.dtype)).requires_grad_()
-    response = model.solve(scale, tol=None)  # solve tightly, because trials differ only slightly
+    (response,) = model.solve([scale], tol=None)  # tightly, because trials differ only slightly
     with cell.ranks.together():
-        found = evaluate(formulation, [response], len(run.steps))
+        found = evaluate(formulation, [response.to(scale.device)], len(run.steps))
     score = (math.inf, math.inf)
     if not found.non_finite:
         in_pieces = formulation.one_piece and not repair.is_one_piece(domain, scale.detach() > 0)

@@ -64,8 +64,15 @@ class CheckpointFile:
             writer.add(torch.block_diag(*response.solved.values()))
             for response in search.state.last_realizations
         ]
-        cells = search.domain.solvers
-        warm = [None if search.finished else cell.solver.warm_start for cell in cells]
+        batches = [
+            None if search.finished else cell.solver.warm_start
+            for cell in search.domain.model.values()
+        ]
+        warm = [  # format 1 has one for each realization and quantity, in that order
+            u if u is None else u[index : index + 1]
+            for index in range(len(search.domain.thresholds))
+            for u in batches
+        ]
         warm_starts = [u if u is None else writer.add(u, search.domain.ranks, _X_DIM) for u in warm]
         contents = {"settings": self.problem.settings, "stages": self._outline, "search": state}
         writer.write(self.path, FORMAT_VERSION, contents | {"warm_starts": warm_starts})
@@ -103,13 +110,17 @@ class CheckpointFile:
         with self.ranks.together():
             with self._opened() as arrays:
                 self.search.state = self._state_of(contents["search"], arrays)
+                cells = list(domain.model.values())
                 warm = [
                     u and tensor_of(arrays, u, cell.node_planes)
-                    for cell, u in zip(domain.solvers, contents["warm_starts"], strict=True)
+                    for cell, u in zip(
+                        cells * len(domain.thresholds), contents["warm_starts"], strict=True
+                    )
                 ]
             self._check_functions()
-        for cell, u in zip(domain.solvers, warm, strict=True):
-            cell.solver.warm_start = u
+        for index, cell in enumerate(cells):
+            own = warm[index :: len(cells)]
+            cell.solver.warm_start = None if any(u is None for u in own) else torch.cat(own)
         return True
 
     def _opened(self) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._core.arrays import moved
 from ..._core.precision import exact_products
 from ..objectives import has_converged
 from ..optimizers import _asymptotes, oc
@@ -30,15 +31,15 @@ def step(domain: DesignDomain, stage: Stage, run: Run, index: int) -> Outcome:
     cell, recipe = domain.cell, domain.recipe
     rho = cell.spread(run.variables).detach().requires_grad_()
     densities = domain.densities(rho, stage, index)
-    realizations = [
-        model.solve(domain.stiffness_scale(density), domain.problem.tol)
-        for model, density in zip(domain.models, densities, strict=True)
-    ]
+    realizations = domain.model.solve(
+        [domain.stiffness_scale(density) for density in densities], domain.problem.tol
+    )
     # The paper's recipe measures the volume on the design variables, before the filter.
     measured = densities if recipe.staged else [domain.with_passive(rho)]
     volumes = [cell.mean(cell.pick(each.detach())) for each in measured]
+    on_device = [each.map(Tensor.detach).to(rho.device) for each in realizations]
     with cell.ranks.together():
-        found = evaluate(domain.formulation, realizations, len(run.steps), *volumes)
+        found = evaluate(domain.formulation, on_device, len(run.steps), *volumes)
     if found.non_finite:
         raise ValueError(f"{found.non_finite} at step {len(run.steps)}; it must be finite")
     volume_gradient = None
@@ -57,18 +58,21 @@ def step(domain: DesignDomain, stage: Stage, run: Run, index: int) -> Outcome:
         else:
             _update_by_oc(domain, run, sensitivities[0], volume_gradient)
     nominal, volume = densities[0].detach(), float(found.volumes[0])
-    cg_steps = sum(model.cg_steps for model in domain.models)
+    cg_steps = domain.model.cg_steps
     return Outcome(found, lambda: cell.pick(nominal), sensitivities[0], volume, cg_steps, converged)
 
 
 @exact_products
 def _sensitivities(domain: DesignDomain, rho: Tensor, entries: Tensor, gradients: Tensor) -> Tensor:
-    """``[function, orbit]``: the chain rule from ``gradients[function, entry]`` back to ``rho``."""
+    """``[function, orbit]``: the chain rule from ``gradients[function, entry]`` back to ``rho``.
+
+    The entries and their gradients are on the host.
+    """
     coefficients = None
     if len(gradients) > 2:
         # The gradients of constraints are often linearly dependent. Each backward pass is costly,
         # so only a basis of them goes through the solver.
-        rows = gradients.cpu().double()
+        rows = gradients.double()
         norms = rows.norm(dim=1, keepdim=True).clamp(min=1e-300)
         left, singular, right = torch.linalg.svd(rows / norms, full_matrices=False)
         rank = max(1, int((singular > 1e-6 * singular[0]).sum()))
@@ -80,7 +84,9 @@ def _sensitivities(domain: DesignDomain, rho: Tensor, entries: Tensor, gradients
         for index, gradient in enumerate(gradients, 1)
     ]
     stacked = results[0][None] if len(results) == 1 else torch.stack(results)  # avoids a copy
-    return stacked if coefficients is None else torch.mm(coefficients, stacked)
+    if coefficients is None:
+        return stacked
+    return torch.mm(moved(coefficients, stacked.device), stacked)
 
 
 def _update_by_oc(
@@ -110,7 +116,7 @@ def _update_by_mma(
     run.variables, memory = _asymptotes.update(
         run.variables,
         rows,
-        torch.from_numpy(values).to(rows),
+        moved(torch.from_numpy(values).to(rows.dtype), rows.device),
         move,
         _asymptotes.Memory(*(run.memory[key] for key in _MMA_KEYS)) if run.memory else None,
         domain.cell.sizes,

@@ -54,8 +54,7 @@ class DesignDomain:
 
     Attributes:
         cell: the orbits of the grid.
-        models: the solvers of each realization.
-        solvers: all of those solvers, in one list.
+        model: the solvers, which take the realizations as a batch.
         passive: the passive regions, if there are any.
         kept_solid: a mask of the orbits that a binary design must have solid.
         free: a mask of the orbits that a binary design may choose.
@@ -68,8 +67,7 @@ class DesignDomain:
         self.ranks = _ranks_for(problem, shape)
         self.thresholds = _ROBUST_THRESHOLDS if self.recipe.min_feature else _ROBUST_THRESHOLDS[:1]
         self.uses_mma = bool(self.recipe.staged or formulation.constraints or formulation.target)
-        self.models = [self.new_model(formulation.quantities) for _ in self.thresholds]
-        self.solvers = [solver for model in self.models for solver in model.values()]
+        self.model = self.new_model(formulation.quantities)
         self.reserve()
         with self.ranks.together():  # the result has two float fields and one of booleans
             size = (2 * problem.dtype.itemsize + 1) * math.prod(shape) // self.ranks.size
@@ -99,15 +97,16 @@ class DesignDomain:
         """Plan the memory of the solvers so that it leaves room for the rest of a step."""
         problem = self.problem
         voxels_per_orbit = {"reflect6": 6, "rotate3": 24}.get(problem.symmetry, 1)
-        fields = len(self.models) * (_PROJECTED_FIELDS if self.recipe.staged else _PLAIN_FIELDS)
+        cells = len(self.thresholds)
+        fields = cells * (_PROJECTED_FIELDS if self.recipe.staged else _PLAIN_FIELDS)
         voxels = math.prod(orbits.reduced_shape(problem.symmetry, self.shape)) / self.ranks.size
         size = (fields + self.uses_mma * _MMA_FIELDS / voxels_per_orbit) * problem.dtype.itemsize
-        for solver in self.solvers:
-            solver.reserve(problem.dtype, problem.device, int(size * voxels))
+        for solver in self.model.values():
+            solver.reserve(problem.dtype, problem.device, int(size * voxels), cells)
 
     def release(self) -> None:
         """Free the memory of the solvers, including their warm starts."""
-        for each in self.solvers:
+        for each in self.model.values():
             each.solver.reset()
 
     def initial_variables(self, start: Start) -> Tensor:

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, download
 from ..._core.precision import exact_products
 from ...physics._response import Response
 from .formulation import Formulation
@@ -30,7 +30,7 @@ class Evaluation(NamedTuple):
     names: list[str]  # [1 + m]: the function that each row belongs to
     values: Array  # [1 + m]
     scales: Array  # [1 + m]: the size of each function, as the sum of |gradient * entry|
-    gradients: Tensor  # [1 + m, entry]: with respect to entries_of(realizations)
+    gradients: Tensor  # [1 + m, entry], on the host: with respect to entries_of(realizations)
     realizations: list[Response]  # detached from the solves
     volumes: Array  # [realization]: the solid fractions, if they were passed in
 
@@ -105,9 +105,9 @@ def evaluate(
             torch.cat([torch.tensordot(weights, rows[:count], 1)[None], rows[count:]])
             for rows in (stacked, scales, gradients)
         )
-    on_host = torch.hstack([stacked, scales, *volumes]).cpu().double().numpy()
-    found, sizes, fractions = np.split(on_host, [len(names), 2 * len(names)])
-    return Evaluation(names, found, sizes, gradients, leaves, fractions)
+    found, sizes, slopes, *fractions = download(stacked, scales, gradients, *volumes)
+    gradients = torch.from_numpy(slopes).to(entries.dtype)
+    return Evaluation(names, found, sizes, gradients, leaves, np.array(fractions))
 
 
 def _gradient(value: Tensor, leaves: list[Response]) -> Tensor:

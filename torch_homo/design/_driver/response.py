@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import operator
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -26,16 +28,22 @@ PHYSICS_OF = {physics.gives[0]: physics for physics in (Elasticity, Conduction)}
 class Model(dict[str, ReducedCell]):
     """The solvers of one design, by quantity. They keep their warm starts between solves."""
 
-    def solve(self, scale: Tensor, tol: float | None) -> Response:
-        """The response of a reduced cell with these stiffness scales."""
+    def solve(self, scales: Sequence[Tensor], tol: float | None) -> list[Response]:
+        """The responses, on the host, of reduced cells with these stiffness scales.
+
+        They are solved as one batch, and so share their launches and waits.
+        """
+        batch = scales[0][None] if len(scales) == 1 else torch.stack(list(scales))  # avoids a copy
         for cell in self.values():
             cell.settings = cell.settings._replace(tol=tol)
-        return Response(**{name: cell(scale) for name, cell in self.items()})
+        solved = Response(**{name: cell(batch) for name, cell in self.items()})
+        return [solved.map(operator.itemgetter(index)) for index in range(len(scales))]
 
     @property
     def cg_steps(self) -> int:
-        """The conjugate-gradient iterations of the last solve."""
-        return sum(cell.solver.report.iterations for cell in self.values() if cell.solver.report)
+        """The conjugate-gradient iterations of the last solve, summed over its cells."""
+        reports = (cell.solver.report for cell in self.values())
+        return sum(int(report.steps.max(-1).sum()) for report in reports if report)
 
     def solve_tightly(self, scale: Tensor) -> tuple[Response, list[str]]:
         """The response to the accuracy of a final result, and the solvers' notes on it."""
@@ -47,4 +55,4 @@ class Model(dict[str, ReducedCell]):
             solved[name] = cell(scale)
             notes += cell.solver.report.notes if cell.solver.report else ()
             cell.solver.reset()  # frees its memory before the next solver allocates
-        return Response(**solved), notes
+        return Response(**solved).to(scale.device), notes

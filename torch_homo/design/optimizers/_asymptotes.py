@@ -7,6 +7,7 @@ constraint. A variable's *reach* is its distance from each of its two asymptotes
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,10 @@ _TIGHTEN, _RELAX = 0.7, 1.2
 _PENALTY = 1000.0
 #: How closely the subproblem's constraints are met, with the same scaling.
 _TOLERANCES = {torch.float32: 2e-6, torch.float64: 1e-10}
+
+#: A subproblem with at most this many sensitivities is solved on the host, for one wait. A larger
+#: one stays on its device, where each of a few dual evaluations is then worth a wait.
+_MOST_ON_HOST = 2**17
 
 
 class Memory(NamedTuple):
@@ -74,7 +79,9 @@ def update(
     problem = _Subproblem(sensitivities, excess, reach, limits, sizes, ranks)
     problem.penalties[len(excess) - hard_constraints :] *= _PENALTY
     warm = len(memory.multipliers) == len(excess)
-    multipliers = _ascend(problem, memory.multipliers.numpy() if warm else np.zeros(len(excess)))
+    start = memory.multipliers.numpy() if warm else np.zeros(len(excess))
+    small = not x.is_cpu and len(start) and ranks.size == 1 and problem.p.numel() <= _MOST_ON_HOST
+    multipliers = _ascend(problem.on_host() if small else problem, start)
     change = problem.minimizer(multipliers)[0]
     remembered = Memory(change, memory.change, reach, torch.from_numpy(multipliers))
     return (x + change).clamp_(0, 1), remembered
@@ -108,9 +115,19 @@ class _Subproblem:
         self.q = convexity - sensitivities.clamp(max=0)
         self.excess, self.penalties = excess / norms[1:], np.full(len(excess), _PENALTY)
 
+    def on_host(self) -> _Subproblem:
+        """A copy on the host."""
+        tensors = {name: each for name, each in vars(self).items() if isinstance(each, Tensor)}
+        joined = torch.cat([each.flatten() for each in tensors.values()]).cpu()
+        parts, other = joined.split([each.numel() for each in tensors.values()]), copy.copy(self)
+        for (name, each), part in zip(tensors.items(), parts, strict=True):
+            setattr(other, name, part.view(each.shape))
+        return other
+
     def minimizer(self, multipliers: Array) -> tuple[Tensor, Tensor, Tensor]:
         """The step that minimizes the Lagrangian, and the Lagrangian's p and q."""
-        mix = torch.from_numpy(np.append(1.0, multipliers)).to(self.p.dtype).to(self.p.device)
+        mix = torch.from_numpy(np.append(1.0, multipliers)).to(self.p.dtype)
+        mix = mix.to(self.p.device, non_blocking=True)
         p, q = mix @ self.p, mix @ self.q
         ratio = (q / p).sqrt_()
         return (self.reach * (ratio - 1) / (ratio + 1)).clamp_(self.low, self.high), p, q

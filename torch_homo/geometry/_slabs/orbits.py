@@ -6,6 +6,7 @@ gives the orbits of a single process, in the same order. A rank may own no orbit
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +21,24 @@ from ..._solver.symmetry import orbits
 from .._orbits import Orbits
 
 _INT64_MAX = 2**63 - 1
+
+
+class _Groups:
+    """Sums of the values that have the same label, in a fixed order.
+
+    ``index_add_`` would add them in a different order on each run on a GPU.
+    """
+
+    def __init__(self, labels: Tensor) -> None:
+        self._order, self._lengths = labels.argsort(stable=True).to(labels.dtype), labels.bincount()
+
+    def sums(self, values: Tensor) -> Tensor:
+        """``[..., label]`` from ``[..., value]``."""
+        if not values.numel():
+            return values
+        ordered = values.movedim(-1, 0).index_select(0, self._order)
+        sums = torch.segment_reduce(ordered, "sum", lengths=self._lengths, unsafe=True)
+        return sums.movedim(0, -1)
 
 
 class SlabOrbits(Orbits):
@@ -59,11 +78,15 @@ class SlabOrbits(Orbits):
         if self._orbit_of is None or self.sizes is None:
             return field.flatten(-3)
         assert self.boundary == (PERIODIC,) * 3
-        sums = field.new_zeros(*field.shape[:-3], sum(self._from_each))
-        sums.index_add_(-1, self._orbit_of, field.flatten(-3))
-        totals = field.new_zeros(*field.shape[:-3], len(self.sizes))
-        totals.index_add_(-1, self._sent, self._exchange(sums, self._from_each, self._to_each))
-        return totals / self.sizes
+        own, shared = self._groups
+        sums = self._exchange(own.sums(field.flatten(-3)), self._from_each, self._to_each)
+        return shared.sums(sums) / self.sizes
+
+    @functools.cached_property
+    def _groups(self) -> tuple[_Groups, _Groups]:
+        """This slab's voxels by orbit, and the sums that the ranks send by this rank's orbits."""
+        assert self._orbit_of is not None
+        return _Groups(self._orbit_of), _Groups(self._sent)
 
     def whole(self, values: Tensor) -> Tensor:
         """The whole cell, as a DTensor."""
