@@ -32,7 +32,7 @@ from .symmetry.reduction import Reduction
 
 @dataclass(frozen=True)
 class Solution:
-    """A solved batch of cells.
+    """A solved batch of cells. All but the report is in the solver's axes.
 
     Attributes:
         matrix: ``[cell, row, row]``: the mutual energies of the load cases per volume, in the
@@ -83,10 +83,12 @@ class CellSolver:
 
     @property
     def warm_start(self) -> Tensor | None:
-        """The last solution, without ghosts. The next solve overwrites it."""
+        """The last solution in the user's axes, without ghosts. The next solve may overwrite it."""
         if self._last is None or self.plan is None:
             return None
-        return self._last[:, :, self.plan.reduction.domain.nodes]
+        reduction = self.plan.reduction
+        own = self._last[:, :, reduction.domain.nodes]
+        return reduction.turn.back.displacements(reduction.law, own)
 
     @warm_start.setter
     def warm_start(self, u: Tensor | None) -> None:
@@ -96,6 +98,7 @@ class CellSolver:
         plan = self.plan
         assert plan is not None, "prepare the solve before setting its warm start"
         domain, shape = plan.reduction.domain, plan.reduction.displacement_shape(plan.cells)
+        u = plan.reduction.turn.displacements(plan.reduction.law, u)
         with torch.inference_mode(False):
             stored = memory.empty(shape, plan.dtype, plan.home)
             if u.shape != (own := stored[:, :, domain.nodes]).shape:
@@ -191,12 +194,16 @@ class CellSolver:
                 batch.solve(u, warm)
         matrix, self._last = batch.matrices, u
         zero_stiffness = batch.zero_unresolved()
+        # The report is in the user's axes and order. An applied case, -1, stays last.
+        back, names = reduction.turn.back, (*reduction.law.components, load.name)
+        of_user = [*reduction.turn.order(len(names) - 1), len(names) - 1]
+        order = np.argsort([of_user[c] for c in reduction.components], kind="stable")
         report = Report(
-            cases=tuple((*reduction.law.components, load.name)[c] for c in reduction.components),
-            steps=batch.steps,
-            residuals=batch.residuals,
-            errors=batch.errors,
-            levels=batch.levels,
+            cases=tuple(names[of_user[reduction.components[system]]] for system in order),
+            steps=batch.steps[:, order],
+            residuals=batch.residuals[:, order],
+            errors=batch.errors[:, order],
+            levels=tuple(map(back.triple, batch.levels)),
             warm=warm,
             promoted=batch.promoted,
             offload=plan.offload,

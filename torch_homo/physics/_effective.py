@@ -18,7 +18,7 @@ class Effective:
     """The solution's fields are not kept here: autograd saves those.
 
     Attributes:
-        value: each cell's matrix. That of a failed cell is a harmless stand-in.
+        value: each cell's matrix, in the solver's axes. That of a failed cell is a harmless stand-in.
         failures: why each cell has failed. Unless cells ``may_fail``, a failure raises ValueError.
     """
 
@@ -30,8 +30,8 @@ class Effective:
         self._refuse_overflow()
 
     def result(self) -> Array:
-        """A copy of :attr:`value`, with NaN for the failed cells."""
-        result = self.value.copy()
+        """A copy of :attr:`value` in the user's axes, with NaN for the failed cells."""
+        result = self.phases.turn.back.matrices(self.value)
         result[list(self.failures)] = np.nan
         return result
 
@@ -52,17 +52,17 @@ class Effective:
         inverse_diagonal: Tensor, u: Tensor,
     ) -> Tensor:  # fmt: skip
         """An :data:`_autograd.Gradient`."""
-        factors = by_value.detach().cpu().double().numpy().reshape(self.value.shape)
-        if failed := list(self.failures):
-            factors = factors.copy()
-            factors[failed] = 0
+        phases, turn, failed = self.phases, self.phases.turn, list(self.failures)
+        factors = turn.matrices(by_value.detach().cpu().double().numpy().reshape(self.value.shape))
+        factors[failed] = 0
         saved = inverse_diagonal.view(-1, *inverse_diagonal.shape[-3:]), u.view(-1, *u.shape[-5:])
         with torch.autocast(field.device.type, enabled=False):
             if which == 0:
-                return self.by_weights(factors, *saved).reshape(field.shape)
-            found = self.by_constants(factors, self.phases.weights_of(field), *saved)
+                return turn.back.field(self.by_weights(factors, *saved)).reshape(field.shape)
+            found = self.by_constants(factors, turn.field(phases.weights_of(field)), *saved)
+        found = turn.back.constants(phases.law, found)
         found[failed] = 0  # their weights may be NaN
-        return torch.from_numpy(found).view(*self.phases.batch_of(field.shape), *constants.shape)
+        return torch.from_numpy(found).view(*phases.batch_of(field.shape), *constants.shape)
 
     def by_weights(self, factors: Array, inverse_diagonal: Tensor, u: Tensor) -> Tensor:
         """``[cell, phase, x, y, z]``: the gradient of ``sum(factors * value)`` by the field."""

@@ -17,15 +17,21 @@ from .._solver.options import Solver
 from .._solver.paper.scheme import uses_paper
 from .._solver.symmetry import orbits
 from .._solver.symmetry.patterns import symmetric_part
+from .._solver.turn import UNTURNED, Turn
 from ..materials import Constants
 
 
 class Phases:
-    """The values of the materials' constants, and the solver's mixture of them."""
+    """The values of the materials' constants, and the solver's mixture of them.
 
-    def __init__(self, constants: Constants) -> None:
+    They are in the solver's axes, which are the user's after ``turn``.
+    """
+
+    def __init__(self, constants: Constants, turn: Turn = UNTURNED) -> None:
         self.law, self.has_phase_axis = constants.law, constants.has_phase_axis
-        self.table = as_table(constants.table)
+        self.turn, self.table = turn, as_table(constants.table)
+        if turn != UNTURNED:
+            self.table = as_table(turn.constants(self.law, np.array(self.table)))
         self.mixture = mixture_of(self.law, self.table)
 
     @functools.cached_property
@@ -48,7 +54,7 @@ class Phases:
         return tuple(shape[: -3 - self.has_phase_axis])
 
     def weights_of(self, field: Tensor) -> Tensor:
-        """The field as ``[cell, phase, x, y, z]``."""
+        """The field as ``[cell, phase, x, y, z]``, still in the user's axes."""
         return field.detach().reshape(-1, len(self.table), *field.shape[-3:])
 
     def check_solver(self, solver: Solver) -> None:

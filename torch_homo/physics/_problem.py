@@ -19,9 +19,11 @@ from .._core.arguments import Field
 from .._core.arrays import Array
 from .._solver.cell import CellSolver, Solution
 from .._solver.loads import Load, NodalForces
+from .._solver.paper.scheme import uses_paper
 from .._solver.report import AccuracyWarning
 from .._solver.symmetry import orbits
 from .._solver.symmetry.reduction import Reduction
+from .._solver.turn import UNTURNED, Turn
 from ..materials import Constants
 from ._autograd import solved
 from ._phases import Phases
@@ -62,7 +64,7 @@ class CellProblem:
     ) -> tuple[Any, ...]:
         """With ``constants`` bound, an :data:`_autograd.Solve`. ``table`` replaces their table."""
         physics, double = self.physics, field.dtype == torch.float64
-        phases = physics.phases(constants._replace(table=table))
+        phases = physics.phases(constants._replace(table=table), self.turn_for(field))
         # The error of a gradient is the square root of that of C.
         accuracy = 1e-14 if double and needs_grad else physics.accuracies[double]
         batch = phases.batch_of(field.shape)
@@ -80,7 +82,10 @@ class CellProblem:
         )
 
     def solve(self, field: Tensor, phases: Phases, load: Load, accuracy: float) -> Solution:
-        """Check the field and solve it under a load. ``accuracy`` is the default accuracy."""
+        """Check the field and solve it under a load. ``accuracy`` is the default accuracy.
+
+        The field is in the user's axes. The load and the solution are in those of ``phases``.
+        """
         symmetry, sizes = self.settings.symmetry, phases.mixture.sizes
         reduction = self.prepare(field, phases, load, symmetry)
         criteria, weights = self.settings.criteria(accuracy), phases.weights_of(field)
@@ -102,7 +107,7 @@ class CellProblem:
                 weights[cell], peaks[cell] = 0, 0
 
         def run(cells: Tensor) -> Solution:
-            self.solver.report = None
+            self.solver.report, cells = None, phases.turn.field(cells)
             # A workspace made in inference mode could not be written to outside it.
             with (
                 torch.inference_mode(False),
@@ -142,9 +147,9 @@ class CellProblem:
         """Check all but the field's values, and plan the solve. Nothing large is allocated."""
         reduction = self.reduction_of(field, phases, load, symmetry)
         cells = math.prod(phases.batch_of(field.shape))
-        what = f"a field of shape {(*field.shape[:-3], *reduction.shape)}"
+        what = f"a field of shape {(*field.shape[:-3], *phases.turn.back.triple(reduction.shape))}"
         options = self.settings.options
-        self.solver.prepare(reduction, field, cells, options, what, extra_bytes)
+        self.solver.prepare(reduction, phases.turn.field(field), cells, options, what, extra_bytes)
         assert self.solver.plan is not None
         return self.solver.plan.reduction
 
@@ -152,6 +157,13 @@ class CellProblem:
 
     def as_field(self, scale: Field) -> Tensor:
         return arguments.as_field(scale, "scale")
+
+    def turn_for(self, field: Tensor) -> Turn:
+        """A GPU's threads fill a plane of any shape, and the paper's colours follow the axes."""
+        self.settings.check()
+        if not field.is_cpu or uses_paper(self.settings.options):
+            return UNTURNED
+        return Turn.best_for(self.cell_shape(field))
 
     def cell_shape(self, field: Tensor) -> tuple[int, ...]:
         return self.whole_shape or tuple(field.shape[-3:])
@@ -166,7 +178,10 @@ class CellProblem:
         if symmetry is not None:
             phases.check_symmetry(symmetry, field.dtype)
         edges, whole = arguments.voxel_edges(self.settings.cell_size, shape), not self.whole_shape
-        return Reduction(symmetry, shape, edges, phases.mixture.medium, load.cases(symmetry), whole)
+        turn, medium, cases = phases.turn, phases.mixture.medium, load.cases(symmetry)
+        return Reduction(
+            symmetry, turn.triple(shape), turn.triple(edges), medium, cases, whole, turn
+        )
 
     def checked_peaks(self, field: Tensor) -> Array:
         return peaks_of(field, self.settings.may_fail)
@@ -209,7 +224,9 @@ class CellProblem:
         if not zero.any():
             return ()
         rows = reduction.law.components_of(reduction.loads)
-        names = ", ".join(reduction.law.components[rows[i]] for i in np.flatnonzero(zero.any(0)))
+        of_user = reduction.turn.order(len(reduction.law.components))
+        slack = sorted(of_user[rows[i]] for i in np.flatnonzero(zero.any(0)))
+        names = ", ".join(reduction.law.components[component] for component in slack)
         where = "" if len(zero) == 1 else f" in {zero.any(1).sum()} of {len(zero)} cells"
         return (self.physics.zero_note.format(directions=names + where),)
 

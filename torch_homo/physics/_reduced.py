@@ -51,17 +51,18 @@ class ReducedCell:
         self, dtype: torch.dtype, device: torch.device, extra_bytes: int, cells: int = 1
     ) -> None:
         """Plan the solves so that they leave ``extra_bytes``, or raise MemoryError."""
-        problem, phases = self._problem(), self.physics.phases(self._constants)
-        shape = (len(phases.table),) * phases.has_phase_axis + self._own_shape
+        problem, constants = self._problem(), self._constants
+        shape = (len(constants.table),) * constants.has_phase_axis + self._own_shape
         field = torch.empty((), dtype=dtype, device=device).expand((cells,) * (cells > 1) + shape)
+        phases = self.physics.phases(self._constants, problem.turn_for(field))
         problem.prepare(field, phases, phases.load(), self.settings.symmetry, extra_bytes)
 
     @property
     def node_planes(self) -> range:
         """This rank's planes of the reduced cell's nodes: dimension 2 of a warm start."""
         assert self.solver.plan is not None
-        domain = self.solver.plan.reduction.domain
-        count = len(range(domain.stored.nodes[0])[domain.nodes])
+        domain, turn = self.solver.plan.reduction.domain, self.solver.plan.reduction.turn
+        count = len(range(turn.back.triple(domain.stored.nodes)[0])[domain.nodes])
         return range(self.slabs.first, self.slabs.first + count)
 
     def _problem(self) -> CellProblem:

@@ -22,6 +22,7 @@ from .._solver.domain import SCALAR
 from .._solver.energy import inner_products
 from .._solver.medium import combine
 from .._solver.options import Solver
+from .._solver.turn import UNTURNED, Turn
 from ..materials import Coefficients, Constants, Materials, thermoelastic_constants
 from ._effective import Effective
 from ._module import CellModule, solve_once
@@ -43,9 +44,9 @@ class _ThermalPhases(Phases):
         expansion_unit: the solver gets alpha divided by this.
     """
 
-    def __init__(self, constants: Constants) -> None:
-        super().__init__(constants._replace(table=constants.table[:, :-6]))
-        self.stress = np.array(constants.table[:, -6:].tolist())
+    def __init__(self, constants: Constants, turn: Turn = UNTURNED) -> None:
+        super().__init__(constants._replace(table=constants.table[:, :-6]), turn)
+        self.stress = np.array(constants.table[:, -6:].tolist())[:, turn.voigt]
         if not np.isfinite(self.stress).all():
             raise ValueError("the coefficients of thermal expansion must be finite")
         self.expansion = (np.linalg.pinv(self.matrices) @ self.stress[:, :, None])[:, :, 0]

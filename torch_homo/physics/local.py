@@ -95,23 +95,24 @@ def local_fields(
 
         options = {"symmetry": symmetry, "cell_size": cell_size, "tol": tol, "solver": solver}
         return compiled.untraced(local_fields, scale, strain, material, **options)  # type: ignore[no-any-return]
-    mean, phases = _voigt(strain), Phases(stiffness_constants(material))
-    field = arguments.as_field(scale, "scale").detach()
+    mean, constants = _voigt(strain), stiffness_constants(material)
+    phases, field = Phases(constants), arguments.as_field(scale, "scale").detach()
     batch, shape = phases.batch_of(field.shape), field.shape[-3:]
     needed = _FIELDS * field.itemsize * math.prod(batch) * math.prod(shape)
     memory.require(needed, field.device, f"the fields of {tuple(field.shape)} voxels")
-    cases = np.flatnonzero(mean).tolist() or [0]
     problem = CellProblem(Elasticity, Settings(symmetry, cell_size, tol, solver))
-    accuracy = _ACCURACIES[field.dtype == torch.float64]
-    solution = problem.solve(field, phases, Load(tuple(cases)), accuracy)
+    accuracy, turn = _ACCURACIES[field.dtype == torch.float64], problem.turn_for(field)
+    cases = np.flatnonzero(mean[turn.voigt]).tolist() or [0]
+    solution = problem.solve(field, Phases(constants, turn), Load(tuple(cases)), accuracy)
     problem.solver.reset()
 
     reduction, weights = solution.plan.reduction, phases.weights_of(field)
-    means = np.tile(mean, (len(weights), 1))
+    means, edges = np.tile(mean, (len(weights), 1)), turn.back.triple(reduction.edges)
     solid = combine(weights, np.sign(phases.mixture.sizes)) > 0
-    nodes = reduction.fluctuation(solution.on_grid(), means[:, cases], field.device)
+    nodes = reduction.fluctuation(solution.on_grid(), means[:, turn.voigt][:, cases], field.device)
     del solution
-    strains = strains_of(nodes, means, reduction.edges).mul_(solid[:, None])
+    nodes = torch.stack(turn.back.triple(turn.back.field(nodes).unbind(1)), 1)
+    strains = strains_of(nodes, means, edges).mul_(solid[:, None])
     stress = torch.zeros_like(strains)
     for phase, matrix in enumerate(phases.matrices):
         for voigt, row in enumerate(matrix):
@@ -119,7 +120,7 @@ def local_fields(
     if not stress.isfinite().all():
         raise ValueError(f"the stress overflows {field.dtype}; use a larger unit, or float64")
     size = arguments.cell_edges(cell_size, shape)
-    nodes *= size[0] / shape[0] / reduction.edges[0]
+    nodes *= size[0] / shape[0] / edges[0]
     displacement = _displacement(nodes, mean, size, solid)
     fields = (displacement, strains, stress, _von_mises(stress))
     a, b, c, d = (each.view(*batch, *each.shape[1:]) for each in fields)

@@ -27,6 +27,7 @@ from ...materials import Isotropic
 from ..domain import Domain
 from ..grid import Grid
 from ..medium import Medium
+from ..turn import UNTURNED, Turn
 from . import orbits
 
 _XX, _YY, _ZZ, _YZ, _XZ, _XY = UNIT_STRAINS
@@ -38,7 +39,8 @@ class Reduction:
     """What is solved for a cell of ``shape`` voxels, whose edges are ``edges``.
 
     ``loads`` are the load cases that were asked for. ``whole`` says whether the caller's field, and
-    so its gradient, covers the whole cell or only the reduced one.
+    so its gradient, covers the whole cell or only the reduced one. All of this is in the solver's
+    axes, and ``turn`` leads to them from the user's.
     """
 
     symmetry: str | None
@@ -47,6 +49,7 @@ class Reduction:
     medium: Medium = _UNIT_SOLID
     loads: tuple[int, ...] = UNIT_STRAINS
     whole: bool = True
+    turn: Turn = UNTURNED
 
     @property
     def law(self) -> Law:

@@ -20,6 +20,7 @@ from ..._distributed.slabs import Slabs
 from ..._solver.loads import Load
 from ..._solver.slabs.reduction import SlabReduction
 from ..._solver.symmetry.reduction import Reduction
+from ..._solver.turn import UNTURNED, Turn
 from ...materials import Constants
 from .._autograd import Gradient
 from .._phases import Phases
@@ -63,6 +64,9 @@ class SlabProblem(CellProblem):
     def as_field(self, scale: Field) -> Tensor:
         with self.slabs.ranks.together():
             return super().as_field(scale)
+
+    def turn_for(self, field: Tensor) -> Turn:
+        return UNTURNED
 
     def cell_shape(self, field: Tensor) -> tuple[int, ...]:
         planes, y, z = field.shape[-3:]
