@@ -24,7 +24,17 @@ class Surroundings {
     j_ = j;
   }
 
+  // Prefetches a share of the next rows, so that their loading overlaps with the arithmetic at k.
+  TH_INLINE void prefetch(int k) const {
+    for (int r = 0; r < 2 * solution_.systems.cases; ++r) {
+      TH_UNROLL
+      for (int line = 0; line < ceil_div(3 * kBytes, 64); ++line)
+        __builtin_prefetch(reinterpret_cast<const char*>(next_[r] + 3 * k) + 64 * line, 0, 2);
+    }
+  }
+
   TH_INLINE void strains(int k, Strain (&out)[kMaxCases]) const {
+    prefetch(k);
     for (int p = 0; p < solution_.cases(); ++p) {
       const int slot = solution_.slot(p);
       const T* const sides[2] = {row(slot, 0, j_) + k, row(slot, 0, j_ + 1) + k};
@@ -50,8 +60,9 @@ class Surroundings {
       for (int dx = 0; dx < 2; ++dx) {
         const Position x(grid.x, 0, i + dx, load_case);
         const Node at = grid.node_row(x.node, y.node);
-        copy_to_scratch(solution_.u.of(cell, slot) + at.vector, at.stride, pitch_,
-                        row(slot, dx, j));
+        const T* const stored = solution_.u.of(cell, slot) + at.vector;
+        copy_to_scratch(stored, at.stride, pitch_, row(slot, dx, j));
+        next_[2 * slot + dx] = stored + 3 * at.stride;
         ends.finish(row(slot, dx, j), x.negated ^ y.negated);
       }
     }
@@ -60,6 +71,7 @@ class Surroundings {
   const Solution<T, Law>& solution_;
   int pitch_, j_ = 0;
   T* rows_;
+  const T* next_[2 * kMaxCases];  // the stored rows after those that were staged last
 };
 
 // A bit set of pairs of cases p <= q. Bit kMaxCases * q + p is wanted(p, q).

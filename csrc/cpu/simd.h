@@ -149,6 +149,12 @@ TH_INLINE Vec<T> one_before(Vec<T> previous, Vec<T> current) {
   return shuffle<T>(previous, current, [](int l) { return l + kWidth<T> - 1; });
 }
 
+// `current` shifted down by one lane, with the first lane of `next` in its last.
+template <class T>
+TH_INLINE Vec<T> one_after(Vec<T> current, Vec<T> next) {
+  return shuffle<T>(current, next, [](int l) { return l + 1; });
+}
+
 // Every second value of a followed by b, from kFirst on.
 template <class T, int kFirst>
 TH_INLINE Vec<T> alternate(Vec<T> a, Vec<T> b) {

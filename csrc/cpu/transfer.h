@@ -56,15 +56,22 @@ TH_INLINE void add_interpolated(const RowLinks<T>& links, const T* field, int i,
                                        w10 * lanes.load(p10 + at) + w11 * lanes.load(p11 + at));
     }
   });
-  for (int c = 0; c < 3; ++c) blend[c * pitch + m] = blend[c * pitch + links.ghost_source()];
   for (int c = 0; c < 3; ++c, fine += links.fine_pitch) {
     const T* from = blend + c * pitch;
+    // The row is completed and shifted in registers. A load that spans two stores would stall.
+    const T ghost = from[links.ghost_source()];
+    const auto completed = [&](int k) TH_LAMBDA {
+      return first_lanes<T>(m - k) ? load(from + k) : ghost + V{};
+    };
     if (!links.z.halved()) {
-      for (int k = 0; k < n; k += W) store(fine + k, load(fine + k) + load(from + k));
+      for (int k = 0; k < n; k += W) store(fine + k, load(fine + k) + completed(k));
       continue;
     }
+    V next = completed(0);
     for (int k = 0; 2 * k < n; k += W) {
-      const V below = load(from + k), step = load(from + k + 1) - below;
+      const V below = next;
+      next = completed(k + W);
+      const V step = one_after<T>(below, next) - below;
       const V even = below + load(links.even + k) * step, odd = below + load(links.odd + k) * step;
       store(fine + 2 * k, load(fine + 2 * k) + interleave<T, 0>(even, odd));
       if (2 * k + W >= n) break;
@@ -81,7 +88,8 @@ class Restriction {
               Scratch& scratch)
       : links_(fine, coarse, scratch),
         masks_(free_masks<T>(coarse.z, load_case, scratch)),
-        field_(field) {
+        field_(field),
+        sums_(scratch.zeros<T>(6 * links_.pitch)) {
     source = tile;
     x_ = plan(links_.x, 0, load_case, source.x0, source.x1, scratch);
     y_ = plan(links_.y, 1, load_case, source.y0, source.y1, scratch);
@@ -92,37 +100,51 @@ class Restriction {
   // `fine` is [3, pitch], and zero past its last node.
   TH_INLINE void add(int i, int j, const T* fine) const {
     restrict_along_z(fine);
-    const Targets &tx = x_[i - source.x0], &ty = y_[j - source.y0];
+    const Targets& ty = y_[j - source.y0];
     const int m = links_.coarse.z.nodes(), pitch = links_.pitch;
     const T* const row = links_.row;
-    for (int a = 0; a < tx.count; ++a) {
-      for (int b = 0; b < ty.count; ++b) {
-        const T weight = tx.weight[a] * ty.weight[b];
-        const bool fresh = tx.fresh[a] && ty.fresh[b];
-        T* const to = field_ + links_.coarse.node_row(tx.node[a], ty.node[b]).vector;
-        const Masks<T> masks = masks_[tx.fixed[a] | ty.fixed[b]];
-        for_row<T>(m, [&](auto lanes, int k) TH_LAMBDA {
-          Vec<T> sum[3];
-          TH_UNROLL
-          for (int c = 0; c < 3; ++c) {
-            sum[c] = weight * load(masks.row[c] + k) * load(row + c * pitch + k);
-            if (!fresh) sum[c] += lanes.load(to + c * m + k);
-          }
-          TH_UNROLL
-          for (int c = 0; c < 3; ++c) lanes.store(to + c * m + k, sum[c]);
-        });
+    for (int b = 0; b < ty.count; ++b) {
+      T* const sum = sums_ + ty.node[b] % 2 * 3 * pitch;
+      const T weight = ty.weight[b];
+      const bool fresh = ty.fresh[b];
+      for (int k = 0; k < m; k += kWidth<T>) {
+        TH_UNROLL
+        for (int at = k, c = 0; c < 3; ++c, at += pitch)
+          store(sum + at, weight * load(row + at) + (fresh ? Vec<T>{} : load(sum + at)));
       }
+      if (ty.last[b]) add_to_field(x_[i - source.x0], ty.node[b], ty.fixed[b], sum);
     }
   }
 
  private:
   // The coarse nodes of this tile to which one fine position contributes. `fresh` marks a node's
-  // first contribution, which overwrites the node instead of adding to it.
+  // first contribution, which overwrites the node instead of adding to it, and `last` its last.
   struct Targets {
     int count, node[2], fixed[2];
-    bool fresh[2];
+    bool fresh[2], last[2];
     T weight[2];
   };
+
+  // Takes a row that is restricted along y and z to the coarse planes.
+  TH_INLINE void add_to_field(const Targets& tx, int j, int fixed, const T* row) const {
+    const int m = links_.coarse.z.nodes(), pitch = links_.pitch;
+    for (int a = 0; a < tx.count; ++a) {
+      const T weight = tx.weight[a];
+      const bool fresh = tx.fresh[a];
+      T* const to = field_ + links_.coarse.node_row(tx.node[a], j).vector;
+      const Masks<T> masks = masks_[tx.fixed[a] | fixed];
+      for_row<T>(m, [&](auto lanes, int k) TH_LAMBDA {
+        Vec<T> sum[3];
+        TH_UNROLL
+        for (int c = 0; c < 3; ++c) {
+          sum[c] = weight * load(masks.row[c] + k) * load(row + c * pitch + k);
+          if (!fresh) sum[c] += lanes.load(to + c * m + k);
+        }
+        TH_UNROLL
+        for (int c = 0; c < 3; ++c) lanes.store(to + c * m + k, sum[c]);
+      });
+    }
+  }
 
   // Lists the Targets of each fine position along one axis. It first lowers `begin`, so that
   // [begin, end) holds every fine position that contributes to the tile's coarse nodes.
@@ -134,19 +156,20 @@ class Restriction {
     while (link.share<T>(begin, first) == 0) ++begin;
     Targets* targets = scratch.zeros<Targets>(end - begin);
     for (int node = first; node < last; ++node) {
-      bool fresh = true;
+      bool* latest = nullptr;
       for (int i = larger(begin, link.first(node)); i < smaller(end, link.first(node) + 4); ++i) {
         const T weight = link.share<T>(i, node);
         // On a mirrored axis, the last coarse node may get no contribution, but must still be
         // written.
-        if (weight == 0 && !(fresh && i == end - 1)) continue;
+        if (weight == 0 && (latest || i < end - 1)) continue;
         Targets& t = targets[i - begin];
         t.node[t.count] = node;
         t.fixed[t.count] = fixed_components(link.coarse, index, node, load_case);
         t.weight[t.count] = weight;
-        t.fresh[t.count++] = fresh;
-        fresh = false;
+        t.fresh[t.count] = !latest;
+        latest = &t.last[t.count++];
       }
+      if (latest) *latest = true;
     }
     return targets;
   }
@@ -179,6 +202,7 @@ class Restriction {
   RowLinks<T> links_;
   const Masks<T>* masks_;
   T* field_;
+  T* sums_;  // [2, 3, pitch]: the even and the odd coarse row that are being summed along y
   const Targets *x_, *y_;
 };
 

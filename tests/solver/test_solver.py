@@ -203,3 +203,14 @@ def test_a_warm_start_cannot_creep_below_the_residual_that_float32_allows(device
     with pytest.raises(th.ConvergenceError, match="rounding"):  # noqa: PT012
         for cell.tol in (1e-6, 3e-7, 1e-7, 3e-8):
             cell(scale)
+
+
+@pytest.mark.parametrize(("n", "accuracy", "steps"), [(16, 1e-4, 2), (32, 1e-2, 1), (64, 1e-2, 1)])
+def test_a_fast_solve_takes_no_needless_step(n, accuracy, steps):
+    scale, cell = 0.1 + 0.9 * cells.gyroid(n).float(), th.Homogenizer()
+    cell.solver = th.Solver(accuracy=accuracy)
+    tight = th.homogenize(scale.double(), solver=th.Solver(accuracy=1e-9)).diagonal()
+    errors = (cell(scale).diagonal() / tight - 1).numpy()
+    assert cell.report.iterations == steps
+    assert (errors <= cell.report.errors).all()
+    assert cell.report.errors.max() <= accuracy

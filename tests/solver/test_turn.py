@@ -19,7 +19,7 @@ ORDERS = list(itertools.permutations(range(3)))
 
 
 def turned(axes):
-    return mock.patch.object(Turn, "best_for", lambda shape: Turn(axes))
+    return mock.patch.object(Turn, "best_for", return_value=Turn(axes))
 
 
 def test_only_short_rows_are_turned():

@@ -10,8 +10,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from .._core.arrays import Array
@@ -55,15 +53,16 @@ def conjugate_gradients(
         first = first_residuals(rhs, vectors, monitor.criteria, warm).cpu().numpy()
     _start(rhs, vectors, monitor, warm, first)
     head_start = None if warm else head_start
-    previous_rz, steps, uploaded, active = None, 0, None, vectors.active
+    previous_rz, steps, active = None, 0, vectors.active
     in_turn = itertools.cycle([(sums, *sums) for sums in vectors.sums])
-    while monitor.active.any():
-        if not np.array_equal(uploaded, monitor.active):  # type: ignore[arg-type]
-            uploaded = monitor.active.astype(np.uint8)
-            active.copy_(torch.from_numpy(uploaded), non_blocking=True)
+    while vectors.activate(monitor.active):
         sums, rz, pq, rr = next(in_turn)
         precondition = head_start or preconditioner
         vectors.z, vectors.spare = precondition(vectors.r, vectors.z, vectors.spare, rz)
+        if rz.is_cpu:  # on a GPU this would be a second wait
+            monitor.preview(rz.numpy())
+            if not vectors.activate(monitor.active):
+                return
         beta = None if previous_rz is None else Ratio(rz, previous_rz, active)
         p, q = vectors.update_direction(beta)
         operator(p, q, pq)

@@ -24,9 +24,9 @@ from .symmetry.reduction import Reduction
 from .vectors import BY_OFFLOAD, Vectors
 
 #: The most nodes in the systems that are solved together. Larger groups share the cost of Python
-#: and of kernel launches. Smaller ones stay in a CPU's cache, and wait less for one slow system.
-_GROUP_NODES = {"cpu": 300_000}
-_GROUP_NODES_ELSEWHERE = 8_000_000
+#: and of kernel launches, and fill the SIMD lanes. Smaller ones need less memory, so on a CPU
+#: the group may have only ``_GROUP_NODES_PER_CELL`` for each cell of the batch.
+_GROUP_NODES_ON_CPU, _GROUP_NODES_PER_CELL, _GROUP_NODES_ELSEWHERE = 1_600_000, 420_000, 8_000_000
 #: For C and its gradient, offloaded displacements are copied to the device in this many chunks.
 _CHUNKS = 64
 #: Cells are packed from the start if at most this share of their nodes touches the solid, for each
@@ -71,7 +71,8 @@ class Plan:
     def systems(self) -> tuple[int, int]:
         """How many cells, and how many of their load cases, are solved together."""
         reduction = self.reduction
-        budget = _GROUP_NODES.get(self.device.type, _GROUP_NODES_ELSEWHERE)
+        on_cpu = min(_GROUP_NODES_ON_CPU, _GROUP_NODES_PER_CELL * self.cells)
+        budget = on_cpu if self.device.type == "cpu" else _GROUP_NODES_ELSEWHERE
         room = budget * reduction.domain.parts // math.prod(reduction.grid.nodes)
         room, cases = max(1, room * (self.offload == "none")), len(reduction.solved)
         together = max(
@@ -115,8 +116,10 @@ class Plan:
     def device_bytes(self) -> int:
         """The peak on the device during a cold solve and its gradient, besides the field itself."""
         vectors = BY_OFFLOAD[self.offload].on_device * self._vector_bytes
-        kept = vectors + self.solution_bytes * (self.offload == "none")
-        return kept + self.scheme.bytes(self.systems, self.dtype) + self.transient_bytes
+        group, cells = vectors + self.scheme.bytes(self.systems, self.dtype), self.systems[0]
+        last_group = group * (self.cells % cells) // cells  # a smaller one has its own workspace
+        solution = self.solution_bytes * (self.offload == "none")
+        return group + last_group + solution + self.transient_bytes
 
     def packed_bytes(self, solid: float) -> int:
         """:attr:`device_bytes` of a packed plan, for cells with this :func:`sparse_share`."""

@@ -31,6 +31,8 @@ _CHECK_EVERY = 50
 _STALLED_CHECKS = 3
 #: A solve is given up once it would need this many times the steps that it is allowed.
 _HOPELESS = 10
+#: A solve is fast while a step leaves less than this share of r . z.
+_FAST = 0.05
 #: With a direct solve, bending hides at most this many times the estimated error.
 _MOST_HIDDEN = 3.0
 
@@ -48,25 +50,31 @@ class StoppingCriteria:
     may_fail: bool = False
 
 
-def remaining_energy(released: list[Array]) -> Array:
+def remaining_energy(released: list[Array], first_rate: Array | float = 1.0) -> Array:
     """Extrapolate the energy still to come from the ``released`` amounts, step by step.
 
     The last two windows of steps give a rate. The windows grow with the step count, so that a slow
     solve is not taken for finished on one of its plateaus. The factors are margins, which
-    ``python -m benchmarks accuracy`` checks against tight solves.
+    ``python -m benchmarks accuracy`` checks against tight solves. One step alone gives no rate, so
+    it takes ``first_rate``.
     """
     window = (len(released) + 3) // 4
     last = np.sum(released[-window:], axis=0)
     if len(released) == 1:
-        return np.asarray(4 * last)
+        return np.asarray(np.minimum(20 * first_rate, 4) * last)
     before = np.sum(released[-2 * window : -window], axis=0)
     least = min(0.15 * (len(released) - 1), 4)
     return np.asarray(last * np.maximum(8 * _tail(before, last), least))
 
 
+def _rate(before: Array, last: Array) -> Array:
+    """The ratio of two terms of a falling series, and 0.9 at most."""
+    return np.divide(last, before, out=np.full_like(last, 0.9), where=last < 0.9 * before)
+
+
 def _tail(before: Array, last: Array) -> Array:
     """The rest of a geometric series with these two terms, as a multiple of ``last``."""
-    rate = np.minimum(last / np.maximum(before, np.finfo(float).tiny), 0.9)
+    rate = _rate(before, last)
     return np.asarray(rate / (1 - rate))
 
 
@@ -103,6 +111,8 @@ class Monitor:
         self._residual_noise = (10 * size * eps) ** 2 * magnitudes.force
         self._sign = np.where(magnitudes.energy > 0, 1.0, -1.0)  # the sign of the energy
         self._released: list[Array] = []
+        self._head_start: Array | None = None  # what that released
+        self._rz = np.zeros(self.steps.shape)  # of the last step
         self._squares: list[Array] = []  # r . r after each step
         self._stalled_checks = np.zeros_like(self.steps)
         self._peak_rr, self._checked_energy = magnitudes.force, magnitudes.energy
@@ -127,16 +137,39 @@ class Monitor:
         self.active: Mask = ~self._finished()
 
     def head_start(self, rz: Array, pq: Array, rr: Array) -> None:
-        """Take the dot products of the head start, which does not count towards the rate."""
-        self._release(rz, pq, rr, self.active & (rz > 0) & (pq > 0))
+        """Take the dot products of the head start, which gives a rate to the first step alone."""
+        self._head_start = self._release(rz, pq, rr, self.active & (rz > 0) & (pq > 0))
+
+    def preview(self, rz: Array) -> None:
+        """Take r . z before the rest of a step, and stop the systems that turn out not to need it.
+
+        In a fast solve, r . z times the last step length foretells what the step would release.
+        """
+        if self.criteria.tol is not None or self._direct or not self.taken:
+            return
+        fast = self.active & (rz > 0) & (rz < _FAST * self._rz)
+        if not fast.any():
+            return
+        length = np.divide(self._released[-1], self._rz, out=np.ones_like(rz), where=fast)
+        error, foretold = self.error, np.where(fast, 2 * length.clip(1) * rz, 0)
+        self._released.append(foretold)
+        self.error = self.magnitudes.margin * (foretold + remaining_energy(self._released))
+        finished = fast & self._finished()
+        self._released.pop()
+        self.error, self.active = np.where(finished, self.error, error), self.active & ~finished
 
     def step(self, rz: Array, pq: Array, rr: Array) -> None:
         """Take the dot products of one CG step."""
         self.steps += self.active
         self._fail(~((rz > 0) & (pq > 0) & np.isfinite(rz + pq + rr)), Stalled, "broke down")
+        before, first_rate = self.rr, np.ones_like(rr)
         self._released.append(self._release(rz, pq, rr, self.active))
         self._squares.append(self.rr)
-        remaining = remaining_energy(self._released)
+        if self.taken == 1 and self._head_start is not None:
+            # Either fall alone can be steep while much is left, so the slower one counts.
+            falls = (self._released[0], self._head_start), (self.rr, before)
+            first_rate = np.max([_rate(earlier, now) for now, earlier in falls], 0)
+        remaining = remaining_energy(self._released, first_rate)
         if self._direct:
             # Its first steps gain so much that the windows would hide a plateau right after them.
             # And a CG that begins again after n steps may release only about 1 / n^2 at first.
@@ -152,7 +185,7 @@ class Monitor:
             self._update()
 
     def _release(self, rz: Array, pq: Array, rr: Array, moved: Mask) -> Array:
-        rz = np.where(self.active, rz, 0)  # the sums of the other systems mean nothing
+        self._rz = rz = np.where(self.active, rz, 0)  # the sums of the other systems mean nothing
         released = np.divide(rz * rz, pq, out=np.zeros_like(rz), where=moved)
         self.rr, self.energy = np.where(self.active, rr, self.rr), self.energy - released
         self._peak_rr = np.maximum(self._peak_rr, self.rr)

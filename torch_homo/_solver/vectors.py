@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from .._backend.stencil import by_system, step_lengths
@@ -58,6 +60,14 @@ class Vectors:
         device = wide_device(self.r.device)
         self.sums = torch.zeros((2, 3, *shape), dtype=torch.float64, device=device)
         self.active = torch.ones(shape, dtype=torch.uint8, device=device)
+        self._uploaded = np.ones(shape, np.uint8)
+
+    def activate(self, systems: NDArray[np.bool_]) -> bool:
+        """Set :attr:`active`, and say whether any system is."""
+        if (going := bool(systems.any())) and (systems != self._uploaded).any():
+            self._uploaded = systems.astype(np.uint8)
+            self.active.copy_(torch.from_numpy(self._uploaded), non_blocking=True)
+        return going
 
     def _new_direction(self) -> Tensor:
         return self._others.pop()

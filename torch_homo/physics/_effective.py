@@ -18,7 +18,7 @@ class Effective:
     """The solution's fields are not kept here: autograd saves those.
 
     Attributes:
-        value: each cell's matrix, in the solver's axes. That of a failed cell is a harmless stand-in.
+        value: each cell's matrix, in the solver's axes. A failed cell has a harmless stand-in.
         failures: why each cell has failed. Unless cells ``may_fail``, a failure raises ValueError.
     """
 
