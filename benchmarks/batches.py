@@ -73,7 +73,7 @@ def run(options: argparse.Namespace) -> None:
     def rows() -> Iterator[list[object]]:
         for name, field, gradient in _work(options):
             fields = field.to(options.device), large
-            times = in_turn([functools.partial(_solve, each, gradient) for each in fields], 5)
+            times = in_turn([functools.partial(_solve, each, gradient) for each in fields], 15)
             cell = th.Homogenizer()
             cell(fields[0])
             ratio = times[0] / field.numel() / (times[1] / large.numel())

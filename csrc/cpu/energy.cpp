@@ -15,12 +15,18 @@ class Surroundings {
   Surroundings(const Solution<T, Law>& solution, Scratch& scratch)
       : solution_(solution), pitch_(pitch_for<T>(solution.grid.z.elements)) {
     rows_ = scratch.zeros<T>(size_t(solution.systems.cases) * 12 * pitch_);
+    ends_ = scratch.unset<RowEnds<T>>(solution.systems.cases);
+    for (int slot = 0; slot < solution.systems.cases; ++slot)
+      ends_[slot] = RowEnds<T>(solution.grid.z, solution.systems.load_case(slot));
   }
 
   // Moves to the row (i, j). The rows of a plane must be visited in order, from j = 0.
   void move_to(int64_t cell, int i, int j) {
-    if (j == 0) stage(cell, i, 0);
-    stage(cell, i, j + 1);
+    if (j == 0) {
+      open_planes(cell, i);
+      stage(0);
+    }
+    stage(j + 1);
     j_ = j;
   }
 
@@ -29,7 +35,8 @@ class Surroundings {
     for (int r = 0; r < 2 * solution_.systems.cases; ++r) {
       TH_UNROLL
       for (int line = 0; line < ceil_div(3 * kBytes, 64); ++line)
-        __builtin_prefetch(reinterpret_cast<const char*>(next_[r] + 3 * k) + 64 * line, 0, 2);
+        __builtin_prefetch(
+            reinterpret_cast<const char*>(planes_[r].stored + next_ + 3 * k) + 64 * line, 0, 2);
     }
   }
 
@@ -51,27 +58,38 @@ class Surroundings {
     return rows_ + (4 * slot + 2 * (j & 1) + dx) * 3 * pitch_;
   }
 
-  void stage(int64_t cell, int i, int j) {
-    const Grid& grid = solution_.grid;
-    for (int slot = 0; slot < solution_.systems.cases; ++slot) {
-      const int load_case = solution_.systems.load_case(slot);
-      const RowEnds<T> ends(grid.z, load_case);
-      const Position y(grid.y, 1, j, load_case);
-      for (int dx = 0; dx < 2; ++dx) {
-        const Position x(grid.x, 0, i + dx, load_case);
-        const Node at = grid.node_row(x.node, y.node);
-        const T* const stored = solution_.u.of(cell, slot) + at.vector;
-        copy_to_scratch(stored, at.stride, pitch_, row(slot, dx, j));
-        next_[2 * slot + dx] = stored + 3 * at.stride;
-        ends.finish(row(slot, dx, j), x.negated ^ y.negated);
-      }
+  // One load case's plane of nodes, at the low or the high x of the elements.
+  struct Plane {
+    const T* stored;
+    int negated;
+  };
+
+  void open_planes(int64_t cell, int i) {
+    for (int r = 0; r < 2 * solution_.systems.cases; ++r) {
+      const Position x(solution_.grid.x, 0, i + r % 2, solution_.systems.load_case(r / 2));
+      planes_[r] = {solution_.u.of(cell, r / 2) + solution_.grid.node_row(x.node, 0).vector,
+                    x.negated};
     }
+  }
+
+  void stage(int j) {
+    const Axis y = solution_.grid.y;
+    const int n = solution_.grid.z.nodes(), pitch = pitch_, first = 3 * n * y.node(j);
+    for (int r = 0; r < 2 * solution_.systems.cases; ++r) {
+      T* const to = row(r / 2, r % 2, j);
+      const int negated = negated_components(y, 1, j, solution_.systems.load_case(r / 2));
+      copy_to_scratch(planes_[r].stored + first, n, pitch, to);
+      ends_[r / 2].finish(to, planes_[r].negated ^ negated);
+    }
+    next_ = first + 3 * n;
   }
 
   const Solution<T, Law>& solution_;
   int pitch_, j_ = 0;
   T* rows_;
-  const T* next_[2 * kMaxCases];  // the stored rows after those that were staged last
+  RowEnds<T>* ends_;  // [slot]
+  Plane planes_[2 * kMaxCases];
+  int next_ = 0;  // where the rows after the staged ones begin in their planes
 };
 
 // A bit set of pairs of cases p <= q. Bit kMaxCases * q + p is wanted(p, q).

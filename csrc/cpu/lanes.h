@@ -55,7 +55,10 @@ class Bundle {
     for_row<T>(int(length), [&](auto part, int k) TH_LAMBDA {
       V square[W];
       TH_UNROLL
-      for (int l = 0; l < W; ++l) square[l] = part.load(from[l] + k);
+      for (int l = 0; l < W; ++l) {
+        square[l] = part.load(from[l] + k);
+        __builtin_prefetch(from[l] + k + kAhead);
+      }
       transpose<T>(square);
       TH_UNROLL
       for (int l = 0; l < W; ++l) store(lanes + (k + l) * W, square[l]);
@@ -77,7 +80,10 @@ class Bundle {
       for (int l = 0; l < W; ++l) square[l] = load(lanes + (k + l) * W);
       transpose<T>(square);
       TH_UNROLL
-      for (int l = 0; l < W; ++l) part.store(to[l] + k, square[l]);
+      for (int l = 0; l < W; ++l) {
+        part.store(to[l] + k, square[l]);
+        __builtin_prefetch(to[l] + k + kAhead, 1);
+      }
     });
   }
 
@@ -96,6 +102,9 @@ class Bundle {
   }
 
  private:
+  // The hardware does not prefetch this many streams, so each asks for the values this far ahead.
+  static constexpr int kAhead = 256 / sizeof(T);
+
   int64_t members_[W];
   int cases_, count_;
 };

@@ -205,7 +205,7 @@ def test_a_warm_start_cannot_creep_below_the_residual_that_float32_allows(device
             cell(scale)
 
 
-@pytest.mark.parametrize(("n", "accuracy", "steps"), [(16, 1e-4, 2), (32, 1e-2, 1), (64, 1e-2, 1)])
+@pytest.mark.parametrize(("n", "accuracy", "steps"), [(20, 1e-4, 2), (32, 1e-2, 1), (64, 1e-2, 1)])
 def test_a_fast_solve_takes_no_needless_step(n, accuracy, steps):
     scale, cell = 0.1 + 0.9 * cells.gyroid(n).float(), th.Homogenizer()
     cell.solver = th.Solver(accuracy=accuracy)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
@@ -24,7 +25,15 @@ def apply(module: str, name: str, *inputs: Any) -> Tensor:
     return getattr(sys.modules[module], name).apply(*inputs)  # type: ignore[no-any-return]
 
 
-class FieldMap(torch.autograd.Function):
+class Function(torch.autograd.Function):
+    """Keeps the signature of ``forward``, which ``apply`` would otherwise work out on each call."""
+
+    def __init_subclass__(cls) -> None:
+        if isinstance(forward := vars(cls).get("forward"), staticmethod):
+            vars(forward.__func__)["__signature__"] = inspect.signature(forward.__func__)
+
+
+class FieldMap(Function):
     """Gives a ``vmap`` rule to a Function that maps each cell of its first input on its own.
 
     That input is ``[..., x, y, z]``, and the other inputs are constants.

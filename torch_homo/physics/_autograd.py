@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from .._core.transforms import NO_MAPPED_CONSTANTS, refuse_forward_mode, row_by_row
+from .._core.transforms import NO_MAPPED_CONSTANTS, Function, refuse_forward_mode, row_by_row
 
 #: ``gradient(which, by_value, field, constants, *saved)``, where ``by_value`` is the loss's
 #: gradient by the result. For ``which = 0`` it gives the gradient by the field, and for 1 that by
@@ -34,7 +34,7 @@ def _needs_gradient(field: Tensor, constants: Tensor) -> bool:
     return (field.requires_grad or constants.requires_grad) and torch.is_grad_enabled()
 
 
-class _Solved(torch.autograd.Function):
+class _Solved(Function):
     """The problem is self-adjoint, so the backward pass needs the solution and no further solve."""
 
     @staticmethod
@@ -88,7 +88,7 @@ class _Solved(torch.autograd.Function):
         return output, tuple(0 if isinstance(each, Tensor) else None for each in output)
 
 
-class _Sensitivity(torch.autograd.Function):
+class _Sensitivity(Function):
     """The gradient, as a function of the inputs that refuses to be differentiated.
 
     ``once_differentiable`` is not enough: with it, a second derivative by the field is silently 0.
