@@ -22,7 +22,7 @@ def _bulk(solid: torch.Tensor) -> float:
 
 
 def _oc(rho: torch.Tensor) -> None:
-    cell = th.Homogenizer(symmetry=SYMMETRY, tol=1e-2)
+    cell = th.Homogenizer(symmetry=SYMMETRY, solver=th.Solver(accuracy=1e-2))
     optimizer = th.OC([rho], VOLUME, SYMMETRY)
     for _ in range(100):
         optimizer.zero_grad()

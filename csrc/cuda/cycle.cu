@@ -20,6 +20,19 @@ struct SmallLevels {
   Level<T, Operator<T, Law>> at[kMostLevels];
 };
 
+// The nodes at the high end of element i of an axis.
+struct FarSide {
+  int step, negated;  // from the nodes at the low end, and the components that change sign
+  bool is_image;      // of those nodes in a mirror, and so takes no force
+
+  TH_INLINE FarSide(const Axis& axis, int index, int i, int stride, int load_case)
+      : step(i + 1 < axis.nodes() ? stride
+             : axis.periodic()    ? -i * stride
+                                  : 0),
+        negated(negated_components(axis, index, i + 1, load_case)),
+        is_image(axis.reflected(i + 1)) {}
+};
+
 // The walk (see kernels/cycle.h) of one block. Each method ends with a barrier.
 template <class T, class Law>
 struct BlockWalk {
@@ -98,22 +111,24 @@ struct BlockWalk {
     const int ny = grid.y.elements, nz = grid.z.elements;
     const int e = smaller(element, int(grid.elements()) - 1);
     const int i = e / nz / ny, j = e / nz % ny, k = e % nz;
+    const int row = grid.z.nodes(), plane = grid.y.nodes() * row, low = i * plane + j * row + k;
+    const FarSide x(grid.x, 0, i, plane, load_case), y(grid.y, 1, j, row, load_case),
+        z(grid.z, 2, k, 1, load_case);
     const auto node = [&](int dx, int dy, int dz) {
-      return int(grid.node_at(i + dx, j + dy, k + dz).scalar);
+      return low + dx * x.step + dy * y.step + dz * z.step;
     };
     T constants[Law::kConstants];
     read_constants(op.medium, op.scale + cell * op.medium.fields() * grid.elements() + e,
                    grid.elements(), constants);
     const auto forces =
         corner_forces<false>(op.medium, constants, load_case, [&](int c, int dx, int dy, int dz) {
-          const T x = block.x[c][node(dx, dy, dz)];
-          return negated_components(grid, i + dx, j + dy, k + dz, load_case) >> c & 1 ? -x : x;
+          const T value = block.x[c][node(dx, dy, dz)];
+          return (dx * x.negated ^ dy * y.negated ^ dz * z.negated) >> c & 1 ? -value : value;
         });
     TH_UNROLL
     for (int corner = 0; corner < 8; ++corner) {
       const int dx = corner / 4, dy = corner / 2 % 2, dz = corner % 2;
-      const bool image =
-          grid.x.reflected(i + dx) || grid.y.reflected(j + dy) || grid.z.reflected(k + dz);
+      const bool image = (dx && x.is_image) || (dy && y.is_image) || (dz && z.is_image);
       if (e == element && !image) {
         TH_UNROLL
         for (int c = 0; c < 3; ++c) block.kx[c][node(dx, dy, dz)] += forces.at[c][dx][dy][dz];
