@@ -51,11 +51,11 @@ def test_an_isotropic_design(seed, device):
 def test_an_orthotropic_target_is_matched_with_less_than_the_volume(seed, device):
     target = torch.diag(torch.tensor([0.10, 0.14, 0.20, 0.055, 0.045, 0.04]))
     target[:3, :3] += 0.05
-    # At 20³ the grid is too coarse: most seeds end 2.6 to 3.4% from the target.
-    options = {"resolution": 28, "symmetry": "reflect3", "volume": 0.6, "seed": seed}
+    # At 28³ and 32³, one run in ten ends over 2% from the target, and rounding decides which.
+    options = {"resolution": 40, "symmetry": "reflect3", "volume": 0.6, "seed": seed}
     result = design(target=target, device=device, **options)
     assert result.feasible
-    start = th.homogenize(cells.binary_start("random", 28, result.volume, "reflect3", seed))
+    start = th.homogenize(cells.binary_start("random", 40, result.volume, "reflect3", seed))
     assert (result.C.cpu() - target).norm() < 0.025 * target.norm() < (start - target).norm()
     assert result.volume < 0.6
 
