@@ -102,17 +102,17 @@ def test_a_thread_loads_all_it_needs_before_it_stores(toolkit, monkeypatch):
     script = "from torch_homo._backend import cuda; cuda.build_cuda()"
     subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], check=True)
     kernels = disassembled(cuda.cuda_library(), toolkit)
-    for pattern, stores in (
-        ("sweep_kernelIf.*SmoothIf", 3),
-        ("sweep_kernelIf.*ResidualIf", 3),
-        ("update_kernelIf.*AdvanceIf", 8),
-        ("update_kernelIf.*RedirectIf", 4),
+    for pattern, wanted in (
+        ("sweep_kernelIf.*SmoothIf", "(L+SSS)+L*"),
+        ("sweep_kernelIf.*ResidualIf", "(L+SSS)+L*"),
+        ("update_kernelIf.*AdvanceIf", "(L{16}S{8}|L{8}S{4})+"),  # with u, and without
+        ("update_kernelIf.*RedirectIf", "(L{8}S{4})+"),
     ):
         codes = [code for name, code in kernels.items() if re.search(pattern, name)]
         assert codes, pattern
         for code in codes:  # the loads and stores of float32 values in global memory
             order = "".join(re.findall(r"\b([LS])[DT]G\.E(?:\.CONSTANT)? ", code))
-            assert re.fullmatch(f"(L+S{{{stores}}})+L*", order), (pattern, order)
+            assert re.fullmatch(wanted, order), (pattern, order)
 
 
 def fake_nvcc(folder, release):

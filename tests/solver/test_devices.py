@@ -33,9 +33,9 @@ def test_no_function_mixes_devices(pretend):
 def test_a_grey_design_step_waits_at_most_four_times_outside_cg(pretend):
     for name, rows in pretend["waits"].items():
         assert len(rows) >= 3, name
-        for outside, inside, steps, solves in rows:
+        for outside, inside, steps, starts in rows:
             assert outside <= 4, (name, rows)
-            assert inside == steps + solves, (name, rows)  # the first residual, and each step
+            assert inside == steps + starts, (name, rows)
 
 
 @pytest.mark.cuda_build

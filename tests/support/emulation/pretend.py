@@ -27,6 +27,7 @@ from torch_homo._core import memory
 from torch_homo._solver import cell as cell_solver
 from torch_homo._solver.batch import Batch
 from torch_homo._solver.plan import Plan
+from torch_homo._solver.stopping import Monitor
 from torch_homo._solver.symmetry.reduction import Reduction
 from torch_homo.design._driver import density_step
 from torch_homo.physics.conduction import conductivity
@@ -220,14 +221,15 @@ def physics(device):
 
 
 def waits_in_design_steps(**options):
-    """[waits outside CG, waits inside it, its steps and solves] of each grey design step."""
+    """[waits outside CG, waits inside it, its steps, its starts] of each grey design step."""
     rows, inside = [], [0, 0, 0]
     step, solve = density_step.step, Batch._solve_cases
 
     def counted_solve(batch, *arguments):
         before = Tally.waits
         solve(batch, *arguments)
-        inside[:] = np.add(inside, [Tally.waits - before, batch.steps.max(), 1]).tolist()
+        starts = 1 if arguments[-1] else 2  # the first residual, and a cold solve's head start
+        inside[:] = np.add(inside, [Tally.waits - before, batch.steps.max(), starts]).tolist()
 
     def counted_step(*arguments):
         before, inside[:] = Tally.waits, [0, 0, 0]
@@ -288,7 +290,8 @@ def set_up():
 
 def main():
     set_up()
-    expected = everything(CPU)
+    with mock.patch.object(Monitor, "preview"):  # only the CPU stops in the middle of a step
+        expected = everything(CPU)
     with torch.autograd.set_multithreading_enabled(False), Literals(), Factories():
         with pytest.raises(AssertionError, match="mixes devices"):
             torch.ones(2, device=DEVICE) + torch.ones(2)
