@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,14 +25,19 @@ def kth_least(values: Tensor, k: int) -> Tensor:
     return values.sort().values[..., k - 1 : k]  # a GPU gives kthvalue one block for each row
 
 
+def fetched(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Tensors of one dtype and device on the host, in one wait for the device."""
+    if len(tensors) < 2 or tensors[0].is_cpu:
+        return [each.cpu() for each in tensors]
+    joined = torch.cat([each.flatten() for each in tensors]).cpu()
+    parts = joined.split([each.numel() for each in tensors])
+    return [part.view(each.shape) for part, each in zip(parts, tensors, strict=True)]
+
+
 def download(*tensors: Tensor) -> list[Array]:
     """Small tensors of one device as float64 arrays, in one wait for it."""
-    if len(tensors) > 1 and tensors[0].device.type != "cpu":
-        wide = wide_device(tensors[0].device)
-        joined = torch.cat([each.flatten().to(wide).double() for each in tensors]).cpu()
-        parts = joined.split([each.numel() for each in tensors])
-        tensors = tuple(part.view(each.shape) for part, each in zip(parts, tensors, strict=True))
-    return [each.cpu().double().numpy() for each in tensors]
+    wide = [each.to(wide_device(each.device)).double() for each in tensors]
+    return [each.numpy() for each in fetched(wide)]
 
 
 def moved(values: Tensor, device: torch.device) -> Tensor:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._core import arguments
 from .._core.arguments import Field
-from .._core.arrays import Array
+from .._core.arrays import Array, moved
 from .._solver.cell import CellSolver, Solution
 from .._solver.loads import Load, NodalForces
 from .._solver.paper.scheme import uses_paper
@@ -76,7 +76,7 @@ class CellProblem:
         result = torch.from_numpy(effective.result()).view(*batch, *physics.result_shape)
         home = result.device if self.whole_shape else field.device
         return (
-            result.to(field.dtype).to(home, non_blocking=True),
+            moved(result.to(field.dtype), home),
             effective.gradient,
             *(each.view(*batch, *each.shape[1:]) for each in saved),
         )
@@ -89,8 +89,8 @@ class CellProblem:
         symmetry, sizes = self.settings.symmetry, phases.mixture.sizes
         reduction = self.prepare(field, phases, load, symmetry)
         criteria, weights = self.settings.criteria(accuracy), phases.weights_of(field)
-        trusted, gaps = np.ones(field.shape[:-3]).ravel(), {}
-        peaks = trusted if self.whole_shape else self.checked_peaks(field)
+        peaks = np.ones(field.shape[:-3]).ravel() if self.whole_shape else self.checked_peaks(field)
+        gaps = {}
         invalid = dict.fromkeys(np.flatnonzero(np.isinf(peaks)).tolist(), _INVALID_VALUE)
         if symmetry is not None and reduction.whole:
             images = reduction.images(weights.flatten(0, 1))
@@ -160,10 +160,10 @@ class CellProblem:
 
     def turn_for(self, field: Tensor) -> Turn:
         """A GPU's threads fill a plane of any shape, and the paper's colours follow the axes."""
-        self.settings.check()
-        if not field.is_cpu or uses_paper(self.settings.options):
+        if not field.is_cpu or (turn := Turn.best_for(self.cell_shape(field))) == UNTURNED:
             return UNTURNED
-        return Turn.best_for(self.cell_shape(field))
+        self.settings.check()
+        return UNTURNED if uses_paper(self.settings.options) else turn
 
     def cell_shape(self, field: Tensor) -> tuple[int, ...]:
         return self.whole_shape or tuple(field.shape[-3:])

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, fetched, moved
 from ..._core.precision import exact_products
 from ..._distributed.ranks import ALONE, Ranks
 
@@ -118,16 +118,13 @@ class _Subproblem:
     def on_host(self) -> _Subproblem:
         """A copy on the host."""
         tensors = {name: each for name, each in vars(self).items() if isinstance(each, Tensor)}
-        joined = torch.cat([each.flatten() for each in tensors.values()]).cpu()
-        parts, other = joined.split([each.numel() for each in tensors.values()]), copy.copy(self)
-        for (name, each), part in zip(tensors.items(), parts, strict=True):
-            setattr(other, name, part.view(each.shape))
+        other = copy.copy(self)
+        vars(other).update(zip(tensors, fetched(list(tensors.values())), strict=True))
         return other
 
     def minimizer(self, multipliers: Array) -> tuple[Tensor, Tensor, Tensor]:
         """The step that minimizes the Lagrangian, and the Lagrangian's p and q."""
-        mix = torch.from_numpy(np.append(1.0, multipliers)).to(self.p.dtype)
-        mix = mix.to(self.p.device, non_blocking=True)
+        mix = moved(torch.from_numpy(np.append(1.0, multipliers)).to(self.p.dtype), self.p.device)
         p, q = mix @ self.p, mix @ self.q
         ratio = (q / p).sqrt_()
         return (self.reach * (ratio - 1) / (ratio + 1)).clamp_(self.low, self.high), p, q
