@@ -69,8 +69,8 @@ inline void check_apart(const void* input, const void* out) {
 }
 
 inline void check_element(const Floats& element) {
-  STD_TORCH_CHECK(element.size() == 5 && element[2] > 0 && element[3] > 0 && element[4] > 0,
-                  "torch_homo: an element is [lambda, mu, hx, hy, hz] with positive edges");
+  STD_TORCH_CHECK(element.size() == 6 && element[3] > 0 && element[4] > 0 && element[5] > 0,
+                  "torch_homo: an element is [lambda, mu, excess, hx, hy, hz] with positive edges");
 }
 
 inline void check_coarser(const Grid& fine, const Grid& coarse) {

@@ -7,17 +7,17 @@
 
 namespace homo {
 
-// One isotropic material, scaled voxel by voxel: `element` is [lambda, mu, hx, hy, hz].
+// One isotropic material, scaled voxel by voxel: `element` is [lambda, mu, excess, hx, hy, hz].
 struct OneMaterial {
   template <class T, class Body>
   static void visit(const Arguments&, const Floats& element, Body body) {
     check_element(element);
-    body(Medium<T, Brick<T>>{Brick<T>(element[0], element[1], &element[2])});
+    body(Medium<T, Brick<T>>{Brick<T>(&element[0], &element[3])});
   }
 
   template <class Law>
   static Law with_edges(const Law&, const double* edges, const Floats& element) {
-    return Law(element[0], element[1], edges);
+    return Law(&element[0], edges);
   }
 };
 

@@ -57,7 +57,7 @@ struct Ops {
       };
       if (table) return Phases::visit<T>(vectors, law, *table, element, with);
       check_element(element);
-      with(Medium<T, Brick<T>>{Brick<T>(element[0], element[1], &element[2])});
+      with(Medium<T, Brick<T>>{Brick<T>(&element[0], &element[3])});
     });
   }
 

@@ -29,11 +29,12 @@ from .geometry.volume import ExactVolume, exact_volume
 from .io import load, save
 from .io.matrix import load_matrix, save_matrix
 from .io.mesh import save_mesh
-from .materials import Anisotropic, Isotropic, Orthotropic
+from .materials import Anisotropic, Fluid, Isotropic, Orthotropic
 from .physics.conduction import ConductivityHomogenizer, conductivity
 from .physics.elasticity import Homogenizer, homogenize
 from .physics.expansion import ThermoelasticHomogenizer, thermal_expansion
 from .physics.local import LocalFields, local_fields
+from .physics.orientation import Orientation
 from .plot import save_convergence, save_picture, save_report, save_young_modulus
 from .properties import (
     Moduli,
@@ -46,6 +47,7 @@ from .properties import (
     shear_modulus,
     universal_anisotropy,
     voigt_bounds,
+    voigt_reuss_hill,
     young_modulus,
     zener_ratio,
 )
@@ -71,10 +73,12 @@ __all__ = [
     "Design",
     "DesignWarning",
     "ExactVolume",
+    "Fluid",
     "Homogenizer",
     "Isotropic",
     "LocalFields",
     "Moduli",
+    "Orientation",
     "Orthotropic",
     "PaperRecipe",
     "RecipeWarning",
@@ -129,6 +133,7 @@ __all__ = [
     "thermal_expansion",
     "universal_anisotropy",
     "voigt_bounds",
+    "voigt_reuss_hill",
     "young_modulus",
     "zener_ratio",
 ]

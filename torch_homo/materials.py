@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from ._backend.laws import ANISOTROPIC, CONDUCTOR, LAME, Law
+from ._backend.laws import ANISOTROPIC, CONDUCTOR, LAME, MOST_LAMBDA, Law
 from ._core.arguments import Field, checked, positive, real
 from ._core.transforms import NO_MAPPED_CONSTANTS
 
@@ -37,6 +37,7 @@ class Isotropic:
         if poisson is not None and not -1 < poisson < 0.5:
             raise ValueError(
                 f"poisson (Poisson's ratio) must lie strictly between -1 and 0.5, not {poisson:g}"
+                + "; take 0.4999 for a rubber, or Fluid(bulk) for a liquid" * (poisson == 0.5)
             )
 
     @property
@@ -56,9 +57,24 @@ class Isotropic:
 
     def matrix(self, dtype: torch.dtype = torch.float64) -> Tensor:
         """The 6 x 6 stiffness, in Voigt order with engineering shear."""
-        (lam, mu), identity = _lame_constants(self), _identity(3)
-        matrix: Tensor = torch.block_diag(lam + 2 * mu * identity, mu * identity)
-        return matrix.to(dtype)
+        return _isotropic_matrix(*_lame(_on_host(self.young), _on_host(self.poisson))).to(dtype)
+
+
+@dataclass(frozen=True)
+class Fluid:
+    """A pore fluid at rest: it has a ``bulk`` modulus, and no shear modulus.
+
+    No fluid leaves the cell, and its pressure is even within each connected pore.
+    """
+
+    bulk: Constant
+
+    def __post_init__(self) -> None:
+        _check_constant(self, "bulk", "bulk (the bulk modulus)", above_zero=True)
+
+    def matrix(self, dtype: torch.dtype = torch.float64) -> Tensor:
+        """The 6 x 6 stiffness, in Voigt order."""
+        return _isotropic_matrix(_on_host(self.bulk), 0.0).to(dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,13 +132,13 @@ class Orthotropic:
         return torch.block_diag(torch.stack(rows).view(3, 3), torch.diag(1 / torch.stack(shears)))  # type: ignore[no-any-return]
 
 
-Material: TypeAlias = Isotropic | Anisotropic | Orthotropic
+Material: TypeAlias = Isotropic | Anisotropic | Orthotropic | Fluid
 #: One material, or one for each phase, where None is void.
 Materials: TypeAlias = Material | Sequence[Material | None]
 #: A number or a symmetric 3 x 3 array, or one of those for each phase.
 Coefficients: TypeAlias = float | Field | Sequence[Any]
 
-_MATERIALS = (Isotropic, Anisotropic, Orthotropic)
+_MATERIALS = (Isotropic, Anisotropic, Orthotropic, Fluid)
 
 
 class Constants(NamedTuple):
@@ -131,11 +147,13 @@ class Constants(NamedTuple):
     Attributes:
         table: ``[phase, constant]`` in float64 on the host; it carries the constants' gradients.
         has_phase_axis: whether the materials came as a list, so that fields have a phase dimension.
+        deviations: this many last rows are no materials; see ``_solver/medium.py``.
     """
 
     law: Law
     table: Tensor
     has_phase_axis: bool
+    deviations: int = 0
 
 
 def _is_list(described: object) -> bool:
@@ -146,13 +164,12 @@ def _is_list(described: object) -> bool:
 
 
 def stiffness_constants(material: Materials) -> Constants:
-    """Lame's two constants if all phases are isotropic, and else the upper triangle of each C."""
+    """The constants of Lame's law if all phases are isotropic, and else of the anisotropic one."""
     phases = _solids(material)
-    if all(each is None or isinstance(each, Isotropic) for each in phases):
-        law, rows = LAME, [_zeros(2) if each is None else _lame_constants(each) for each in phases]
+    if all(each is None or isinstance(each, Isotropic | Fluid) for each in phases):
+        law, rows = LAME, [_lame_constants(each) for each in phases]
     else:
-        law = ANISOTROPIC
-        rows = [_zeros(21) if each is None else _upper(each.matrix()) for each in phases]
+        law, rows = ANISOTROPIC, [_anisotropic_constants(each) for each in phases]
     return Constants(law, torch.stack(rows), _is_list(material))
 
 
@@ -180,8 +197,8 @@ def thermoelastic_constants(material: Materials, expansion: Coefficients) -> Con
         alpha = _coefficient(value, "expansion")
         strain = torch.cat([alpha.diagonal(), 2 * alpha[[1, 0, 0], [2, 2, 1]]])
         stresses.append(_zeros(6) if phase is None else (phase.matrix() * strain).sum(1))
-    law, table, has_phase_axis = stiffness_constants(material)
-    return Constants(law, torch.cat([table, torch.stack(stresses)], 1), has_phase_axis)
+    elastic = stiffness_constants(material)
+    return elastic._replace(table=torch.cat([elastic.table, torch.stack(stresses)], 1))
 
 
 def parameters_in(described: Any, name: str) -> Iterator[tuple[str, torch.nn.Parameter]]:
@@ -221,7 +238,7 @@ def _solids(material: Materials) -> list[Any]:
         if not (isinstance(each, _MATERIALS) or (each is None and _is_list(material))):
             raise TypeError(
                 "material must be an Isotropic(young, poisson), an Orthotropic(...), an "
-                f"Anisotropic(C) or a list of those, not {each!r}"
+                f"Anisotropic(C), a Fluid(bulk) or a list of those, not {each!r}"
             )
     return phases
 
@@ -231,10 +248,37 @@ def _lame(young: Constant, poisson: Constant) -> tuple[Constant, Constant]:
     return 2 * mu * poisson / (1 - 2 * poisson), mu
 
 
-def _lame_constants(material: Isotropic) -> Tensor:
+def _isotropic_matrix(lam: Tensor, mu: Constant) -> Tensor:
+    matrix: Tensor = torch.block_diag(lam + 2 * mu * _identity(3), mu * _identity(3))
+    return matrix
+
+
+def _lame_constants(material: Isotropic | Fluid | None) -> Tensor:
+    """Lambda without the excess bulk modulus, mu, and that excess."""
+    if material is None:
+        return _zeros(3)
+    if isinstance(material, Fluid):
+        return torch.cat([_zeros(2), _on_host(material.bulk)[None]])
     if isinstance(material.young, Tensor) or isinstance(material.poisson, Tensor):
-        return torch.stack(_lame(_on_host(material.young), _on_host(material.poisson)))
-    return torch.tensor(material.lame, dtype=torch.float64, device="cpu")
+        lam, mu = _lame(_on_host(material.young), _on_host(material.poisson))
+        kept = torch.minimum(lam, MOST_LAMBDA * mu)
+        return torch.stack([kept, mu, lam - kept])
+    lam, mu = material.lame
+    kept = min(lam, MOST_LAMBDA * mu)
+    return torch.tensor([kept, mu, lam - kept], dtype=torch.float64, device="cpu")
+
+
+def _anisotropic_constants(material: Material | None) -> Tensor:
+    """The upper triangle of C without the excess bulk modulus, and that excess."""
+    if not isinstance(material, Anisotropic | Orthotropic):
+        lam, mu, excess = _lame_constants(material)
+        return torch.cat([_upper(_isotropic_matrix(lam, mu)), excess[None]])
+    C = material.matrix()
+    # Taking away less than the Reuss bulk modulus leaves C positive definite.
+    bulk = 1 / torch.linalg.inv_ex(C).inverse[:3, :3].sum()
+    shear = (C.trace() + C[3:, 3:].trace() - C[:3, :3].sum() / 3) / 10
+    excess = (bulk - (MOST_LAMBDA + 2 / 3) * shear).clamp(min=0)
+    return torch.cat([_upper(C - _isotropic_matrix(excess, 0.0)), excess[None]])
 
 
 def _identity(size: int) -> Tensor:

@@ -1,5 +1,5 @@
-// The material law of anisotropic elastic phases. Its 21 constants are the upper triangle of a
-// voxel's 6 x 6 stiffness.
+// The material law of anisotropic elastic phases. Its constants are the upper triangle of a voxel's
+// 6 x 6 stiffness, and then the excess bulk modulus of lame.h.
 //
 // Within an element the strain is a sum of 7 orthogonal terms: the mean (term 0), a term that is
 // linear along axis a (1 + a), and a term that is bilinear in the two other axes (4 + a). The
@@ -14,7 +14,7 @@ namespace homo {
 
 template <class T>
 struct Anisotropic : Solid<T> {
-  static constexpr int kConstants = 21;
+  static constexpr int kConstants = 22, kExcess = 21;
   static constexpr bool kLikesCubes = false;
 
   T g[3][3];  // [degree, axis]: a unit mode's gradient, times the L2 norm of a term of that degree
@@ -56,6 +56,11 @@ struct Anisotropic : Solid<T> {
     for_links(e, d, [](V& strain, T by, const V& member) TH_LAMBDA { strain += by * member; });
   }
 
+  template <class V>
+  TH_INLINE static V mean_dilatation(const V (&e)[7][6]) {
+    return e[0][0] + e[0][1] + e[0][2];
+  }
+
   // Calls visit(term, i, j) for each pair of components of each term.
   template <class Visit>
   TH_INLINE static void for_pairs(Visit visit) {
@@ -72,11 +77,14 @@ struct Anisotropic : Solid<T> {
   }
 
   template <bool kCube, class V>
-  TH_INLINE void resist(const Deformation<V>& d, const V (&C)[21], Deformation<V>& factor,
+  TH_INLINE void resist(const Deformation<V>& d, const V (&C)[kConstants], Deformation<V>& factor,
                         Deformation<V>& f) const {
     V e[7][6] = {}, s[7][6] = {};
     add_terms(d, e);
     for_pairs([&](int t, int i, int j) TH_LAMBDA { s[t][i] += C[upper(6, i, j)] * e[t][j]; });
+    const V pressure = C[kExcess] * mean_dilatation(e);
+    TH_UNROLL
+    for (int a = 0; a < 3; ++a) s[0][a] += pressure;
     TH_UNROLL
     for (int m = 0; m < f.kSize; ++m) {
       factor[m] = V{} + T(1);
@@ -87,12 +95,13 @@ struct Anisotropic : Solid<T> {
 
   template <class V>
   TH_INLINE void add_derivatives(const Deformation<V>& p, const Deformation<V>& q,
-                                 V (&derivatives)[21]) const {
+                                 V (&derivatives)[kConstants]) const {
     V e[7][6] = {}, f[7][6] = {};
     add_terms(p, e);
     add_terms(q, f);
     for_pairs([&](int t, int i, int j)
                   TH_LAMBDA { derivatives[upper(6, i, j)] += e[t][i] * f[t][j]; });
+    derivatives[kExcess] += mean_dilatation(e) * mean_dilatation(f);
   }
 };
 

@@ -1,4 +1,6 @@
-// The material law of several isotropic phases. Its constants are a voxel's lambda and mu.
+// The material law of several isotropic phases. Its constants are a voxel's lambda and mu, and its
+// excess bulk modulus. That resists only the element's mean change of volume, so that a nearly
+// incompressible material does not lock.
 #pragma once
 
 #include "medium.h"
@@ -7,11 +9,11 @@ namespace homo {
 
 template <class T>
 struct Lame : Solid<T> {
-  static constexpr int kConstants = 2;
+  static constexpr int kConstants = 3;
   static constexpr bool kLikesCubes = true;
 
   // The entries of the element matrix, per unit of lambda or of mu.
-  T lambda_normal[3][3], lambda_bend[3][2], lambda_across[3], lambda_warp[3];
+  T lambda_normal[3], lambda_bend[3][2], lambda_across[3], lambda_warp[3];
   T mu_normal[3], mu_shear[3], mu_bend[3][2], mu_twist[3][3], mu_warp[3];
 
   explicit Lame(const double* h) : Solid<T>(h) {
@@ -19,8 +21,8 @@ struct Lame : Solid<T> {
     const auto m = [&](int a, int b) { return volume * g[a] * g[b]; };
     for (int a = 0; a < 3; ++a) {
       const int other[2] = {(a + 1) % 3, (a + 2) % 3}, b = other[0], c = other[1];
+      lambda_normal[a] = T(m(a, 0));
       for (int t = 0; t < 3; ++t) {
-        lambda_normal[a][t] = T(m(a, t));
         mu_twist[a][t] = T((t == a ? m(b, b) + m(c, c) : m(a, t)) / 3);
       }
       for (int t = 0; t < 2; ++t) {
@@ -36,21 +38,19 @@ struct Lame : Solid<T> {
   }
 
   template <bool kCube, class V>
-  TH_INLINE void resist(const Deformation<V>& d, const V (&constants)[2], Deformation<V>& factor,
+  TH_INLINE void resist(const Deformation<V>& d, const V (&constants)[3], Deformation<V>& factor,
                         Deformation<V>& f) const {
     const V lambda = constants[0], mu = constants[1], one = V{} + T(1);
+    const V pressure = (lambda + constants[2]) * this->template dilatation<kCube>(d);
     const auto row = [](const T(&entries)[3], const V(&x)[3]) TH_LAMBDA {
       return entries[0] * x[0] + entries[1] * x[1] + entries[2] * x[2];
     };
-    const V trace = d.normal[0] + d.normal[1] + d.normal[2];
     const V twists = d.twist[0] + d.twist[1] + d.twist[2];
     TH_UNROLL
     for (int a = 0; a < 3; ++a) {
       const int own = kCube ? 0 : a;
-      const V pressure =
-          lambda * (kCube ? lambda_normal[0][0] * trace : row(lambda_normal[a], d.normal));
       factor.normal[a] = one;
-      f.normal[a] = mu_normal[own] * mu * d.normal[a] + pressure;
+      f.normal[a] = mu_normal[own] * mu * d.normal[a] + lambda_normal[own] * pressure;
       factor.shear[a] = mu_shear[own] * mu;
       f.shear[a] = d.shear[a];
       TH_UNROLL

@@ -1,4 +1,4 @@
-// The fully integrated 8-node brick element, in the Hadamard basis.
+// The 8-node brick element, in the Hadamard basis.
 //
 // Sums and differences of the corner values along x, y and z give 8 modes for each component. Bit a
 // of a mode's index is set if the mode is a difference along axis a. In these modes the 24 x 24
@@ -113,12 +113,14 @@ struct Solid {
   using Strain = Deformation<V>;
 
   T ratio[3];
-  T span[3];  // the value of the linear mode along each axis under a unit gradient
+  T aspect[3];  // the edge along x, over each edge
+  T span[3];    // the value of the linear mode along each axis under a unit gradient
   bool is_cube;
 
   explicit Solid(const double* h) : is_cube(h[0] == h[1] && h[1] == h[2]) {
     for (int a = 0; a < 3; ++a) {
       ratio[a] = T(h[(a + 2) % 3] / h[(a + 1) % 3]);
+      aspect[a] = T(h[0] / h[a]);
       span[a] = T(4 * h[a]);
     }
   }
@@ -158,6 +160,14 @@ struct Solid {
                    modes[c]);
     }
     d = deform<true>(modes, load_case);
+  }
+
+  // The mean change of volume, in the unit of d.normal[0]. Lambda multiplies this one sum, so that
+  // its rounding does not swamp a much smaller mu.
+  template <bool kCube, class V>
+  TH_INLINE V dilatation(const Deformation<V>& d) const {
+    return kCube ? d.normal[0] + d.normal[1] + d.normal[2]
+                 : d.normal[0] + aspect[1] * d.normal[1] + aspect[2] * d.normal[2];
   }
 
   // The transpose of `deform`, for the forces factor * value.

@@ -37,8 +37,8 @@ struct Integrals {
   }
 };
 
-// An isotropic brick element. Nothing varies along a periodic axis with only one node, so the
-// inverse edge length of such an axis is set to 0.
+// An isotropic brick element, without an excess bulk modulus, which no preconditioner has. Nothing
+// varies along a periodic axis with only one node, so its inverse edge length is set to 0.
 template <class T>
 struct Elasticity {
   T lambda, mu, edge[3], inverse_edge[3];
@@ -46,7 +46,7 @@ struct Elasticity {
   Elasticity(const double* element, const Grid& grid) : lambda(T(element[0])), mu(T(element[1])) {
     const Axis axes[3] = {grid.x, grid.y, grid.z};
     for (int a = 0; a < 3; ++a) {
-      edge[a] = T(element[2 + a]);
+      edge[a] = T(element[3 + a]);
       inverse_edge[a] = axes[a].periodic() && axes[a].elements == 1 ? 0 : 1 / edge[a];
     }
   }

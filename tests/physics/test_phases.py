@@ -122,7 +122,10 @@ def test_isotropic_phases_need_two_fields_and_one_if_their_ratios_agree():
         )
         return len(mixture.medium.table)
 
-    assert fields(*(th.Isotropic(1 + p, 0.49 - 0.1 * p) for p in range(12)), None) == 2
+    assert fields(*(th.Isotropic(1 + p, 0.45 - 0.1 * p) for p in range(12)), None) == 2
+    rubbers = [th.Isotropic(1 + p, 0.4999 - 0.01 * p) for p in range(12)]
+    assert fields(*rubbers) == 4
+    assert fields(*rubbers, th.Fluid(1), th.Fluid(3)) == 5
     assert fields(th.Isotropic(210, 0.3), None, th.Isotropic(0.7, 0.3)) == 1
 
 

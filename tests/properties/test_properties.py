@@ -226,3 +226,25 @@ def test_the_stopping_rule_needs_three_small_changes_in_a_row_and_twelve_steps()
     assert th.has_converged([-1.0] * 12)
     assert not th.has_converged([-1.0] * 12 + [-1.001] * 3)
     assert th.has_converged([-1.0] * 12 + [-1.001, -1.0014, -1.0018, -1.0022])
+
+
+def test_voigt_reuss_hill_of_a_cubic_crystal_match_the_closed_forms():
+    c11, c12, c44 = 168.4, 121.4, 75.4
+    C = torch.block_diag(c12 + (c11 - c12) * torch.eye(3), c44 * torch.eye(3)).double()
+    means, bulk = th.voigt_reuss_hill(torch.stack([C, 2 * C])), (c11 + 2 * c12) / 3
+    voigt, reuss = (c11 - c12 + 3 * c44) / 5, 5 / (4 / (c11 - c12) + 3 / c44)
+    for name, shear in (("voigt", voigt), ("reuss", reuss), ("hill", (voigt + reuss) / 2)):
+        expected = np.outer([bulk, shear, 9 * bulk * shear / (3 * bulk + shear)], [1, 2])
+        np.testing.assert_allclose(torch.stack(means[name]), expected, rtol=1e-6)
+
+
+def test_voigt_reuss_hill_bracket_any_stiffness_and_take_a_singular_one():
+    root = torch.randn(20, 6, 6, dtype=torch.float64)
+    C = (root @ root.mT + torch.eye(6)).requires_grad_()
+    means = {name: torch.stack(each) for name, each in th.voigt_reuss_hill(C).items()}
+    assert ((means["reuss"] < means["hill"]) & (means["hill"] < means["voigt"])).all()
+    assert torch.autograd.gradcheck(lambda C: th.voigt_reuss_hill(C)["hill"].young, C[:1])
+    fluid = th.voigt_reuss_hill(th.Fluid(2.0).matrix())["reuss"]
+    assert [each.item() for each in fluid] == pytest.approx([2, 0, 0])
+    rods = th.voigt_reuss_hill(torch.diag(torch.tensor([9.0, 0, 0, 0, 0, 0])))
+    assert (rods["voigt"].bulk, rods["reuss"].bulk, rods["hill"].bulk) == (1, 0, 0.5)

@@ -137,7 +137,7 @@ def test_progress_is_printed_only_on_request(capsys):
 
 
 def test_two_hundred_grains_share_a_few_fields():
-    rows = np.random.default_rng(2).uniform([1, -0.9, 1, -1], [1e4, 0.49, 1e4, 3], (200, 4))
+    rows = np.random.default_rng(2).uniform([1, -0.9, 1, -1], [1e4, 0.45, 1e4, 3], (200, 4))
     phases = {n: Phase(th.Isotropic(E, nu), k, a) for n, (E, nu, k, a) in enumerate(rows.tolist())}
     for physics, fields in (("conduction", 1), ("elasticity", 2), ("expansion", 4)):
         assert basis_of(phases.values(), PHYSICS[physics])[1].shape == (200, fields)

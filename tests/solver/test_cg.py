@@ -32,7 +32,7 @@ def solve(A, M, b):
 
     reduction, one = Reduction(None, (2, 3, 4)), np.ones((1, 1))
     vectors = Vectors(reduction.domain, reduction.medium, (1, 1), b)
-    magnitudes = Magnitudes(0 * one, float(b @ b) * one, one, one, 1.0)
+    magnitudes = Magnitudes(0 * one, float(b @ b) * one, one, one, one, one, 1.0, 1.0)
     monitor = Monitor(StoppingCriteria(1e-10, 1e-14, 500), magnitudes, 2e-16, 4)
     vectors.open(u := torch.empty_like(vectors.r), warm=False)
     conjugate_gradients(operator, preconditioner, rhs, vectors, monitor)

@@ -8,6 +8,7 @@ from scipy import sparse
 import torch_homo as th
 from torch_homo._solver import plan
 from torch_homo._solver.grid import Grid
+from torch_homo._solver.medium import Medium, as_table
 from torch_homo._solver.multigrid import smoother
 from torch_homo._solver.packed import costs, handover
 from torch_homo._solver.packed.cycle import Cycle
@@ -41,6 +42,7 @@ def levels_of(module, cell=0):
 
 def hierarchy_of(scale, grid, law=None, cases=(5, 5), work=1000):
     medium = medium_of(law, np.random.default_rng(0))
+    medium = Medium(medium.law, as_table(medium.law.split(np.array(medium.table))[0]))
     scale = scale.double().expand(len(medium.table), *grid.shape).contiguous()
     inverse = scale.new_empty(1, *grid.nodes)
     smoother.bound(medium, grid).invert(scale[None], inverse, grid.boundary)

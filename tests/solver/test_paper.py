@@ -86,7 +86,7 @@ def test_a_galerkin_stencil_is_the_assembled_triple_product(ratio, device):
         stencil,
         [ratio] * 3,
         [0] * 3,
-        [*th.Isotropic().lame, 1, 1, 1],
+        [*th.Isotropic().lame, 0, 1, 1, 1],
     )
     x = torch.randn(1, 1, nx, ny, 3, nz, dtype=torch.float64, device=device)
     out = torch.empty_like(x)

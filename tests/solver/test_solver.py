@@ -35,7 +35,7 @@ def test_the_diagonal_bounds_the_matrix(seed):
         assembled.assemble(scale, assembled.isotropic(1, poisson), edges)[0].toarray()
         * edges.prod()
     )
-    medium = Medium(LAME, (th.Isotropic(1, poisson).lame,))
+    medium = Medium(LAME, ((*th.Isotropic(1, poisson).lame, 0.0),))
     factor, jump, *_ = smoother.bound(medium, Grid(shape, edges=tuple(edges)))
     inverse = torch.empty(1, *shape, dtype=torch.float64)
     ops_for(inverse.device).diagonal(torch.tensor(scale)[None], inverse, jump, [0, 0, 0])
@@ -58,7 +58,7 @@ def test_the_diagonal_bounds_the_matrix(seed):
 def test_the_cycle_is_symmetric_and_positive(boundary, solver, device):
     grid = Grid((9, 14, 3), boundary, (1.0, 1.0, 2.0))
     scale = (torch.rand(1, *grid.shape) < 0.5).double().to(device)
-    multigrid = PaperScheme(grid, Medium(LAME, ((0.6, 0.4),)), solver).multigrid((1, 2), scale)
+    multigrid = PaperScheme(grid, Medium(LAME, ((0.6, 0.4, 0.0),)), solver).multigrid((1, 2), scale)
     multigrid.assemble(scale, scale.new_empty(1, *grid.nodes))
     r, z, spare = scale.new_empty(3, 1, 2, *vector_shape(grid.shape, boundary)).normal_()
     b = stencil.hold_mirrors(r, boundary, [5, 5])[0].flatten(1)

@@ -86,12 +86,13 @@ def layered(stiffnesses, axis):
     return exchanged(np.mean([exchanged(np.asarray(M), 1) for M in stiffnesses], 0), -1)
 
 
-def phases(weights, matrices, expansion=None, cell_size=None):
+def phases(weights, matrices, expansion=None, cell_size=None, excess=None):
     """A dense solve in torch, which autograd can differentiate, of ``[phase, x, y, z]``.
 
     ``matrices`` are 6 x 6 stiffnesses or 3 x 3 conductivities. Returns the effective one, each
     voxel's strain [x, y, z, 6, case], the nodes' displacements [x, y, z, 3, case] and, with
-    ``expansion`` [phase, 3, 3], the effective tensor of that.
+    ``expansion`` [phase, 3, 3], the effective tensor of that. ``excess`` [phase] is the part of
+    each bulk modulus that is integrated at the element's centre alone.
     """
     shape, size = weights.shape[1:], matrices.shape[-1]
     edges = np.ones(3) if cell_size is None else np.asarray(cell_size) / np.array(shape)
@@ -106,6 +107,10 @@ def phases(weights, matrices, expansion=None, cell_size=None):
     w = weights.flatten(1)
     D = torch.einsum("pe,pij->eij", w, matrices)[:, None]
     K, f = B.flatten(0, 2).T @ (D @ B).flatten(0, 2), -(B.mT @ D).sum((0, 1))
+    if excess is not None:
+        varying = (B - B.mean(1, keepdim=True))[:, :, :3].sum(2)
+        K = K - torch.einsum("e,egi,egj->ij", excess @ w, varying, varying)
+        K = K + 1e-11 * K.detach().max() * torch.eye(len(K))  # a fluid flows freely
     u = torch.cat([0 * f[:width], torch.linalg.solve(K[width:, width:], f[width:])])
     strains = (torch.eye(size) + B @ u).mean(1)
     C, alpha = (D[:, 0] @ strains).mean(0), None

@@ -45,7 +45,7 @@ def grid_id(grid):
 
 
 #: Each law, and the shape [field, constant] of the table that it is tried with.
-LAWS = {"lame": (LAME, 2, 2), "anisotropic": (ANISOTROPIC, 3, 21), "conductor": (CONDUCTOR, 2, 6)}
+LAWS = {"lame": (LAME, 2, 3), "anisotropic": (ANISOTROPIC, 3, 22), "conductor": (CONDUCTOR, 2, 6)}
 
 
 def all_calls(*arguments, **options):
@@ -64,7 +64,7 @@ def calls(grid, dtype, device="cpu", cells=2, cases=(0, 5, 6), law=None):
     ):  # it has one load case: the gradients, or else the first applied one here
         cases = [0 if cases[0] < APPLIED else cases[0]]
     systems, prefix = 3 if law == "conductor" else len(cases), "phase_" if law else ""
-    level = [boundary, cases, [0.6, 0.4, *grid.edges]]
+    level = [boundary, cases, [0.6, 0.4, 0.7, *grid.edges]]
 
     def rand(*shape, dtype=dtype):
         return torch.rand(shape, generator=generator, dtype=dtype).to(device)

@@ -16,10 +16,11 @@ from torch_homo._solver.packed.systems import Systems
 
 def medium_of(law, random):
     if law in (None, "lame"):
-        return Medium(LAME, ((0.6, 0.4), (0.1, 0.5))[: 1 + bool(law)])
+        return Medium(LAME, ((0.6, 0.4, 0.7), (0.1, 0.5, 0.0))[: 1 + bool(law)])
     kind, size = (CONDUCTOR, 3) if law == "conductor" else (ANISOTROPIC, 6)
     roots = random.uniform(-0.2, 0.2, (2, size, size)) + np.eye(size)
-    return Medium(kind, as_table((roots @ roots.swapaxes(1, 2))[:, *np.triu_indices(size)]))
+    table = (roots @ roots.swapaxes(1, 2))[:, *np.triu_indices(size)]
+    return Medium(kind, as_table(table if size == 3 else np.column_stack([table, [0.7, 0]])))
 
 
 def random_level(grid, dtype, device="cpu", cases=(0, 5, 6), law=None):

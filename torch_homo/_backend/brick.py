@@ -1,4 +1,4 @@
-"""The fully integrated 8-node brick as plain matrices, by Gauss quadrature.
+"""The 8-node brick as plain matrices, by Gauss quadrature; an excess bulk modulus has one point.
 
 Degrees of freedom are ordered ``[corner, component]``, and corners ``(dx, dy, dz)`` with z fastest.
 """
@@ -26,7 +26,9 @@ def shape_gradients(inverse_edges: Sequence[float]) -> Array:
 
 def element_matrices(law: Law, table: Array, inverse_edges: Sequence[float]) -> Array:
     """``[row, 24, 24]``: the element matrix of each material of the table, per unit volume."""
-    gradients = shape_gradients(inverse_edges)
+    gradients, (table, excess) = shape_gradients(inverse_edges), law.split(table)
     moments = np.einsum("gam,gbn->ambn", gradients, gradients) / 8.0
     matrices = np.einsum("fcadb,ambn->fmcnd", law.moduli(table), moments)
-    return np.asarray(matrices.reshape(-1, 24, 24))
+    dilatation = gradients.mean(0).T.ravel()
+    at_centre = excess[:, None, None] * np.outer(dilatation, dilatation)
+    return np.asarray(matrices.reshape(-1, 24, 24) + at_centre)

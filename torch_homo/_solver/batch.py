@@ -160,7 +160,7 @@ class Batch:
         if len(u) not in groups:
             groups[len(u)] = plan.allocate(len(u), scale)
         multigrid, hard = groups[len(u)][1], self._handover.hard[group]
-        multigrid.assemble(scale, inverse)
+        multigrid.assemble(reduction.medium.comparison_fields(scale), inverse)
         applied = self._applied(group, u.dtype)
         for first in range(0, len(reduction.solved), together):
             slots = slice(first, first + together)
@@ -257,9 +257,9 @@ class Batch:
     # On the solid alone.
 
     def _invert_diagonal(self, cell: int) -> None:
-        reduction = self.plan.reduction
-        fields = self.scale[cell, None], self.inverse_diagonal[cell, None]
-        smoother.bound(reduction.medium, reduction.grid).invert(
+        reduction, medium = self.plan.reduction, self.plan.reduction.medium
+        fields = medium.comparison_fields(self.scale[cell, None]), self.inverse_diagonal[cell, None]
+        smoother.bound(medium.comparison, reduction.grid).invert(
             *fields, reduction.domain.stored.boundary
         )
 

@@ -54,7 +54,8 @@ class Plan:
     def scheme(self) -> Scheme:
         """The levels of the preconditioner."""
         reduction, kind = self.reduction, PaperScheme if uses_paper(self.options) else Scheme
-        return reduction.domain.distribute(kind(reduction.grid, reduction.medium, self.options))
+        whole = kind(reduction.grid, reduction.medium.comparison, self.options)
+        return reduction.domain.distribute(whole)
 
     @property
     def home(self) -> torch.device:

@@ -50,20 +50,22 @@ class StoppingCriteria:
     may_fail: bool = False
 
 
-def remaining_energy(released: list[Array], first_rate: Array | float = 1.0) -> Array:
+def remaining_energy(
+    released: list[Array], first_rate: Array | float = 1.0, slowdown: float = 1.0
+) -> Array:
     """Extrapolate the energy still to come from the ``released`` amounts, step by step.
 
     The last two windows of steps give a rate. The windows grow with the step count, so that a slow
     solve is not taken for finished on one of its plateaus. The factors are margins, which
     ``python -m benchmarks accuracy`` checks against tight solves. One step alone gives no rate, so
-    it takes ``first_rate``.
+    it takes ``first_rate``. A medium's ``slowdown`` stretches the whole course, plateaus included.
     """
-    window = (len(released) + 3) // 4
+    window = max((len(released) + 3) // 4, min(len(released) // 2, int(0.7 * slowdown)))
     last = np.sum(released[-window:], axis=0)
     if len(released) == 1:
         return np.asarray(np.minimum(20 * first_rate, 4) * last)
     before = np.sum(released[-2 * window : -window], axis=0)
-    least = min(0.15 * (len(released) - 1), 4)
+    least = min(0.15 * max(len(released) / slowdown - 1, 1), 4)
     return np.asarray(last * np.maximum(8 * _tail(before, last), least))
 
 
@@ -123,6 +125,11 @@ class Monitor:
         """The steps of the slowest system."""
         return len(self._released)
 
+    @property
+    def effective_steps(self) -> float:
+        """As many steps on the comparison medium, by which the preconditioner is to be judged."""
+        return self.taken / self.magnitudes.slowdown
+
     def worse_than_zero(self, energy: Array) -> list[list[int]]:
         """The systems whose warm start should be dropped."""
         return list(np.argwhere(~(energy <= 1.001 * self.magnitudes.energy)).tolist())
@@ -153,7 +160,7 @@ class Monitor:
         length = np.divide(self._released[-1], self._rz, out=np.ones_like(rz), where=fast)
         error, foretold = self.error, np.where(fast, 2 * length.clip(1) * rz, 0)
         self._released.append(foretold)
-        self.error = self.magnitudes.margin * (foretold + remaining_energy(self._released))
+        self.error = self._margin() * (foretold + remaining_energy(self._released))
         finished = fast & self._finished()
         self._released.pop()
         self.error, self.active = np.where(finished, self.error, error), self.active & ~finished
@@ -169,20 +176,24 @@ class Monitor:
             # Either fall alone can be steep while much is left, so the slower one counts.
             falls = (self._released[0], self._head_start), (self.rr, before)
             first_rate = np.max([_rate(earlier, now) for now, earlier in falls], 0)
-        remaining = remaining_energy(self._released, first_rate)
+        remaining = remaining_energy(self._released, first_rate, self.magnitudes.slowdown)
         if self._direct:
             # Its first steps gain so much that the windows would hide a plateau right after them.
             # And a CG that begins again after n steps may release only about 1 / n^2 at first.
             last = self._released[-1]
             tail = 2 * _tail(self._released[-2], last) if self.taken > 1 else 0
             remaining = np.maximum(remaining, last * np.maximum(tail, self._spent**2 / 8))
-        self.error = np.where(self.active, self.magnitudes.margin * remaining, self.error)
+        self.error = np.where(self.active, self._margin() * remaining, self.error)
         self.wants_check |= len(self._released) - self._checked_at >= _CHECK_EVERY
         if self.criteria.tol is not None:  # the recurrence alone can fall below any tolerance
             doubtful = self.active & (rr < self._residual_noise) & self._finished()
             self.wants_check |= bool(doubtful.any())
         if not self.wants_check:
             self._update()
+
+    def _margin(self) -> float:
+        """Where the preconditioner is far from K, CG's first n steps release only n^2 shares."""
+        return self.magnitudes.margin * max(1, self.magnitudes.slowdown / self.taken) ** 2
 
     def _release(self, rz: Array, pq: Array, rr: Array, moved: Mask) -> Array:
         self._rz = rz = np.where(self.active, rz, 0)  # the sums of the other systems mean nothing
@@ -234,20 +245,21 @@ class Monitor:
         return np.asarray(np.maximum(distance, self._imbalance()))
 
     def steps_to_go(self) -> Array:
-        """A forecast for each system, from its rate in the later half of the steps so far."""
+        """Each system's :attr:`effective_steps` to come, from its rate in the later half so far."""
         by_residual = self.criteria.tol is not None or (self._imbalance() > 1).any()
         history, window = self._squares if by_residual else self._released, max(1, self.taken // 4)
         span = max(1, (self.taken - window) // 2)
         now, then = (np.mean(history[: self.taken - back][-window:], 0) for back in (0, span))
         gain = (np.log(then.clip(1e-300)) - np.log(now.clip(1e-300))) / span
-        # No preconditioner helps a residual that is down to its rounding error.
-        going = self.active & ((self.criteria.tol is None) | (self.rr > self._residual_noise))
+        gain *= self.magnitudes.slowdown
+        # No preconditioner helps a residual that has been down to its rounding error.
+        least = np.minimum(self.rr, self._best_rr)
+        going = self.active & ((self.criteria.tol is None) | (least > self._residual_noise))
         return np.where(going, np.log(self.distance().clip(1)) / gain.clip(1e-9), 0)
 
     def _resolved(self) -> Array:
         """The energy that the accuracy is relative to."""
-        size = np.where(self._sign > 0, self.energy, abs(self.energy))
-        return np.maximum(size, self.magnitudes.floor)
+        return self.magnitudes.resolved(np.where(self._sign > 0, self.energy, abs(self.energy)))
 
     def _accept_as_true(self) -> None:
         self._peak_rr, self._checked_energy = self.rr, self.energy
@@ -262,7 +274,7 @@ class Monitor:
             self._watch(self)
         # Without a direct solve, CG may rest on a plateau for long before it finds the soft modes.
         patience = max(100, allowed // (50 if self._direct else 5))
-        if self.taken and self.taken % patience == 0:
+        if self.taken and self.taken % round(patience * self.magnitudes.slowdown**0.5) == 0:
             hopeless = self.steps_to_go() > _HOPELESS * allowed
             self._fail(hopeless, ConvergenceError, "had stopped converging")
 

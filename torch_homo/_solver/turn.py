@@ -6,12 +6,12 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from torch import Tensor
 
-from .._backend.laws import LAME, Law
+from .._backend.laws import LAME, Law, upper_places
 from .._core.arrays import Array
 from .._core.voigt import VOIGT_INDEX, VOIGT_PAIRS
 
@@ -64,13 +64,13 @@ class Turn:
 
     def constants(self, law: Law, table: Array) -> Array:
         """``[..., constant]``: the law's, which may be followed by the six of a thermal stress."""
-        columns: list[Any] = [0, 1]
+        columns = list(range(law.constants))
         if law is not LAME:
-            size = len(law.components)
-            places = law.matrices(np.arange(math.comb(size + 1, 2), dtype=float)[None])
-            columns = self.matrices(places)[0][np.triu_indices(size)].astype(int).tolist()
-        if table.shape[-1] > (own := len(columns)):
-            columns += [own + component for component in self.voigt]
+            order = self.order(size := len(law.components))
+            turned = upper_places(size)[order][:, order][np.triu_indices(size)]
+            columns[: len(turned)] = turned.tolist()
+        if table.shape[-1] > law.constants:
+            columns += [law.constants + component for component in self.voigt]
         return table.take(columns, -1)
 
     def displacements(self, law: Law, u: Tensor) -> Tensor:

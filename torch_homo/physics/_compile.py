@@ -37,7 +37,7 @@ def solve_in_module(
     physics: type[Physics], field: Tensor, constants: Constants, key: Tensor
 ) -> Tensor:
     """The result of the module with this key. Its settings are read when the graph runs."""
-    law, table, has_phase_axis = constants
+    law, table, has_phase_axis, _ = constants
     return _traced(field, table, key, physics.name, law.code, has_phase_axis)  # type: ignore[no-any-return]
 
 
@@ -45,7 +45,7 @@ def solve_once(
     physics: type[Physics], field: Tensor, constants: Constants, settings: Settings
 ) -> Tensor:
     """The result from a cold start. The settings become constants of the graph."""
-    (law, table, has_phase_axis), solver = constants, settings.solver
+    (law, table, has_phase_axis, _), solver = constants, settings.solver
     rest = settings.symmetry, settings.cell_size, settings.tol, None, settings.on_failure
     options = [] if solver is None else [(name, getattr(solver, name)) for name in _OPTIONS]
     return _traced(field, table, None, physics.name, law.code, has_phase_axis, *rest, options)  # type: ignore[no-any-return]

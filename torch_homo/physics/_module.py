@@ -17,20 +17,23 @@ from .._distributed.slabs import Slabs
 from .._solver.cell import CellSolver
 from .._solver.report import Report
 from ..materials import Constants
+from ._deviations import oriented
 from ._physics import Physics
 from ._problem import MODULES, CellProblem
 from ._settings import OnFailure, Settings
 from ._slabs.problem import solve_on_slabs
+from .orientation import Orientation
 
 _keys = itertools.count()
 
 
 def solve_once(
-    physics: type[Physics], scale: Field, constants: Constants, settings: Settings
-) -> Tensor:
+    physics: type[Physics], scale: Field, constants: Constants, settings: Settings,
+    orientation: Orientation | None = None,
+) -> Tensor:  # fmt: skip
     """The result of a physics, from a cold start."""
-    if is_sharded(scale):
-        return _solve_sharded(CellProblem(physics, settings), scale, constants, None)
+    if orientation is not None or is_sharded(scale):
+        return _untraced(CellProblem(physics, settings), scale, constants, orientation, None)
     if torch.compiler.is_compiling():
         from . import _compile
 
@@ -38,14 +41,15 @@ def solve_once(
     return CellProblem(physics, settings)(scale, constants)
 
 
-def _solve_sharded(
-    problem: CellProblem, scale: Field, constants: Constants, slabs: Slabs | None
-) -> Tensor:
-    # A compiled graph cannot hold the messages between ranks.
-    solve = (
-        torch.compiler.disable(solve_on_slabs) if torch.compiler.is_compiling() else solve_on_slabs
-    )
-    return solve(problem, scale, constants, slabs)
+def _untraced(
+    problem: CellProblem, scale: Field, constants: Constants, orientation: Orientation | None,
+    slabs: Slabs | None,
+) -> Tensor:  # fmt: skip
+    """A compiled graph cannot hold messages between ranks, or fields whose number may vary."""
+    if torch.compiler.is_compiling():
+        return torch.compiler.disable(_untraced)(problem, scale, constants, orientation, slabs)  # type: ignore[no-any-return]
+    fields = oriented(scale, constants, orientation, problem.settings.symmetry)
+    return solve_on_slabs(problem, *fields, slabs)
 
 
 class CellModule(torch.nn.Module):
@@ -92,10 +96,10 @@ class CellModule(torch.nn.Module):
     def extra_repr(self) -> str:
         return f"{self.material}, symmetry={self.symmetry!r}, tol={self.tol}"
 
-    def _result(self, scale: Field) -> Tensor:
+    def _result(self, scale: Field, orientation: Orientation | None) -> Tensor:
         constants = self._constants()
-        if self._slabs or is_sharded(scale):
-            return _solve_sharded(self._problem(), scale, constants, self._slabs)
+        if orientation is not None or self._slabs or is_sharded(scale):
+            return _untraced(self._problem(), scale, constants, orientation, self._slabs)
         if torch.compiler.is_compiling():
             from . import _compile
 

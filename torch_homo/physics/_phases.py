@@ -32,7 +32,7 @@ class Phases:
         self.turn, self.table = turn, as_table(constants.table)
         if turn != UNTURNED:
             self.table = as_table(turn.constants(self.law, np.array(self.table)))
-        self.mixture = mixture_of(self.law, self.table)
+        self.mixture = mixture_of(self.law, self.table, constants.deviations)
 
     @functools.cached_property
     def matrices(self) -> Array:
@@ -44,14 +44,7 @@ class Phases:
         return Load(self.law.unit_cases)
 
     def batch_of(self, shape: Sequence[int]) -> tuple[int, ...]:
-        """The batch dimensions of a field of this shape."""
-        if self.has_phase_axis and (len(shape) < 4 or shape[-4] != len(self.table)):
-            raise ValueError(
-                f"with a list of {len(self.table)} materials, scale must be "
-                f"[..., {len(self.table)}, x, y, z], but its shape is {tuple(shape)}; stack one "
-                "field for each, as in torch.stack([labels == label for label in ...])"
-            )
-        return tuple(shape[: -3 - self.has_phase_axis])
+        return batch_of(shape, len(self.table), self.has_phase_axis)
 
     def weights_of(self, field: Tensor) -> Tensor:
         """The field as ``[cell, phase, x, y, z]``, still in the user's axes."""
@@ -73,6 +66,17 @@ class Phases:
         """Raise unless the materials have the symmetry, up to the rounding of ``dtype``."""
         if self.law is not LAME:
             require_symmetry(self.matrices, self.law, symmetry, dtype, self.law.quantity)
+
+
+def batch_of(shape: Sequence[int], phases: int, has_phase_axis: bool) -> tuple[int, ...]:
+    """The batch dimensions of a field of this shape."""
+    if has_phase_axis and (len(shape) < 4 or shape[-4] != phases):
+        raise ValueError(
+            f"with a list of {phases} materials, scale must be [..., {phases}, x, y, z], but its "
+            f"shape is {tuple(shape)}; stack one field for each, as in "
+            "torch.stack([labels == label for label in ...])"
+        )
+    return tuple(shape[: -3 - has_phase_axis])
 
 
 def require_symmetry(

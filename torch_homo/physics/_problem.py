@@ -86,10 +86,13 @@ class CellProblem:
 
         The field is in the user's axes. The load and the solution are in those of ``phases``.
         """
-        symmetry, sizes = self.settings.symmetry, phases.mixture.sizes
+        symmetry, sizes, amounts = self.settings.symmetry, phases.mixture.sizes, field
+        if deviations := phases.mixture.medium.deviations:  # they may be negative
+            sizes, amounts = sizes[:-deviations], field[..., :-deviations, :, :, :]
         reduction = self.prepare(field, phases, load, symmetry)
         criteria, weights = self.settings.criteria(accuracy), phases.weights_of(field)
-        peaks = np.ones(field.shape[:-3]).ravel() if self.whole_shape else self.checked_peaks(field)
+        trusted = np.ones(field.shape[:-3]).ravel()
+        peaks = trusted if self.whole_shape else self.checked_peaks(amounts)
         gaps = {}
         invalid = dict.fromkeys(np.flatnonzero(np.isinf(peaks)).tolist(), _INVALID_VALUE)
         if symmetry is not None and reduction.whole:

@@ -12,6 +12,7 @@ from ..materials import Coefficients, conductivity_constants
 from ._module import CellModule, solve_once
 from ._physics import Physics
 from ._settings import OnFailure, Settings
+from .orientation import Orientation
 
 
 class Conduction(Physics):
@@ -45,9 +46,9 @@ class ConductivityHomogenizer(CellModule):
     ) -> None:
         super().__init__(Settings(symmetry, cell_size, tol, solver, on_failure), material)
 
-    def forward(self, scale: Field) -> Tensor:
+    def forward(self, scale: Field, orientation: Orientation | None = None) -> Tensor:
         """The conductivity ``[..., 3, 3]`` of the cells ``scale``."""
-        return self._result(scale)
+        return self._result(scale, orientation)
 
 
 def conductivity(
@@ -59,6 +60,7 @@ def conductivity(
     tol: float | None = None,
     solver: Solver | None = None,
     on_failure: OnFailure = "raise",
+    orientation: Orientation | None = None,
 ) -> Tensor:
     """The effective conductivity ``[..., 3, 3]``, differentiable in ``scale`` and ``material``.
 
@@ -72,4 +74,4 @@ def conductivity(
     The other arguments, and the errors, are those of :func:`homogenize`.
     """
     settings = Settings(symmetry, cell_size, tol, solver, on_failure)
-    return solve_once(Conduction, scale, conductivity_constants(material), settings)
+    return solve_once(Conduction, scale, conductivity_constants(material), settings, orientation)

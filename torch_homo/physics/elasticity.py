@@ -12,6 +12,7 @@ from ..materials import Isotropic, Materials, stiffness_constants
 from ._module import CellModule, solve_once
 from ._physics import Physics
 from ._settings import OnFailure, Settings
+from .orientation import Orientation
 
 
 class Elasticity(Physics):
@@ -48,9 +49,9 @@ class Homogenizer(CellModule):
     ) -> None:
         super().__init__(Settings(symmetry, cell_size, tol, solver, on_failure), material)
 
-    def forward(self, scale: Field) -> Tensor:
+    def forward(self, scale: Field, orientation: Orientation | None = None) -> Tensor:
         """C ``[..., 6, 6]`` of the cells ``scale``."""
-        return self._result(scale)
+        return self._result(scale, orientation)
 
 
 def homogenize(
@@ -62,6 +63,7 @@ def homogenize(
     tol: float | None = None,
     solver: Solver | None = None,
     on_failure: OnFailure = "raise",
+    orientation: Orientation | None = None,
 ) -> Tensor:
     """The effective stiffness of a periodic cell, differentiable in ``scale`` and the constants.
 
@@ -82,6 +84,8 @@ def homogenize(
         solver: options of the solver. ``Solver(accuracy=1e-2)`` suits a training loop.
         on_failure: with ``"nan"``, a cell of the batch that is invalid or does not converge gives
             NaN and a zero gradient, and does not raise.
+        orientation: how the materials are rotated in each grain or voxel. A module takes it with
+            each call, after ``scale``.
 
     Returns:
         C, ``[..., 6, 6]``, in the order xx, yy, zz, yz, xz, xy with engineering shear. It is on the
@@ -92,4 +96,4 @@ def homogenize(
         MemoryError: the problem does not fit in memory.
     """
     settings = Settings(symmetry, cell_size, tol, solver, on_failure)
-    return solve_once(Elasticity, scale, stiffness_constants(material), settings)
+    return solve_once(Elasticity, scale, stiffness_constants(material), settings, orientation)

@@ -33,6 +33,7 @@ from ._settings import OnFailure, Settings
 from ._strains import strains_of
 from ._thermal_load import ThermalLoad
 from .elasticity import Elasticity
+from .orientation import Orientation
 
 
 class _ThermalPhases(Phases):
@@ -168,9 +169,11 @@ class ThermoelasticHomogenizer(CellModule):
         settings = Settings(symmetry, cell_size, tol, solver, on_failure)
         super().__init__(settings, materials, expansion)
 
-    def forward(self, scale: Field) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, scale: Field, orientation: Orientation | None = None
+    ) -> tuple[Tensor, Tensor]:
         """C ``[..., 6, 6]`` and the expansion ``[..., 3, 3]`` of the cells ``scale``."""
-        return _split(self._result(scale))
+        return _split(self._result(scale, orientation))
 
 
 def _split(result: Tensor) -> tuple[Tensor, Tensor]:
@@ -190,6 +193,7 @@ def thermal_expansion(
     tol: float | None = None,
     solver: Solver | None = None,
     on_failure: OnFailure = "raise",
+    orientation: Orientation | None = None,
 ) -> Tensor:
     """The cell's free strain for a unit rise in temperature, as a tensor ``[..., 3, 3]``.
 
@@ -206,4 +210,4 @@ def thermal_expansion(
     """
     constants = thermoelastic_constants(materials, expansion)
     settings = Settings(symmetry, cell_size, tol, solver, on_failure)
-    return _split(solve_once(ThermalExpansion, scale, constants, settings))[1]
+    return _split(solve_once(ThermalExpansion, scale, constants, settings, orientation))[1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 import os
 from collections.abc import Sequence
@@ -23,11 +24,13 @@ from .._solver.loads import Load
 from .._solver.medium import combine
 from .._solver.options import Solver
 from ..materials import Isotropic, Materials, stiffness_constants
+from ._deviations import oriented
 from ._phases import Phases
 from ._problem import CellProblem
 from ._settings import Settings
 from ._strains import at_centres, strains_of
 from .elasticity import Elasticity
+from .orientation import Orientation
 
 #: How many fields the result and its intermediate values take, for the memory check.
 _FIELDS = 25
@@ -76,6 +79,7 @@ def local_fields(
     cell_size: float | Sequence[float] | None = None,
     tol: float | None = None,
     solver: Solver | None = None,
+    orientation: Orientation | None = None,
 ) -> LocalFields:
     """The displacement, strain, stress and von Mises stress in a cell. They carry no gradients.
 
@@ -94,8 +98,11 @@ def local_fields(
         from .._core import compiled
 
         options = {"symmetry": symmetry, "cell_size": cell_size, "tol": tol, "solver": solver}
-        return compiled.untraced(local_fields, scale, strain, material, **options)  # type: ignore[no-any-return]
-    mean, constants = _voigt(strain), stiffness_constants(material)
+        untraced = functools.partial(compiled.untraced, local_fields, orientation=orientation)
+        return untraced(scale, strain, material, **options)  # type: ignore[no-any-return]
+    mean = _voigt(strain)
+    with torch.no_grad():
+        scale, constants = oriented(scale, stiffness_constants(material), orientation, symmetry)
     phases, field = Phases(constants), arguments.as_field(scale, "scale").detach()
     batch, shape = phases.batch_of(field.shape), field.shape[-3:]
     needed = _FIELDS * field.itemsize * math.prod(batch) * math.prod(shape)

@@ -3,7 +3,7 @@
 The functions of C take ``[..., 6, 6]`` in Voigt order, and are differentiable.
 """
 
-from .anisotropy import universal_anisotropy, zener_ratio
+from .anisotropy import universal_anisotropy, voigt_reuss_hill, zener_ratio
 from .bounds import Moduli, hashin_shtrikman_bounds, hashin_shtrikman_bulk, voigt_bounds
 from .forms import convert_stiffness
 from .moduli import bulk_modulus, engineering_constants, poisson_ratio, shear_modulus, young_modulus
@@ -19,6 +19,7 @@ __all__ = [
     "shear_modulus",
     "universal_anisotropy",
     "voigt_bounds",
+    "voigt_reuss_hill",
     "young_modulus",
     "zener_ratio",
 ]

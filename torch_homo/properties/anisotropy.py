@@ -1,4 +1,4 @@
-"""Measures of elastic anisotropy."""
+"""Measures of elastic anisotropy, and the moduli that remain when it is averaged out."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._core.arguments import Field
 from ._compliance import Compliance
+from .bounds import Moduli
 from .forms import as_matrix
 from .moduli import bulk_modulus, shear_modulus
 
@@ -34,16 +35,48 @@ def universal_anisotropy(C: Field) -> Tensor:
     shear and bulk moduli over all orientations. It is 0 for an isotropic cell and positive for any
     other. It is infinite if C is singular, and NaN for an empty cell.
     """
-    matrix = as_matrix(C)
-    compliance, matrix = Compliance(matrix), matrix.double()
-    bulk = bulk_modulus(matrix)
-    shear = 0.4 * _tetragonal_shear(matrix) + 0.6 * shear_modulus(matrix)
-    stresses = torch.eye(6, dtype=torch.float64, device=matrix.device)
-    # ``bulk`` and ``shear`` are the Voigt averages. The inverses below are of the Reuss averages.
-    pressure = stresses[:3].sum(0)
-    inverse_bulk = compliance.strain(pressure, pressure)
-    normals, shears = (sum(compliance.strain(s, s) for s in three) for three in stresses.split(3))
-    inverse_shear = (6 * normals - 2 * inverse_bulk + 3 * shears) / 15
+    compliance = Compliance(matrix := as_matrix(C))
+    (bulk, shear), (inverse_bulk, inverse_shear) = _voigt(matrix), _inverse_reuss(compliance)
     index = (5 * shear * inverse_shear + bulk * inverse_bulk - 6).clamp(min=0)
     index = torch.where(compliance.regular, index, torch.inf)
     return torch.where(compliance.valid & (bulk + shear > 0), index, torch.nan).to(compliance.dtype)
+
+
+def voigt_reuss_hill(C: Field) -> dict[str, Moduli[Tensor]]:
+    """The isotropic moduli of C, ``[..., 6, 6]``, as means over all orientations.
+
+    Returns the :class:`Moduli`, each ``[...]``, under three keys. ``"voigt"`` averages the
+    stiffness and ``"reuss"`` the compliance; a polycrystal of C without texture lies between them.
+    The bulk and shear moduli of ``"hill"`` are the means of those two. A Reuss modulus is 0 if the
+    cell does not carry all the stresses that it averages over.
+    """
+    compliance = Compliance(matrix := as_matrix(C))
+    pressure = (torch.arange(6, device=matrix.device) < 3).double()
+    carried = compliance.carries(pressure), compliance.regular
+    means = {"voigt": [each.where(compliance.valid, torch.nan) for each in _voigt(matrix)]}
+    means["reuss"] = [
+        (holds / inverse.where(holds, 1)).where(compliance.valid, torch.nan)
+        for inverse, holds in zip(_inverse_reuss(compliance), carried, strict=True)
+    ]
+    means["hill"] = [(high + low) / 2 for high, low in zip(*means.values(), strict=True)]
+
+    def moduli(bulk: Tensor, shear: Tensor) -> Moduli[Tensor]:
+        young = 9 * bulk * shear / (3 * bulk + shear).where(shear != 0, 1)
+        return Moduli(*(each.to(compliance.dtype) for each in (bulk, shear, young)))
+
+    return {name: moduli(*pair) for name, pair in means.items()}
+
+
+def _voigt(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The Voigt means of the bulk and the shear modulus, in float64."""
+    matrix = matrix.double()
+    return bulk_modulus(matrix), 0.4 * _tetragonal_shear(matrix) + 0.6 * shear_modulus(matrix)
+
+
+def _inverse_reuss(compliance: Compliance) -> tuple[Tensor, Tensor]:
+    """The inverses of their Reuss means. They are meaningful only if the stresses are carried."""
+    stresses = torch.eye(6, dtype=torch.float64, device=compliance.valid.device)
+    pressure = stresses[:3].sum(0)
+    inverse_bulk = compliance.strain(pressure, pressure)
+    normals, shears = (sum(compliance.strain(s, s) for s in three) for three in stresses.split(3))
+    return inverse_bulk, (6 * normals - 2 * inverse_bulk + 3 * shears) / 15

@@ -33,7 +33,7 @@ class _Mesh:
         self.scale, corners, _, _, gradient, planes, parity, law, table, element = mesh
         self.corners, self.mirrors, size = corners.long(), (planes, parity), len(gradient)
         if table is None:
-            made = Element(LAME, np.array([element[:2]]), element[2:])
+            made = Element(LAME, np.array([element[:3]]), element[3:])
         else:
             made = Element(LAWS[law], table.cpu().double().numpy(), element)
         matrices = made.matrices.reshape(-1, 8, 3, 8, 3)[:, :, :size, :, :size]

@@ -33,11 +33,11 @@ def _blocks(scale: Tensor, stencil: Tensor | None, boundary: Ints, element: Floa
     if stencil is not None:
         entries = stencil.to(scale.dtype).movedim(3, 1).unflatten(1, (3, 3, 3, 3, 3))
         return entries.movedim((4, 5), (1, 2)) * scale[:, None, None, None, None, None]  # type: ignore[no-any-return]
-    (lam, mu, *edges), shape = element, scale.shape[1:]
+    (lam, mu, _, *edges), shape = element, scale.shape[1:]
     nodes = node_counts(shape, boundary)
     flat = [kind == PERIODIC and n == 1 for n, kind in zip(shape, boundary, strict=True)]
     inverse = [0 if is_flat else 1 / h for is_flat, h in zip(flat, edges, strict=True)]
-    per_volume = brick.element_matrices(LAME, np.array([[lam, mu]]), inverse)
+    per_volume = brick.element_matrices(LAME, np.array([[lam, mu, 0]]), inverse)
     matrix = scale.new_tensor(math.prod(edges) * per_volume).view(8, 3, 8, 3)
     padded = gather.unfold(scale, (1, 1, 1), boundary)
     for dim, kind in enumerate(boundary, 1):

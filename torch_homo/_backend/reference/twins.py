@@ -5,8 +5,8 @@ for a device without kernels. Every op writes into its arguments and returns not
 
 Shapes: scalar fields are ``[cell, x, y, z]``, nodal vector fields ``[cell, case, x, y, 3, z]``, and
 ``sums`` is ``[cell, case]`` in float64. ``cases`` numbers the load cases (see ``load_cases.py``),
-and ``element`` is ``[lambda, mu, hx, hy, hz]``. Vector inputs must be zero in the components that a
-mirror plane fixes.
+and ``element`` is ``[lambda, mu, excess, hx, hy, hz]``. Vector inputs must be zero in the
+components that a mirror plane fixes.
 
 ``active``, if given, has a byte for each sum: 0 for a system that has converged. A load case with
 no active system is skipped: its output stays as it is, and its sums are 0.
@@ -72,7 +72,7 @@ def _keep_skipped(new: Tensor, out: Tensor, sums: Tensor | None, active: Tensor 
 def _element(element: Material) -> Element:
     if isinstance(element, Element):
         return element
-    return Element(LAME, np.array([element[:2]]), element[2:])
+    return Element(LAME, np.array([element[:3]]), element[3:])
 
 
 def _fields(scale: Tensor) -> Tensor:

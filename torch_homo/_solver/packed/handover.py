@@ -41,7 +41,7 @@ class Handover:
 
     def watch(self, group: slice, monitor: Monitor, warm: bool) -> None:
         """Look at a group after a step, and stop its hard cells."""
-        if (taken := monitor.taken) >= _FIRST_LOOK and monitor.active.any():
+        if (taken := monitor.effective_steps) >= _FIRST_LOOK and monitor.active.any():
             forecast = monitor.steps_to_go().max(1)
             to_go = _OPTIMISM * np.maximum(forecast, taken / 2 - _EASY_STEPS / 2)
             slow = (taken + forecast > _EASY_STEPS) & (forecast > 2)

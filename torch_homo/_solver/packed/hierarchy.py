@@ -80,13 +80,14 @@ class Hierarchy:
         wasted = self._extra_steps * costs.packed_step(fine.nodes, size)
         if wasted > costs.set_up(fine.nodes, size) or not np.array_equal(nodes, fine.mesh.nodes):
             return False
-        new, old = fine.mesh.scale_of(scale).to(self.systems.dtype), self._built_for
+        fields, old = fine.mesh.scale_of(scale).to(self.systems.dtype), self._built_for
+        new = fields[:, : old.shape[1]]  # those of the comparison medium
         drift = _DRIFT_OF_FACTOR if fine.factor else _DRIFT
-        if torch.count_nonzero(new) != torch.count_nonzero(scale):
+        if torch.count_nonzero(fields) != torch.count_nonzero(scale):
             return False
         if not ((new <= drift * old) & (old <= drift * new)).all():
             return False
-        fine.fill(new, inverse_diagonal)
+        fine.fill(fields, inverse_diagonal)
         self.stale = not torch.equal(new, old)
         return True
 

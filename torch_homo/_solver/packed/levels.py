@@ -61,10 +61,6 @@ class Level(ABC):
             self.row_lengths.sum(), self.systems.size, self.systems.dtype.itemsize
         )
 
-    def product(self, x: Tensor, out: Tensor, sums: Tensor) -> None:
-        """A :data:`cg.Operator`."""
-        self._pass(x, None, None, (), out, sums, *self._arguments)
-
     def residual(self, x: Tensor, b: Tensor, out: Tensor) -> None:
         self._pass(x, b, None, (), out, None, *self._arguments)
 
@@ -126,36 +122,41 @@ def _without_weak_couplings(matrix: Sparse) -> Sparse:
 
 
 class MeshLevel(Level):
-    """The finest level. It applies the elements without assembling them."""
+    """The finest level. It applies the elements without assembling them.
+
+    As a level it has the comparison medium. The operator, forces and energies have ``medium``.
+    """
 
     def __init__(self, mesh: Mesh, medium: Medium, systems: Systems) -> None:
-        grid, size = mesh.grid, systems.size
-        super().__init__(Places.on(grid, mesh.positions), mesh.planes, medium, systems)
+        grid, size, comparison = mesh.grid, systems.size, medium.comparison
+        super().__init__(Places.on(grid, mesh.positions), mesh.planes, comparison, systems)
         self.mesh, self._pass = mesh, self.ops.mesh_pass
-        self._factors = smoother.bound(medium, grid).factor[:size]
+        self._factors = smoother.bound(comparison, grid).factor[:size]
         matrices = brick.element_matrices(
-            medium.law, np.array(medium.table), [1 / h for h in grid.edges]
+            comparison.law, np.array(comparison.table), [1 / h for h in grid.edges]
         )
         matrices = math.prod(grid.edges) * matrices.reshape(-1, 8, 3, 8, 3)[:, :, :size, :, :size]
         self._matrices = torch.from_numpy(matrices.swapaxes(2, 3).copy())
-        tables = (
+        tables = [
             torch.from_numpy(each).to(systems.device)
             for each in (mesh.corners, mesh.around, mesh.firsts)
-        )
+        ]
         gradient = systems.upload(systems.gradient())
-        element = medium.element(grid.edges, gradient)
-        self._tables = (
-            *tables,
-            gradient,
-            *self.mirrors,
-            *(element if medium.mixed else (0, None, *element)),
-        )
+
+        def arguments(medium: Medium) -> tuple[Any, ...]:
+            element = medium.element(grid.edges, gradient)
+            law = () if medium.mixed else (0, None)
+            return *tables, gradient, *self.mirrors, *law, *element
+
+        self._tables = arguments(comparison), arguments(medium)
 
     def fill(self, scale: Tensor, inverse_diagonal: Tensor) -> None:
         """Take ``[element, field]`` and ``[node]``, from the host."""
-        mesh, systems = self.mesh, self.systems
-        self.scale = scale.to(systems.dtype)
-        self._arguments = (self.scale.to(systems.device), *self._tables)
+        mesh, systems, count = self.mesh, self.systems, len(self.medium.table)
+        scale = scale.to(systems.dtype)
+        self.scale, on_device = scale[:, :count].contiguous(), scale.to(systems.device)
+        self._arguments = (on_device[:, :count].contiguous(), *self._tables[0])
+        self._exact = (on_device, *self._tables[1])
         self._inverse = inverse_diagonal.to(systems.device, systems.dtype)
         around = torch.from_numpy(mesh.around)
         self.matrix = around, torch.from_numpy(mesh.corners), self.scale, self._matrices
@@ -169,15 +170,19 @@ class MeshLevel(Level):
         """Inside a solid, neighbours share half their elements. Across a thin neck, fewer."""
         return 0.3
 
+    def product(self, x: Tensor, out: Tensor, sums: Tensor) -> None:
+        """A :data:`cg.Operator`."""
+        self._pass(x, None, None, (), out, sums, *self._exact)
+
     def force(self, u: Tensor | None, out: Tensor, sums: Tensor) -> None:
         """The :data:`cg.RightHandSide` of the mean strains."""
-        self.ops.mesh_force(u, out, sums, *self._arguments)
+        self.ops.mesh_force(u, out, sums, *self._exact)
 
     def energies(self, u: Tensor) -> Array:
         """``[system, system]``: the mutual strain energies of the reduced cell."""
         shape, parities = (self.systems.count,) * 2, self.systems.parity()[:, 0].T
         out = torch.empty(shape, dtype=torch.float64, device=wide_device(u.device))
-        self.ops.mesh_energies(u, out, *self._arguments)
+        self.ops.mesh_energies(u, out, *self._exact)
         energies = out.cpu().numpy()
         # Over the whole cell, systems of different parities have no mutual energy.
         return np.where((parities[:, None] == parities).all(2), (energies + energies.T) / 2, 0)

@@ -188,16 +188,17 @@ def _iterate(hierarchy: Hierarchy, solid: Solid, u: Tensor, warm: bool, task: Ta
         collapsed = monitor.active & (monitor.energy < _COLLAPSED * task.magnitudes.energy)
         if may_widen and collapsed.any():
             raise _Widen
-        if monitor.taken < 3 or not monitor.active.any():
+        if (taken := monitor.effective_steps) < 3 or not monitor.active.any():
             return
         # A forecast is trusted only so far beyond the steps that have been seen.
-        to_go = min(monitor.steps_to_go().max(), 8 * monitor.taken)
+        to_go = min(monitor.steps_to_go().max(), 8 * taken)
+        step = cycle.work * task.magnitudes.slowdown
         if hierarchy.stale:
-            if cycle.work * to_go / 2 > costs.set_up(fine.nodes, systems.size):
+            if step * to_go / 2 > costs.set_up(fine.nodes, systems.size):
                 hierarchy.rebuild()
                 raise _Restart
-        elif monitor.taken + to_go > _SLOW_STEPS and to_go > 3:
-            work = cycle.work * max(to_go, monitor.taken) / 2
+        elif taken + to_go > _SLOW_STEPS and to_go > 3:
+            work = step * max(to_go, taken) / 2
             if work > 2 * hierarchy.most_work and hierarchy.strengthen(work):
                 raise _Restart
 

@@ -31,7 +31,7 @@ from ..turn import UNTURNED, Turn
 from . import orbits
 
 _XX, _YY, _ZZ, _YZ, _XZ, _XY = UNIT_STRAINS
-_UNIT_SOLID = Medium(LAME, (Isotropic().lame,))
+_UNIT_SOLID = Medium(LAME, ((*Isotropic().lame, 0.0),))
 
 
 @dataclass(frozen=True)
