@@ -25,7 +25,9 @@ from .design.symmetry import symmetrize
 from .design.targets import isotropy_error, target_error
 from .geometry.connectivity import Connectivity, connectivity
 from .geometry.shapes import TPMS, StrutLattice
+from .geometry.smooth_cell import ShapeResult, homogenize_shape
 from .geometry.volume import ExactVolume, exact_volume
+from .geometry.voxelizing import voxelize
 from .io import load, save
 from .io.matrix import load_matrix, save_matrix
 from .io.mesh import save_mesh
@@ -83,6 +85,7 @@ __all__ = [
     "PaperRecipe",
     "RecipeWarning",
     "Report",
+    "ShapeResult",
     "SlowPathWarning",
     "Snapshot",
     "Solver",
@@ -104,6 +107,7 @@ __all__ = [
     "hashin_shtrikman_bounds",
     "hashin_shtrikman_bulk",
     "homogenize",
+    "homogenize_shape",
     "initial_density",
     "isotropy_error",
     "load",
@@ -134,6 +138,7 @@ __all__ = [
     "universal_anisotropy",
     "voigt_bounds",
     "voigt_reuss_hill",
+    "voxelize",
     "young_modulus",
     "zener_ratio",
 ]

@@ -14,7 +14,7 @@ class ConvergenceError(RuntimeError):
 
 
 class AccuracyWarning(UserWarning):
-    """A result is returned, but its estimated error is far above what its ``tol`` suggests."""
+    """A result is returned, but its estimated error is above what was asked for or implied."""
 
 
 class Stalled(ConvergenceError):

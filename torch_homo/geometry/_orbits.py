@@ -115,6 +115,12 @@ class Orbits:
         """The reduced cell's voxel centres along x, y and z, as fractions of the cell's edges."""
         return [voxel_centres(n)[part] for n, part in zip(self.shape, self.windows, strict=True)]
 
+    def voxels(self, numbers: Tensor) -> Tensor:
+        """``[3, orbit]``: the indices in the reduced cell of one voxel of each of these orbits."""
+        flat = numbers if self._representatives is None else self._representatives[numbers]
+        _, ny, nz = self.reduced_shape
+        return torch.stack([flat // (ny * nz), flat // nz % ny, flat % nz])
+
     def pick(self, reduced: Tensor) -> Tensor:
         """``[..., orbit]``: the value of each orbit in a symmetric field on the reduced cell."""
         flat, chosen = reduced.flatten(-3), self._representatives

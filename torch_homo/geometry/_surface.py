@@ -124,14 +124,20 @@ class _Strips(NamedTuple):
         ends = np.concatenate([self.nodes[first], self.nodes[np.roll(first, -1)] + self.length])
         return np.concatenate([ends, ends + self.width])
 
+    def vertex(self, codes: Integers, faces: Integers | slice, across: int, along: int) -> Integers:
+        """``4 * node + sheet`` of one corner of each of these faces."""
+        node = self.nodes[faces] + across * self.width + along * self.length
+        face = 4 * self.axis + 2 * (1 - across) + (1 - along)
+        return np.asarray(4 * node + _tables().sheet[codes[node], face])
+
+    def quads(self, codes: Integers) -> Integers:
+        """``[face, 4]`` of ``4 * node + sheet``."""
+        around = ((0, 0), (1, 0), (1, 1), (0, 1))[:: 1 if self.forwards else -1]
+        return np.stack([self.vertex(codes, slice(None), *corner) for corner in around], 1)
+
     def triangles(self, is_vertex: Mask, codes: Integers) -> Integers:
         """``[triangle, 3]`` of ``4 * node + sheet``: the triangles between each row's borders."""
-
-        def vertex(faces: Integers, across: int, along: int) -> Integers:
-            node = self.nodes[faces] + across * self.width + along * self.length
-            face = 4 * self.axis + 2 * (1 - across) + (1 - along)
-            return np.asarray(4 * node + _tables().sheet[codes[node], face])
-
+        vertex = functools.partial(self.vertex, codes)
         # For the near and the far border of a row: the latest face that starts at a vertex, and the
         # faces that end at one.
         order, borders = np.arange(len(self.nodes)), (self.nodes, self.nodes + self.width)
@@ -175,7 +181,32 @@ def surface(solid: Mask) -> tuple[Array, Integers]:
     for faces in strips:
         is_vertex[faces.ends()] = True
     corners = np.concatenate([faces.triangles(is_vertex, flat) for faces in strips])
-    vertices, triangles = np.unique(corners, return_inverse=True)
+    nodes, shifts, triangles = _numbered(corners, codes)
+    return nodes + shifts, triangles
+
+
+class Faces(NamedTuple):
+    """The same surface with one quadrilateral for each voxel's face."""
+
+    nodes: Integers  # [vertex, 3]
+    shifts: Array  # [vertex, 3]: from the node to the vertex, if several sheets pass through it
+    quads: Integers  # [face, 4]
+    normals: Integers  # [face, 3]
+
+
+def faces_of(solid: Mask) -> Faces:
+    padded = np.ascontiguousarray(np.pad(solid, 1))
+    codes = _node_codes(padded)
+    strips = _strips(padded, codes.strides)
+    corners = np.concatenate([faces.quads(codes.reshape(-1)) for faces in strips])
+    normals = np.array([np.roll([2 * s.forwards - 1, 0, 0], s.axis) for s in strips], np.int8)
+    return Faces(*_numbered(corners, codes), normals.repeat([len(s.nodes) for s in strips], 0))
+
+
+def _numbered(corners: Integers, codes: Integers) -> tuple[Integers, Array, Integers]:
+    """Each distinct vertex's node and shift, and the corners as numbers of those vertices."""
+    vertices, numbers = np.unique(corners, return_inverse=True)
     nodes, sheets = np.divmod(vertices, 4)
-    points = np.stack(np.unravel_index(nodes, codes.shape), 1)
-    return points + _tables().shift[flat[nodes], sheets], triangles.reshape(-1, 3).astype(np.int32)
+    shifts = _tables().shift[codes.reshape(-1)[nodes], sheets]
+    places = np.stack(np.unravel_index(nodes, codes.shape), 1)
+    return places, shifts, numbers.reshape(corners.shape).astype(np.int32)

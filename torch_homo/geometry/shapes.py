@@ -15,7 +15,7 @@ from torch import Tensor, cos, nn, sin
 
 from .._core import arguments
 from .._core.arguments import Field
-from .._core.arrays import Array
+from .._core.arrays import Array, wide_device
 from ._implicit import ImplicitField
 from ._orbits import symmetry_matrices
 from ._types import Integers
@@ -75,6 +75,12 @@ class Shape(ImplicitField):
         It is in fractions of the cell's edge, and is accurate only near the surface.
         """
         return self._sample(shape, self._depth)
+
+    def depth_at(self, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        """:meth:`depth` at any points, whose coordinates broadcast."""
+        points, like = torch.stack(torch.broadcast_tensors(x, y, z), -1), next(self.parameters())
+        features = self._features(points.view(-1, 3).to(wide_device(like.device)).double())
+        return self._depth(features.to(like)).view(points.shape[:-1])
 
     def _depth(self, features: Tensor) -> Tensor:
         raise NotImplementedError

@@ -12,6 +12,8 @@ import torch
 from .._core import arguments, memory
 from .._core.arguments import Field
 from .._core.atomic import PathLike, replacing
+from ..geometry._decimation import decimated
+from ..geometry._smoothing import smooth_surface, with_volume
 from ..geometry._surface import surface
 from ..geometry._types import Integers, Mask
 from .volume import Array, CellSize, lengths
@@ -65,11 +67,11 @@ SUFFIXES = tuple(_WRITERS)
 
 
 def save_mesh(
-    path: PathLike, field: Field, *, tiles: int | Sequence[int] = 1, size: CellSize = None
+    path: PathLike, field: Field, *, tiles: int | Sequence[int] = 1, size: CellSize = None, smooth: bool = False
 ) -> None:
     """Write the surface of the solid voxels as a closed triangle mesh.
 
-    The mesh follows the voxels' faces, and is capped where the solid meets the faces of the block.
+    The mesh is capped where the solid meets the faces of the block.
 
     Args:
         path: a name that ends in ``.stl``, ``.obj`` or ``.ply``.
@@ -77,6 +79,8 @@ def save_mesh(
         tiles: the number of cells in the block along x, y and z, or one number for all three.
         size: the three edges of one cell, or just its longest edge. By default a voxel has edges of
             length 1.
+        smooth: write the smooth periodic surface that the voxels stand for, with the same volume and
+            topology. By default the mesh follows the voxels' faces.
     """
     writer = _WRITERS.get(Path(path).suffix.lower())
     if writer is None:
@@ -88,10 +92,14 @@ def save_mesh(
             "no voxel is above 0.5, so the mesh would be empty; pass field > threshold, "
             "or binarize(field, volume)"
         )
-    _check_size(solid, counts)
-    points, triangles = surface(np.tile(solid, counts))
+    _check_size(solid, counts, smooth)
+    points, triangles = (_smooth if smooth else surface)(np.tile(solid, counts))
     with replacing(path) as aside, open(aside, "wb") as file:
         file.writelines(writer((points * voxel).astype(np.float32), triangles))
+
+
+def _smooth(solid: Mask) -> tuple[Array, Integers]:
+    return with_volume(decimated(smooth_surface(solid)), np.count_nonzero(solid))[:2]
 
 
 def solid_of(field: Field) -> torch.Tensor:
@@ -114,7 +122,7 @@ def _voxel_size(size: CellSize, shape: Sequence[int]) -> Array:
     return edges / (shape if len(edges) == 3 else [max(shape)] * 3)
 
 
-def _check_size(solid: Mask, counts: Sequence[int]) -> None:
+def _check_size(solid: Mask, counts: Sequence[int], smooth: bool) -> None:
     """Raise if the mesh of ``counts`` tiles would be too fine for float32, or exceed memory."""
     shape = tuple(n * count for n, count in zip(solid.shape, counts, strict=True))
     what, remedy = f"the mesh of {shape} voxels", "use fewer tiles or a coarser cell"

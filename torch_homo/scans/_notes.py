@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..geometry._shares import is_seam
 from ..io._request import size_text
 from ..io.volume import Array
 from ._slabs import Layout
@@ -44,4 +45,4 @@ def _has_seam(voxels: Array, axis: int, layout: Layout) -> bool:
     pairs = itertools.pairwise([before, *planes])
     parts = layout.collect([int(np.count_nonzero(a != b)) for a, b in pairs])
     changes = np.sum(parts, 0) if axis else np.concatenate(parts)  # parts follow each other along x
-    return len(changes) > 2 and bool(changes[0] > 2 * max(changes[1:]))
+    return is_seam(changes.tolist())

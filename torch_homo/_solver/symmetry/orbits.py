@@ -18,6 +18,8 @@ from ..._core.arrays import Array
 from ..._core.boundaries import MIRROR, MIRROR_ODD, PERIODIC
 
 SYMMETRIES = (None, "reflect3", "reflect6", "rotate3")
+#: The symmetries, from the one that saves the most work to the one that saves the least.
+BY_SAVING = ("reflect6", "reflect3", "rotate3")
 
 _DIMS = (-3, -2, -1)
 
