@@ -24,6 +24,7 @@ from . import (
     quality,
     ratios,
     scale,
+    shapes,
 )
 
 BENCHMARKS = {
@@ -42,6 +43,7 @@ BENCHMARKS = {
     "precision": precision.run,
     "kernels": kernels.run,
     "physics": physics.run,
+    "shapes": shapes.run,
     "distributed": distributed.run,
 }
 

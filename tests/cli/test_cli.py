@@ -38,7 +38,9 @@ def test_optimize_writes_files_that_agree_with_each_other(capsys):
     assert np.array_equal(th.load(folder / "design.vdb"), solid)
     mesh = trimesh.load_mesh(folder / "design.stl")
     assert mesh.is_watertight
-    assert mesh.volume == pytest.approx(solid.sum(), rel=0.02)
+    assert mesh.volume == pytest.approx(solid.sum(), rel=1e-3)
+    assert (np.abs(mesh.face_normals).max(1) < 0.9).any()  # it is no staircase
+    assert re.search(r"design.stl, checked.*\n  bulk modulus +[\d.]+ \([-+][\d.]+%\)", printed.out)
     C = th.homogenize(solid.astype(float), th.Isotropic(200))
     assert error(C, np.loadtxt(folder / "stiffness.txt")) < 1e-4
     assert error(C, load_matrix(folder / "stiffness.inp")) < 1e-4

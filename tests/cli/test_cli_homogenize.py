@@ -55,7 +55,10 @@ def test_a_cell_with_no_symmetry_has_its_reference_stiffness_from_any_format(end
     result = run(f"cell{ending}")
     assert error(result["C"], RANDOM12) < 2e-4
     assert result["order"] == ["xx", "yy", "zz", "yz", "xz", "xy"]
-    assert (result["shape"], result["volume"], result["notes"]) == ([12] * 3, SOLID.mean(), [])
+    assert (result["shape"], result["volume"]) == ([12] * 3, SOLID.mean())
+    assert [note.split(":")[0] for note in result["notes"]] == [
+        "the result rests on contacts at a bare edge or corner"
+    ]
 
 
 def test_every_spelling_of_solid_and_void_gives_the_same_answer(run):

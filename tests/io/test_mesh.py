@@ -6,6 +6,7 @@ import scipy.ndimage
 import torch
 import trimesh
 
+from torch_homo import connectivity, voxelize
 from torch_homo.io.mesh import save_mesh
 
 from support import cells
@@ -47,6 +48,78 @@ def saved(path, field, **options):
 def test_the_surface_is_manifold_and_has_the_cell_s_volume(name, tmp_path):
     mesh = saved(tmp_path / "cell.stl", CELLS[name])
     assert mesh.volume == pytest.approx(CELLS[name].sum(), rel=0.02)
+
+
+@pytest.mark.parametrize("name", CELLS)
+def test_the_smooth_surface_has_the_volume_and_the_topology_of_the_voxels(name, tmp_path):
+    mesh, steps = (saved(tmp_path / "cell.stl", CELLS[name], smooth=each) for each in (True, False))
+    assert mesh.volume == pytest.approx(
+        CELLS[name].sum(),
+        rel=0.02 if "noise" in name or "touch" in name or "board" in name else 1e-5,
+    )
+    assert (mesh.body_count, mesh.euler_number) == (steps.body_count, steps.euler_number)
+    assert len(mesh.faces) <= 1.5 * len(steps.faces)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_caps_on_opposite_faces_of_a_smooth_cell_fit(seed, tmp_path):
+    random = np.random.default_rng(seed)
+    shape = random.integers(1 + 9 * (seed > 1), 20, 3)
+    noise = scipy.ndimage.gaussian_filter(random.normal(size=shape), 2, mode="wrap")
+    solid = noise > np.median(noise)
+    solid[-1], solid[:, -1], solid[:, :, -1] = solid[0], solid[:, 0], solid[:, :, 0]
+    solid[-1], solid[:, -1] = solid[0], solid[:, 0]
+    mesh = saved(tmp_path / "cell.ply", solid, smooth=True)
+    for axis, n in enumerate(shape):
+        rims = []
+        for end in (0, n):
+            on_face = (np.abs(mesh.triangles[:, :, axis] - end) < 0.01).all(1)
+            rim = np.intersect1d(mesh.faces[on_face], mesh.faces[~on_face])
+            points = np.delete(mesh.vertices[rim], axis, 1)
+            inner = (points % np.delete(shape, axis) > 0).all(1)
+            rims.append((np.unique(points[inner].round(4), axis=0), mesh.area_faces[on_face].sum()))
+        np.testing.assert_allclose(rims[0][0], rims[1][0], atol=2e-4)
+        assert rims[0][1] == pytest.approx(rims[1][1], abs=1e-2)
+
+
+def test_a_smooth_ball_is_round_with_few_triangles(tmp_path):
+    mesh = saved(tmp_path / "ball.stl", cells.ball(40, 0.4), smooth=True)
+    assert np.abs(np.linalg.norm(mesh.vertices - 20, axis=1) - 16).max() < 0.35
+    assert mesh.area == pytest.approx(
+        4 * np.pi * 16**2, rel=0.01
+    )  # a staircase has half as much more
+    assert len(mesh.faces) < 0.3 * 12 * np.pi * 16**2  # that many make up the staircase
+
+
+@pytest.mark.parametrize("name", ["thin walls", "thin struts", "one voxel"])
+def test_smoothing_leaves_walls_and_square_struts_as_they_are(name, tmp_path):
+    solid = CELLS[name]
+    mesh = saved(tmp_path / "cell.stl", solid, smooth=True, tiles=2)
+    assert (np.abs(mesh.face_normals).max(1) == 1).all()
+    assert voxelize(mesh, np.multiply(solid.shape, 2)).equal(
+        torch.from_numpy(np.tile(solid, (2, 2, 2))).float()
+    )
+
+
+def test_a_plate_stays_flat_around_a_hole_that_becomes_round(tmp_path):
+    x, y, z = np.indices((40, 40, 6)) - 19.5
+    mesh = saved(tmp_path / "plate.stl", (np.hypot(x, y) > 10) & (np.abs(z + 17) < 1), smooth=True)
+    assert set(np.abs(mesh.face_normals[:, 2]).round(6)) == {0, 1}
+    rim = np.linalg.norm(mesh.vertices[:, :2] - 20, axis=1)
+    assert np.abs(rim[rim < 15] - 10).max() < 0.35
+    assert len(mesh.faces) < 250
+
+
+def test_oblique_walls_struts_and_hinges_keep_their_thickness(tmp_path):
+    x, y, z = np.indices((16, 16, 16))
+    wall, strut = (x + y) % 16 < 2, ((x - y) % 16 < 2) & (z == 8)
+    hinged = np.abs(y - 8) + np.abs(z - 8) < np.abs(x - 7.5)  # one voxel across at its waist
+    for solid in (wall, strut, hinged):
+        mesh = saved(tmp_path / "cell.stl", solid, smooth=True)
+        fine = voxelize(mesh, 64, bounds=((0, 0, 0), (16, 16, 16)), fractions=True)
+        sections = fine.view(16, 4, -1).mean((1, 2)).numpy()
+        np.testing.assert_allclose(sections, solid.mean((1, 2)), rtol=0.25)
+        assert connectivity(fine, 0.5).spans == connectivity(solid).spans
 
 
 def winding_numbers(mesh, points):

@@ -106,6 +106,10 @@ class Batch:
         for cell in self.workspace.hard:  # one whose levels still serve need not try the grid again
             self._invert_diagonal(cell)
             hard[cell] = not domain.any(not self.workspace.packed.refill(cell, self._solid(cell)))
+        if self.plan.reduction.split:  # the grid has one node at each place
+            hard[:], u[...] = True, 0
+            for cell in range(len(u)):
+                self._invert_diagonal(cell)
         for first in range(0, len(u), cells):
             group = slice(first, first + cells)
             fields = (self.scale[group], self.inverse_diagonal[group], u[group])

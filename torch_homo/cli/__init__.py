@@ -37,7 +37,7 @@ from ._scan import export, homogenize
 _COMMANDS = {
     "optimize": (optimize, "design a cell; write it, its stiffness and a report"),
     "sweep": (sweep, "design cells for many seeds, volumes and objectives"),
-    "homogenize": (homogenize, "print the effective tensors of a cell or scan"),
+    "homogenize": (homogenize, "print the effective tensors of a cell, scan or mesh"),
     "export": (export, "convert a field or a matrix to other files"),
     "build": (_build, "compile the kernels now rather than on first use"),
     "info": (_info, "show versions, kernels and the memory that a size needs"),

@@ -23,7 +23,7 @@ PROPERTIES = {"material": "E,NU", "conductivity": "K", "expansion": "ALPHA"}
 
 _ARGUMENTS = (
     "threshold|penalty|invert|crop|mirror|strain|material|conductivity|expansion|symmetry|physics"
-    "|recipe|filtering|radius|kernel|move|damping|stop_threshold"
+    "|recipe|filtering|radius|kernel|move|damping|stop_threshold|bounds|max_resolution|error"
 )
 _ARGUMENT = re.compile(
     rf"(?<![^\s(])({_ARGUMENTS})="  # the name, at the start of a word
@@ -34,6 +34,8 @@ _ARGUMENT = re.compile(
 _PHRASES = {
     "pass resume=False.*": "pass --force instead of --resume",
     ", invert=True": " invert=True",
+    "corner_contacts=False": "--no-corner-contacts",
+    "orientation=": "--orientations",
     "other arguments": "other flags",
     r"\b(giving|and) (\w+)(?= .*selects the paper's recipe)": r"\1 \2=",
 }

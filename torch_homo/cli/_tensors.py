@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +14,17 @@ from .._core.arguments import Field
 from .._core.atomic import replacing
 from ..io.matrix import ORDER, one_matrix
 from ..materials import Isotropic
-from ..properties._table import constants_table
+from ..properties._table import constants_table, figure_text
 
 _AXES = "(rows and columns x, y, z)"
 
 
 def describe(
-    C: Field, volume: float, material: Isotropic | None = None, title: str = "stiffness"
+    C: Field,
+    volume: float,
+    material: Isotropic | None = None,
+    title: str = "stiffness",
+    errors: Mapping[str, float] | None = None,
 ) -> str:
     """C and its engineering constants. Pass C in the dtype that it was solved in.
 
@@ -27,7 +32,9 @@ def describe(
     """
     matrix = one_matrix(C)
     rows = ("".join(f"{value:z13.5g}" for value in row) for row in matrix.tolist())
-    constants = (f"{name:22}{text}" for name, text in constants_table(matrix, volume, material))
+    constants = (
+        f"{name:22}{text}" for name, text in constants_table(matrix, volume, material, errors)
+    )
     return "\n".join([f"{title} ({ORDER}):", *rows, *constants])
 
 
@@ -38,8 +45,9 @@ def describe_tensor(title: str, tensor: Tensor) -> str:
     return "\n".join([f"{title} {_AXES}:", *rows, describe_row("principal values", principal)])
 
 
-def describe_row(name: str, values: Sequence[float]) -> str:
-    return f"{name:22}{', '.join(f'{value:z.6g}' for value in values)}"
+def describe_row(name: str, values: Sequence[float], errors: Sequence[float] | None = None) -> str:
+    pairs = itertools.zip_longest(values, errors or ())
+    return f"{name:22}{', '.join(figure_text(value, '.6g', error) for value, error in pairs)}"
 
 
 def save_tensor(path: Path, title: str, tensor: Tensor) -> None:

@@ -32,6 +32,8 @@ class Design:
         origin: the name of the start that this design grew from.
         settings: the arguments of :func:`optimize` as JSON values, with the defaults filled in.
         conductivity: the 3 x 3 conductivity of ``solid``, if the physics includes conduction.
+        smooth_C, smooth_conductivity: the same for the surface that ``save_mesh(..., smooth=True)``
+            writes, from voxels two or three times finer. None if a note says that it is unchecked.
     """
 
     density: Tensor = field(repr=False)
@@ -47,6 +49,8 @@ class Design:
     conductivity: Tensor | None = None
     #: The number of solid voxels. Counting those of a sharded design would need all ranks.
     _voxels: int | None = field(default=None, repr=False)
+    smooth_C: Tensor | None = field(default=None, repr=False)
+    smooth_conductivity: Tensor | None = field(default=None, repr=False)
 
     @property
     def volume(self) -> float:

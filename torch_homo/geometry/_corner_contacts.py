@@ -1,4 +1,4 @@
-"""Finds the void voxels that would close a one-voxel gap or a corner contact.
+"""Finds corner contacts, and the void voxels that would close one, or a one-voxel gap.
 
 A *corner contact* is a pair of solid voxels that share only an edge or a corner. The solver
 transmits force through it, but a manufactured part would not. All fields here are on the reduced
@@ -9,12 +9,37 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from .._core.boundaries import PERIODIC
+from .._core.corner_groups import corner_groups
+
+#: Corner contacts get a note if their voxels hold this share of the energy.
+_NOTABLE = 0.02
+
+
+def in_contact(solid: Tensor, boundary: Sequence[int]) -> Tensor:
+    """The solid voxels around each node at which there is a corner contact."""
+    codes = solid.byte()  # of the node at each voxel's high corner
+    for dim in range(3):
+        codes = codes | _shifted(codes, dim, 1, boundary) << (1 << dim)
+    table = torch.from_numpy(corner_groups().max(1) > 0).to(solid.device)
+    near = torch.cat([table[planes.int()] for planes in codes.split(16)])
+    for dim in range(3):
+        near |= _shifted(near, dim, -1, boundary)
+    return near & solid
+
+
+def note_on_contacts(energy: float, total: float, remedy: str) -> Iterator[str]:
+    """A note if the voxels that are :func:`in_contact` hold much of the ``total`` energy."""
+    if energy > _NOTABLE * total > 0:
+        yield (
+            f"the result rests on contacts at a bare edge or corner: their voxels hold "
+            f"{energy / total:.0%} of the energy, and a real part has no such joints; {remedy}"
+        )
 
 
 def between_pieces(labels: Tensor, boundary: Sequence[int]) -> Tensor:

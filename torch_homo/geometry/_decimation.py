@@ -50,7 +50,10 @@ def _quadrics(surface: Surface) -> Array:
     a, b, c = surface.points[surface.triangles.T]
     normals = np.cross(b - a, c - a)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-12)
-    owners, quadrics = surface.twins[surface.triangles].ravel(), np.zeros((surface.twins.max() + 1, 4, 4), np.float32)
+    owners, quadrics = (
+        surface.twins[surface.triangles].ravel(),
+        np.zeros((surface.twins.max() + 1, 4, 4), np.float32),
+    )
     for i, j in np.ndindex(3, 3):
         quadrics[:, i, j] = np.bincount(owners, (normals[:, i] * normals[:, j]).repeat(3))
     return quadrics
@@ -73,7 +76,9 @@ def _targets(
     tails, heads = tails[kept], heads[kept]
     shifts = np.ones((len(kept), 4), np.float32)
     shifts[:, :3] = points.take(heads, 0) - points.take(tails, 0)
-    errors = np.einsum("ei,ei->e", np.einsum("eij,ej->ei", quadrics.take(twins[tails], 0), shifts), shifts)
+    errors = np.einsum(
+        "ei,ei->e", np.einsum("eij,ej->ei", quadrics.take(twins[tails], 0), shifts), shifts
+    )
     off_face = np.einsum("ea,ea->e", anchored.take(tails, 0), np.abs(shifts[:, :3]))
     kept = np.flatnonzero((errors <= _TOLERANCE**2) & (off_face == 0))
     tails, heads, lengths = tails[kept], heads[kept], np.einsum("ei,ei->e", *[shifts[kept]] * 2)
@@ -101,11 +106,15 @@ def _unsound(
     area = dot(after, after)
     longest = np.maximum.reduce([dot(side, side) for side in (b - new, c - new, b - c)])
     upright = dot(before, after) > _LEAST_COSINE * np.sqrt(dot(before, before) * area)
-    return tails[~upright | (area < _LEAST_HEIGHT**2 * longest)]
+    return tails.compress(~upright | (area < _LEAST_HEIGHT**2 * longest))
 
 
 def _independent(
-    twins: Integers, targets: Integers, tails: Integers, heads: Integers, random: np.random.Generator
+    twins: Integers,
+    targets: Integers,
+    tails: Integers,
+    heads: Integers,
+    random: np.random.Generator,
 ) -> Mask:
     """Vertices of which no two are neighbours, and whose twins have the same target."""
     count = twins.max() + 1
@@ -113,7 +122,12 @@ def _independent(
     some_aim[twins] = aims
     waiting = some_aim >= 0
     waiting[twins[aims != some_aim[twins]]] = False
-    rank, chosen, tails, heads = random.random(count), np.zeros(count, bool), twins[tails], twins[heads]
+    rank, chosen, tails, heads = (
+        random.random(count),
+        np.zeros(count, bool),
+        twins[tails],
+        twins[heads],
+    )
     for _ in range(3):
         both = np.flatnonzero(waiting[tails] & waiting[heads])
         tails, heads, first = tails[both], heads[both], waiting.copy()
@@ -138,7 +152,9 @@ def _pinching(
     ends = np.concatenate([aims[new], tails[old]]), heads[np.concatenate([new, old])]
     keys = np.minimum(*ends).astype(np.int64) * count + np.maximum(*ends)
     ordered, valence = np.sort(keys), np.bincount(tails, minlength=count)
-    doubled = ordered.take(ordered.searchsorted(keys[: len(new)]) + 1, mode="clip") == keys[: len(new)]
+    doubled = (
+        ordered.take(ordered.searchsorted(keys[: len(new)]) + 1, mode="clip") == keys[: len(new)]
+    )
     refused = np.zeros(twins.max() + 1, bool)
     refused[twins[tails[new[doubled]]]] = True
     # Each merging takes an edge from the two opposite vertices, and each must keep three.

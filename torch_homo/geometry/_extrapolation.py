@@ -49,7 +49,7 @@ def extrapolated(voxel_sizes: Sequence[float], matrices: Sequence[Array]) -> tup
     step, change = (np.linalg.norm(each, 2) for each in (limit, limit - before))
     error = _OF_STEP * step + _OF_MISFIT * misfit + _OF_CHANGE * change
     matrix = root @ _of_eigenvalues(np.exp, limit) @ root.T
-    return (matrix + matrix.T) / 2, float(np.expm1(min(error, 100)))
+    return np.where(matrices[-1] == 0, 0, matrix + matrix.T) / 2, float(np.expm1(min(error, 100)))
 
 
 def distance(matrix: Array, true: Array) -> float:

@@ -90,10 +90,10 @@ def mended(corners: Array) -> tuple[Array, Array]:
     """
     from scipy import spatial
 
-    _, firsts, faces = np.unique(_checksums(corners).T, return_index=True, return_inverse=True)
+    _, firsts, numbers = np.unique(_checksums(corners).T, return_index=True, return_inverse=True)
     points = corners.transpose(2, 0, 1).reshape(-1, 3)[firsts]
-    faces = faces.reshape(-1, 3)
-    faces = _oriented(faces[(faces != np.roll(faces, 1, 1)).all(1)], len(points))
+    numbers = numbers.reshape(-1, 3)
+    faces = _oriented(numbers[(numbers != np.roll(numbers, 1, 1)).all(1)], len(points))
     keys, forwards = _edges(faces, len(points))
     keys, edge = np.unique(keys, return_inverse=True)
     excess = np.bincount(edge, 2 * forwards - 1).astype(np.int64)
@@ -107,8 +107,7 @@ def mended(corners: Array) -> tuple[Array, Array]:
         _CRACK * np.ptp(points, axis=0).max(), output_type="ndarray"
     )
     holes = _groups(np.concatenate([links.reshape(-1, 2), near]), len(on_rim))
-    centres = np.stack([np.bincount(holes, x) for x in points[on_rim].T], 1)
-    centres /= np.bincount(holes)[:, None]
+    centres = np.stack([np.bincount(holes, x) / np.bincount(holes) for x in points[on_rim].T], 1)
     hole_of = holes[links.reshape(-1, 2)[:, 0]]
     fans = (
         np.concatenate([points[rims], apexes[hole_of, None]], 1)

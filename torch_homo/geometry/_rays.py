@@ -11,6 +11,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._core.arrays import Array
 from ._types import Integers
@@ -21,7 +22,7 @@ _ANGLE = math.atan((math.sqrt(5) - 1) / 2)
 _RAYS_AT_ONCE = 1 << 17
 
 
-def inside_shares(corners: Array, shape: Sequence[int], rays: float) -> Array:
+def inside_shares(corners: Array, shape: Sequence[int], rays: float) -> NDArray[np.float32]:
     """``[x, y, z]`` in float32, for the triangles ``[corner, axis, triangle]``, given in voxels.
 
     Each column of voxels gets about ``rays`` rays. The mesh may reach beyond the grid.
@@ -47,9 +48,9 @@ def _cast(corners: Array, first: int, shape: Sequence[int], density: float) -> A
     limits = density * (np.array([-sin * (first + nx), cos * ny - sin * first])) + 0.6
     rows = np.arange(math.floor(limits[0]), math.ceil(limits[1]))
     at = (rows - 0.6) / density
-    starts = np.maximum((first + sin * at) / cos, -cos * at / sin) * density + 0.3
-    ends = np.minimum((first + nx + sin * at) / cos, (ny - cos * at) / sin) * density + 0.3
-    starts, ends = np.ceil(starts).astype(np.int64), np.ceil(ends).astype(np.int64)
+    enter = np.maximum((first + sin * at) / cos, -cos * at / sin)
+    leave = np.minimum((first + nx + sin * at) / cos, (ny - cos * at) / sin)
+    starts, ends = (np.ceil(density * each + 0.3).astype(np.int64) for each in (enter, leave))
     row, along = _ranges(starts, ends)
     u, v = (along - 0.3) / density, at[row]
     i, j = (cos * u - sin * v - first).astype(np.int64), (sin * u + cos * v).astype(np.int64)

@@ -1,8 +1,8 @@
 """Turns the staircase of a periodic voxel solid into the smooth surface that it stands for.
 
-The vertices of the voxels' faces are moved, each by less than half a voxel, so the surface keeps its
-topology. They are averaged with their neighbours, and the volume that this sweeps away is put back
-within a few voxels, so thin members keep their sections.
+The vertices of the voxels' faces are moved, each by less than half a voxel, so the surface keeps
+its topology. They are averaged with their neighbours, and the volume that this sweeps away is put
+back within a few voxels, so thin members keep their sections.
 
 Only the neighbourhood of a *step* moves: a face one voxel wide between a ridge and a valley. And it
 moves only in the plane of the step's profile. So plates stay flat and boxes keep their edges, also
@@ -13,6 +13,7 @@ A vertex on a face of the cell moves within that face, together with its *twin* 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,13 +22,17 @@ from .._core.arrays import Array
 from ._surface import Faces, faces_of
 from ._types import Integers, Mask
 
+#: The peak memory of smoothing and decimating a surface, for each face of a voxel.
+SMOOTHING_BYTES = 1200
+
 #: How far a vertex may move along each axis, in voxels.
 _REACH = 0.45
 #: The vertices within this many edges of a step move.
 _RINGS = 2
 #: Swept volume is spread over the surface by this many averagings, before it is put back.
 _SPREAD = 6
-#: The rounds of smoothing, and the share of the way to its neighbours' mean that a vertex goes in one.
+#: The rounds of smoothing, and the share of the way to its neighbours' mean that a vertex goes in
+#: one.
 _ROUNDS, _RATE = 12, 0.6
 
 
@@ -41,18 +46,31 @@ class Surface(NamedTuple):
     free: Mask  # [vertex, axis]: whether it was allowed to move along the axis
 
 
-def smooth_surface(solid: Mask) -> Surface:
-    """The surface of ``solid``, ``[x, y, z]``, capped at the cell's faces, with the same volume."""
+def count_faces(solid: Mask) -> int:
+    """At least as many as the surface has, caps included."""
+    inner = sum(int(np.count_nonzero(solid != np.roll(solid, 1, axis))) for axis in range(3))
+    return inner + sum(2 * solid.size // n for n in solid.shape)
+
+
+def smooth_surface(solid: Mask, mirrored: bool = False) -> Surface:
+    """The surface of ``solid``, ``[x, y, z]``, capped at the cell's faces, with the same volume.
+
+    A ``mirrored`` solid is the octant of a cell, and gets the octant of that cell's surface.
+    """
+
+    def is_solid(voxels: Integers) -> Mask:
+        mode: Any = "clip" if mirrored else "wrap"
+        return np.asarray(solid.take(np.ravel_multi_index(tuple(voxels.T), solid.shape, mode)))
+
     faces, shape = faces_of(solid), np.array(solid.shape)
     voxels = faces.nodes[faces.quads].min(1) - faces.normals.clip(0)
-    real = ~_at(solid, voxels + faces.normals)  # the other faces are caps
-    on_seam = faces.nodes % shape == 0
-    twins = _twins(faces, faces.quads[real], on_seam.any(1), shape)
-    quads, normals = faces.quads[real], faces.normals[real]
+    real = ~is_solid(voxels + faces.normals)  # the other faces are caps
+    quads, normals, on_seam = faces.quads[real], faces.normals[real], faces.nodes % shape == 0
+    twins = np.arange(len(on_seam)) if mirrored else _twins(faces, quads, on_seam.any(1), shape)
     net = _Net(faces.nodes[quads], twins[quads], twins.max() + 1)
 
     free = np.zeros((net.count, 3), bool)
-    for steps, axes in _steps(solid, voxels[real], normals):
+    for steps, axes in _steps(is_solid, voxels[real], normals):
         free[net.quads[steps]] |= axes[:, None]
     for _ in range(_RINGS):
         free |= net.neighbours @ free > 0
@@ -70,7 +88,7 @@ def smooth_surface(solid: Mask) -> Surface:
 
 
 def with_volume(surface: Surface, volume: float) -> Surface:
-    """The surface, with its free vertices moved evenly along their normals to enclose ``volume``."""
+    """The surface, with its free vertices moved along their normals to enclose ``volume``."""
     points, triangles, twins, _, free = surface
     for _ in range(2):
         a, b, c = points[triangles.T]
@@ -84,24 +102,24 @@ def with_volume(surface: Surface, volume: float) -> Surface:
     return surface._replace(points=points)
 
 
-def _at(solid: Mask, voxels: Integers) -> Mask:
-    return solid.take(np.ravel_multi_index(tuple(voxels.T), solid.shape, mode="wrap"))
-
-
 def _twins(faces: Faces, real: Integers, on_seam: Mask, shape: Integers) -> Integers:
     """Vertices that lie inside the caps are not part of the periodic surface, and have no twins."""
     keys, paired = np.arange(len(on_seam)), np.zeros_like(on_seam)
     paired[real] = on_seam[real]
-    keys[paired] = -1 - np.ravel_multi_index(tuple(faces.nodes[paired].T), tuple(shape), mode="wrap")
+    keys[paired] = -1 - np.ravel_multi_index(
+        tuple(faces.nodes[paired].T), tuple(shape), mode="wrap"
+    )
     return np.unique(keys, return_inverse=True)[1]
 
 
-def _steps(solid: Mask, voxels: Integers, normals: Integers) -> list[tuple[Mask, Mask]]:
+def _steps(
+    is_solid: Callable[[Integers], Mask], voxels: Integers, normals: Integers
+) -> list[tuple[Mask, Mask]]:
     """For each of a face's two directions: the faces that are steps, and their profiles' axes."""
     found = []
     for along in (np.roll(normals, 1, 1), np.roll(normals, 2, 1)):
-        beside = [_at(solid, voxels + side) for side in (along, -along)]
-        above = [_at(solid, voxels + side + normals) for side in (along, -along)]
+        beside = [is_solid(voxels + side) for side in (along, -along)]
+        above = [is_solid(voxels + side + normals) for side in (along, -along)]
         steps = (beside[0] & above[0] & ~beside[1]) | (beside[1] & above[1] & ~beside[0])
         found.append((steps, (normals + along)[steps] != 0))
     return found
@@ -117,17 +135,24 @@ class _Net:
         self._sides = (np.roll(nodes, -1, 1) - nodes).astype(np.float32)
         self._corners = quads.T.copy()
         self.neighbours = self._links(np.ones(quads.shape, bool))
-        entries = np.full(quads.size, 0.25, np.float32), quads.ravel(), np.arange(0, quads.size + 1, 4)
+        entries = (
+            np.full(quads.size, 0.25, np.float32),
+            quads.ravel(),
+            np.arange(0, quads.size + 1, 4),
+        )
         #: Gives each vertex a quarter of what its faces have.
         self._to_vertices = sparse.csr_array(entries, (len(quads), count)).T.tocsr()
+        self._shares = 1 / self._to_vertices.sum(1).clip(0.25)[:, None]
 
     def _links(self, kept: Mask) -> Any:
-        """``[vertex, vertex]``: each face links its corners both ways, as far as they are ``kept``."""
+        """``[vertex, vertex]``: each face links its ``kept`` corners to the two beside them."""
         from scipy import sparse
 
         tails = np.tile(self.quads[kept], 2)
         heads = np.concatenate([np.roll(self.quads, turn, 1)[kept] for turn in (1, -1)])
-        return sparse.csr_array((np.ones(len(tails), np.float32), (tails, heads)), (self.count,) * 2)
+        return sparse.csr_array(
+            (np.ones(len(tails), np.float32), (tails, heads)), (self.count,) * 2
+        )
 
     def smoothed(self, free: Mask, normals: Integers) -> Array:
         """``[vertex, 3]``: the displacements, along the axes that are ``free``."""
@@ -152,7 +177,7 @@ class _Net:
         lengths = np.sqrt(np.einsum("va,va->v", areas := areas * free, areas))
         spread = np.stack([swept, lengths], 1)
         for _ in range(_SPREAD):
-            spread = self._to_vertices @ (self._to_vertices.T @ spread)
+            spread = self._to_vertices @ (self._to_vertices.T @ (self._shares * spread))
         return shifts - areas * (spread[:, 0] / (spread[:, 1] * lengths).clip(1e-6))[:, None]
 
     def _areas(self, shifts: Any) -> tuple[Any, Any]:

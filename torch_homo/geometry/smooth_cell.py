@@ -247,6 +247,10 @@ class _Grids:
             self.notes = [
                 "nothing is solid; a function must be positive in the solid, and bounds= hold it"
             ]
+        if _extrapolation.softest_mode(matrix) <= _extrapolation.NULL:
+            self.notes.append(
+                "some oblique mode is over 100,000 times softer than the rest, and is given as 0"
+            )
         self.matrices.append(matrix)
         self._voxel_sizes.append(math.prod(shape) ** (-1 / 3))
         self.limit, self.error = _extrapolation.extrapolated(self._voxel_sizes, self.matrices)

@@ -13,7 +13,7 @@ from .._core import arguments, memory
 from .._core.arguments import Field
 from .._core.atomic import PathLike, replacing
 from ..geometry._decimation import decimated
-from ..geometry._smoothing import smooth_surface, with_volume
+from ..geometry._smoothing import SMOOTHING_BYTES, count_faces, smooth_surface, with_volume
 from ..geometry._surface import surface
 from ..geometry._types import Integers, Mask
 from .volume import Array, CellSize, lengths
@@ -67,7 +67,12 @@ SUFFIXES = tuple(_WRITERS)
 
 
 def save_mesh(
-    path: PathLike, field: Field, *, tiles: int | Sequence[int] = 1, size: CellSize = None, smooth: bool = False
+    path: PathLike,
+    field: Field,
+    *,
+    tiles: int | Sequence[int] = 1,
+    size: CellSize = None,
+    smooth: bool = False,
 ) -> None:
     """Write the surface of the solid voxels as a closed triangle mesh.
 
@@ -79,8 +84,8 @@ def save_mesh(
         tiles: the number of cells in the block along x, y and z, or one number for all three.
         size: the three edges of one cell, or just its longest edge. By default a voxel has edges of
             length 1.
-        smooth: write the smooth periodic surface that the voxels stand for, with the same volume and
-            topology. By default the mesh follows the voxels' faces.
+        smooth: write the smooth periodic surface that the voxels stand for, with the same volume
+            and topology. By default the mesh follows the voxels' faces.
     """
     writer = _WRITERS.get(Path(path).suffix.lower())
     if writer is None:
@@ -99,7 +104,7 @@ def save_mesh(
 
 
 def _smooth(solid: Mask) -> tuple[Array, Integers]:
-    return with_volume(decimated(smooth_surface(solid)), np.count_nonzero(solid))[:2]
+    return with_volume(decimated(smooth_surface(solid)), float(np.count_nonzero(solid)))[:2]
 
 
 def solid_of(field: Field) -> torch.Tensor:
@@ -128,7 +133,8 @@ def _check_size(solid: Mask, counts: Sequence[int], smooth: bool) -> None:
     what, remedy = f"the mesh of {shape} voxels", "use fewer tiles or a coarser cell"
     if max(shape) > _MAX_VOXELS_PER_AXIS:
         raise ValueError(f"{what} has more than {_MAX_VOXELS_PER_AXIS} along an axis; {remedy}")
-    inner = sum(int(np.count_nonzero(solid != np.roll(solid, 1, axis))) for axis in range(3))
-    faces = inner * math.prod(counts) + sum(2 * math.prod(shape) // n for n in shape)
-    needed = _VOXEL_BYTES * math.prod(shape) + _FACE_BYTES * faces
+    needed = _VOXEL_BYTES * solid.size + (SMOOTHING_BYTES if smooth else _FACE_BYTES) * count_faces(
+        solid
+    )
+    needed *= math.prod(counts)
     memory.require(needed, memory.HOST, what, remedy)

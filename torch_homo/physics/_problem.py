@@ -48,12 +48,14 @@ class CellProblem:
         solver: has the workspace, the warm start and the report, and may outlive the problem.
         whole_shape: if it is given, fields are a design's: only the reduced cell of a cell of this
             shape, and trusted to be symmetric and in [0, 1]. Results then stay on the host.
+        split: that of :class:`Reduction`.
     """
 
     physics: type[Physics]
     settings: Settings
     solver: CellSolver = dataclasses.field(default_factory=CellSolver)
     whole_shape: tuple[int, ...] | None = None
+    split: bool = False
 
     def __call__(self, scale: Field, constants: Constants) -> Tensor:
         forward = functools.partial(self.forward, constants)
@@ -183,7 +185,7 @@ class CellProblem:
         edges, whole = arguments.voxel_edges(self.settings.cell_size, shape), not self.whole_shape
         turn, medium, cases = phases.turn, phases.mixture.medium, load.cases(symmetry)
         return Reduction(
-            symmetry, turn.triple(shape), turn.triple(edges), medium, cases, whole, turn
+            symmetry, turn.triple(shape), turn.triple(edges), medium, cases, whole, turn, self.split
         )
 
     def checked_peaks(self, field: Tensor) -> Array:

@@ -12,6 +12,7 @@ import torch
 
 from ..materials import (
     Constants,
+    Fluid,
     Isotropic,
     Material,
     conductivity_constants,
@@ -47,6 +48,13 @@ class Phase:
     material: Material | None = None
     conductivity: Coefficient | None = None
     expansion: Coefficient | None = None
+
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether no property of it depends on the direction."""
+        return all(
+            isinstance(each, Isotropic | Fluid | float | None) for each in vars(self).values()
+        )
 
 
 def checked(name: str, value: Any) -> Any:

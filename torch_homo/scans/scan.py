@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import functools
 import math
 import sys
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,33 +20,23 @@ from .._distributed.ranks import ALONE, Ranks
 from .._solver.symmetry import orbits
 from ..io._request import size_text
 from ..io.volume import Array, Volume
-from ..materials import Material
+from ..materials import Fluid, Material
+from ..physics._deviations import oriented
 from ..physics._physics import PHYSICS, Physics
 from ..physics._problem import CellProblem
 from ..physics._settings import Settings
 from ..physics._slabs.problem import on_slabs
 from ..physics.elasticity import Elasticity
 from ..physics.local import LocalFields, local_fields
-from . import _field_kind, _labels, _notes, _weights, region
-from ._assignment import ONE_KIND, Assignment, without_redundant
+from ..physics.orientation import Orientation
+from . import _contacts, _field_kind, _labels, _notes, _weights, region
+from ._assignment import Assignment, without_redundant
+from ._checks import check_combination, check_orientation, check_stiffness
 from ._slabs import Layout
+from .result import ScanResult as ScanResult
+from .result import transport_of
 
-
-@dataclass(frozen=True, eq=False)
-class ScanResult:
-    """The effective tensors of a :class:`Scan`, on the CPU. Those not solved for are None.
-
-    Attributes:
-        notes: the scan's notes, followed by the solver's, such as a direction without stiffness.
-        stiffness: C, ``[6, 6]``, in the order xx, yy, zz, yz, xz, xy with engineering shear.
-        conductivity: ``[3, 3]``.
-        expansion: ``[3, 3]``, the free strain for a unit rise in temperature.
-    """
-
-    notes: tuple[str, ...]
-    stiffness: Tensor | None = None
-    conductivity: Tensor | None = None
-    expansion: Tensor | None = None
+_SPLIT = "corner_contacts=False"
 
 
 class Scan:
@@ -70,6 +61,8 @@ class Scan:
             value None is void. A label without a key has the sidecar's material.
         conductivity: the same for the conductivity: numbers or symmetric 3 x 3 arrays.
         expansion: the same for the coefficient of thermal expansion.
+        orientation: an :class:`Orientation` whose row n rotates the materials of label n.
+        corner_contacts: whether voxels that touch only at an edge or a corner are joined there.
         materials_from: a chfem sidecar (``.nf``) to use in place of the file's own.
         physics: ``"elasticity"``, ``"conduction"``, ``"expansion"``, or a list of these. By
             default it is all that the materials above describe, or else the sidecar's analysis, or
@@ -108,6 +101,8 @@ class Scan:
         material: Material | Mapping[Any, Material | None] | None = None,
         conductivity: Any = None,
         expansion: Any = None,
+        orientation: Orientation | None = None,
+        corner_contacts: bool = True,
         materials_from: PathLike | None = None,
         physics: str | Collection[str] | None = None,
         ranks: Ranks = ALONE,
@@ -121,9 +116,12 @@ class Scan:
             penalty = None if penalty is None else arguments.positive(penalty, "penalty")
             relabelled = threshold is not None or penalty is not None or invert
             materials = Assignment(source, physics, given, materials_from, relabelled)
-            _check_combination(threshold, penalty, invert, mirror, materials.by_label)
+            check_combination(threshold, penalty, invert, mirror, materials.by_label)
         self.physics, self.voxel_size = materials.physics, source.voxel_size
-        self._penalty, self._mirrored = penalty, mirror
+        self._penalty, self._mirrored, self._orientation = penalty, mirror, orientation
+        self._split = not arguments.one_of(corner_contacts, "corner_contacts", (True, False))
+        if self._split and "expansion" in self.physics:
+            raise ValueError(f"{_SPLIT} serves stiffness and conduction, not expansion; keep one")
 
         part = source.values if crop is None else region.cropped(source.values, crop, layout)
         voxels, notes = _field_kind.interpret(source, part, threshold, penalty, materials, layout)
@@ -138,11 +136,14 @@ class Scan:
             self.phases = materials.phases(self.fractions, where)
             notes += materials.absent(self.fractions)
             # A pore that conducts still counts as void if the stiffness is solved for too.
-            void = [n for n, phase in self.phases.items() if not getattr(phase, materials.needs[0])]
+            main = {n: getattr(phase, materials.needs[0]) for n, phase in self.phases.items()}
+            void = [n for n, value in main.items() if not value or isinstance(value, Fluid)]
             self.labels = whole(voxels)
             voxels = np.isin(voxels, np.array(void, voxels.dtype), invert=True)
         else:
             self.fractions, self.phases = {}, {1: materials.solid()}
+        if orientation is not None:
+            check_orientation(orientation, self.phases if materials.by_label else None, mirror)
         self.input_notes = (*source.notes, *materials.notes, *notes)
         self.density: Array = whole(voxels)
         self.shape = layout.shape(self.density)
@@ -171,6 +172,7 @@ class Scan:
         dtype: torch.dtype = torch.float32,
         device: torch.device | str = "cpu",
         progress: bool = False,
+        estimate_error: bool = False,
         **options: Any,
     ) -> ScanResult:
         """The effective tensors for each of :attr:`physics`. They carry no gradients.
@@ -179,26 +181,83 @@ class Scan:
             dtype: float32 or float64, whatever the type of the field.
             device: where the cell is solved.
             progress: print a line on standard error before and after each solve.
+            estimate_error: also solve two scans of half the resolution, for
+                :meth:`ScanResult.error_of`. That takes about a quarter more time.
             options: ``symmetry``, ``tol`` and ``solver``, as in :func:`homogenize`. A mirrored cell
                 uses its mirror planes without being told.
         """
-        settings, layout = self._settings(dtype, **options), self._layout
+        settings = Settings(**self._settings(dtype, **options))
+        tensors, notes = self._solve(settings, dtype, device, progress, with_notes=True)
+        # Every second voxel has the mirror planes, but no other symmetry.
+        settings, coarser = settings._replace(symmetry="reflect3" if self._mirrored else None), []
+        for scan in map(self._halved, range(2 * bool(estimate_error))):
+            coarser.append(ScanResult((), **scan._solve(settings, dtype, device, progress)[0]))
+        notes = list(dict.fromkeys([*self.notes, *notes]))
+        return ScanResult(tuple(notes), **tensors, coarser=tuple(coarser))
+
+    def _solve(
+        self, settings: Settings, dtype: torch.dtype, device: torch.device | str, progress: bool,
+        with_notes: bool = False,
+    ) -> tuple[dict[str, Any], list[str]]:  # fmt: skip
+        """The tensors by their names in a result, and the notes on them."""
         tensors: dict[str, Tensor] = {}
-        notes, slabs = list[str](), layout.slabs(self.density)
+        notes, layout, slabs = list[str](), self._layout, self._layout.slabs(self.density)
         for name in without_redundant(self.physics):
             physics = PHYSICS[name]
             with layout.together():
                 weights, materials = self._solver_input(physics, dtype, device)
-            problem = on_slabs(CellProblem(physics, Settings(**settings)), slabs)
+                constants = physics.constants(*materials)
+                field, constants = oriented(weights, constants, self._grains(), settings.symmetry)
+            problem = on_slabs(CellProblem(physics, settings, split=self._split), slabs)
             what = f"{size_text(self.shape)} voxels, {self.volume:.1%} solid, for {name}"
             _say(progress, f"solving {what}" + f", on {layout.parts} ranks" * (layout.parts > 1))
-            response = physics.response(problem(weights, physics.constants(*materials)).cpu())
-            tensors, report = tensors | response.solved, problem.solver.report
+            field = problem.as_field(field)
+            solved = problem.forward(constants, field, constants.table.detach(), False)
+            report = problem.solver.report
             assert report is not None
             _say(progress, f"solved in {report.iterations} CG steps and {report.seconds:.3g} s")
-            notes += report.notes
-            del weights, problem  # the next solve, or finding the notes, needs the memory
-        return ScanResult(tuple(dict.fromkeys([*self.notes, *notes])), **tensors)
+            tensors, notes = (
+                tensors | physics.response(solved[0].cpu()).solved,
+                [*notes, *report.notes],
+            )
+            problem.solver.reset()  # the next solve, or finding the notes, needs the memory
+            if with_notes and not self._split:
+                notes += _contacts.notes(weights, field, constants.table, solved, slabs, _SPLIT)
+            del weights, field, solved
+        if "conductivity" in tensors:
+            tensors |= self._transport(tensors["conductivity"])
+        return tensors, notes
+
+    def _transport(self, conductivity: Tensor) -> dict[str, Tensor]:
+        """The formation factor and the tortuosity, if the cell has one isotropic conductor."""
+        conducting = {n: k for n, phase in self.phases.items() if (k := phase.conductivity)}
+        if self._penalty or len(kinds := set(conducting.values())) != 1:
+            return {}
+        share = sum(self.fractions[n] for n in conducting) if self.fractions else self.volume
+        return transport_of(conductivity, kinds.pop(), share)
+
+    def _halved(self, first: int) -> Scan:
+        """The cell as a coarser scanner would see it: every second voxel, from ``first`` on."""
+        x, y, z = (
+            list(range(min(first, n - 1), n, 2)) for n in np.array(self.shape) >> self._mirrored
+        )
+        coarse, layout = copy.copy(self), self._layout
+
+        def halved(values: Array) -> Array:
+            values = layout.take(values, x)[:, y][:, :, z]
+            return region.mirrored(values, layout) if self._mirrored else values
+
+        coarse.density = halved(self.density)
+        coarse.labels = None if self.labels is None else halved(self.labels)
+        coarse.shape = layout.shape(coarse.density)
+        return coarse
+
+    def _grains(self) -> Orientation | None:
+        """The orientation of each voxel. Labels without a row have nothing to rotate."""
+        if self._orientation is None or self.labels is None:
+            return None
+        rows = self.labels.astype(np.int64).clip(0, self._orientation.shape[0] - 1)
+        return dataclasses.replace(self._orientation, grains=rows)
 
     def local_fields(
         self,
@@ -216,7 +275,9 @@ class Scan:
         check_stiffness(self.physics)
         if self._layout.parts > 1:
             raise ValueError("strain= needs the whole cell in one process; run it without torchrun")
-        settings = self._settings(dtype, **options)
+        if self._split:
+            raise ValueError(f"{_SPLIT} serves stiffness and conduction, not strain=; keep one")
+        settings = self._settings(dtype, orientation=self._grains(), **options)
         weights, materials = self._solver_input(Elasticity, dtype, device)
         _say(progress, f"solving {size_text(self.shape)} voxels for the local fields")
         return local_fields(weights, strain, *materials, **settings)
@@ -261,23 +322,6 @@ class Scan:
         for place in {memory.HOST, device}:
             memory.require(shares.shape[1] * needed, place, what, region.CROP_IT)
         return _weights.weights_of(self.labels, self.phases, shares, dtype).to(device), materials
-
-
-def check_stiffness(physics: Collection[str]) -> None:
-    """Raise unless one of these physics uses the elastic materials, which local fields need."""
-    if not any("material" in PHYSICS[name].needs for name in physics):
-        raise ValueError("strain= needs the materials' stiffness; add physics='elasticity'")
-
-
-def _check_combination(
-    threshold: float | None, penalty: float | None, invert: bool, mirror: bool, by_label: bool
-) -> None:
-    if not (isinstance(invert, bool) and isinstance(mirror, bool)):
-        raise TypeError(f"invert and mirror must be True or False, not {invert!r} and {mirror!r}")
-    if penalty and threshold is not None:
-        raise ValueError("threshold= makes the cell binary, and penalty= keeps it grey; keep one")
-    if by_label and (penalty or (invert and threshold is None)):
-        raise ValueError(f"{'penalty' if penalty else 'invert'}= {ONE_KIND}")
 
 
 def _say(progress: bool, text: str) -> None:

@@ -2,7 +2,7 @@
 
 The file is an ``.npz`` without pickles. It has ``format_version`` and the JSON text ``run``. Unless
 the run failed, it also has the JSON text ``design`` and the arrays ``C``, ``density``, ``solid``
-and, if that was solved for, ``conductivity``.
+and, if those were solved for, ``conductivity``, ``smooth_C`` and ``smooth_conductivity``.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from ..design.result import Design
 
 FORMAT_VERSION = 1
 
-_MATRICES = ("C", "conductivity")
+_MATRICES, _SMOOTH = ("C", "conductivity"), ("smooth_C", "smooth_conductivity")
 
 
 class Job(NamedTuple):
@@ -100,7 +100,7 @@ class SweepRun:
                 feasible=self.status == "feasible",
                 origin=str(self.origin),
                 settings=stored["settings"],
-                **_matrices(arrays),
+                **_matrices(arrays, (*_MATRICES, *_SMOOTH)),
             )
 
 
@@ -111,7 +111,7 @@ def save(run: SweepRun, design: Design | None) -> None:
     if design is not None:
         steps = archive.stored_steps(design.steps)
         arrays["design"] = json.dumps({"steps": steps, "settings": design.settings})
-        for name in (*_MATRICES, "density", "solid"):
+        for name in (*_MATRICES, *_SMOOTH, "density", "solid"):
             if (values := getattr(design, name)) is not None:
                 arrays[name] = values.cpu().numpy()
     with replacing(run.path) as aside, open(aside, "wb") as file:
@@ -129,8 +129,8 @@ def load(path: Path) -> SweepRun:
     return run
 
 
-def _matrices(arrays: Any) -> dict[str, Any]:
-    return {name: torch.from_numpy(arrays[name]) for name in _MATRICES if name in arrays}
+def _matrices(arrays: Any, names: tuple[str, ...] = _MATRICES) -> dict[str, Any]:
+    return {name: torch.from_numpy(arrays[name]) for name in names if name in arrays}
 
 
 def _opened(path: Path) -> Any:

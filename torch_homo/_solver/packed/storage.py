@@ -17,6 +17,7 @@ from ..._core import memory
 from ..energy import Displacements
 from ..loads import AppliedForces
 from ..symmetry.reduction import Reduction
+from .mesh import Mesh
 from .sparse import Indices
 
 
@@ -44,6 +45,7 @@ class Solid:
 
     Attributes:
         nodes: their flat indices in the grid. ``own`` selects those in this process's planes.
+            A node that is split is listed once for each group of voxels around it.
         scale: ``[field, element of the grid]``, on the host.
         inverse_diagonal: ``[node]``, on the host.
     """
@@ -64,10 +66,19 @@ class Solid:
             domain.first_plane * inverse[0].numel(),
         )
         nodes = domain.join(own + before).numpy()
-        first = int(nodes.searchsorted(before))
         whole = domain.join(domain.own_elements(scale).cpu().movedim(-3, 0)).movedim(0, -3)
-        fields = whole.reshape(len(reduction.medium.table), -1), domain.join(inverse.take(own))
-        return cls(reduction, scale.device, nodes, slice(first, first + len(own)), *fields)
+        whole, at_nodes = (
+            whole.reshape(len(reduction.medium.table), -1),
+            domain.join(inverse.take(own)),
+        )
+        if reduction.split:
+            copies = Mesh(reduction.grid, whole, nodes).groups().max(1, initial=0) + 1
+            nodes, at_nodes = (
+                nodes.repeat(copies),
+                torch.from_numpy(at_nodes.numpy().repeat(copies)),
+            )
+        span = slice(*nodes.searchsorted([before, before + inverse.numel()]).tolist())
+        return cls(reduction, scale.device, nodes, span, whole, at_nodes)
 
     def pack(self, field: Tensor) -> Tensor:
         """``[node, 3, case]``, from this process's own planes ``[case, x, y, 3, z]``."""

@@ -40,7 +40,8 @@ class Reduction:
 
     ``loads`` are the load cases that were asked for. ``whole`` says whether the caller's field, and
     so its gradient, covers the whole cell or only the reduced one. All of this is in the solver's
-    axes, and ``turn`` leads to them from the user's.
+    axes, and ``turn`` leads to them from the user's. If nodes are ``split``, voxels that touch only
+    at an edge or a corner do not share them; only the effective matrix is then meaningful.
     """
 
     symmetry: str | None
@@ -50,6 +51,7 @@ class Reduction:
     loads: tuple[int, ...] = UNIT_STRAINS
     whole: bool = True
     turn: Turn = UNTURNED
+    split: bool = False
 
     @property
     def law(self) -> Law:

@@ -8,10 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from ... import __version__, io, plot
+from ...design._driver.smooth_check import RATIO, moduli_of
 from ...design.result import Design
 from ...io.matrix import json_text, save_matrix
 from ...io.mesh import save_mesh
 from ...materials import Isotropic
+from ...physics._response import Response
 from .._messages import note
 from .._tensors import save_tensor
 from .flags import Flags
@@ -58,7 +60,7 @@ def write(folder: Path, design: Design, material: Isotropic, flags: Flags) -> li
             design.C,
             history=design.history,
             stages=[step.stage for step in design.steps],
-            settings=settings,
+            settings=settings | {"smooth surface": smooth_figures(design)},
             notes=[*design.notes, *([] if design.converged else [f"The run {NOT_CONVERGED}."])],
             title=title,
             material=material,
@@ -77,6 +79,20 @@ def write(folder: Path, design: Design, material: Isotropic, flags: Flags) -> li
     return written
 
 
+def smooth_figures(design: Design) -> dict[str, str]:
+    """The check of design.stl as text, with each figure's change from that of the voxels."""
+    if design.smooth_C is None:
+        return {}
+    own = moduli_of(Response(design.C, design.conductivity))
+    smooth = moduli_of(Response(design.smooth_C, design.smooth_conductivity))
+    return {
+        name: f"{value:z.4f} ({value - own[name]:+z.4f})"
+        if name == RATIO
+        else f"{value:.5g}" + (f" ({value / own[name] - 1:+z.1%})" if own[name] else "")
+        for name, value in smooth.items()
+    }
+
+
 def _write_cell(folder: Path, design: Design) -> None:
     solid = design.solid.cpu().numpy()
     np.savez_compressed(
@@ -92,6 +108,6 @@ def _write_cell(folder: Path, design: Design) -> None:
     try:
         if not solid.any():
             raise ValueError("no voxel is solid")
-        save_mesh(folder / "design.stl", solid)
+        save_mesh(folder / "design.stl", solid, smooth=True)
     except (MemoryError, ValueError) as error:  # too large a mesh must not cost the whole run
         note(f"design.stl is not written: {error}")

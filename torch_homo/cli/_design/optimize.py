@@ -119,4 +119,7 @@ def _summary(design: Design, material: Isotropic, seconds: float) -> str:
     if design.conductivity is not None:
         lines.append(describe_tensor("conductivity of the binary design", design.conductivity))
     lines.append(describe(design.C, design.volume, material, "stiffness of the binary design"))
+    if smooth := files.smooth_figures(design):
+        lines.append("its smooth surface, design.stl, checked on finer voxels:")
+        lines += (f"  {name:20}{text}" for name, text in smooth.items())
     return "\n".join([*lines, *(f"note: {text}" for text in design.notes)])

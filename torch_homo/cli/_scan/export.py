@@ -20,7 +20,7 @@ from .._flags import lengths, sizes
 from .._messages import as_flags, flag, in_flags, note
 from . import flags, material_flags, output_files
 from .output_files import Writers, kind_of
-from .results import Results
+from .results import ScanResults
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -41,6 +41,8 @@ def _add_field_flags(parser: ArgumentParser) -> None:
     add("--tiles", type=sizes, metavar="N", help="cells along each axis, or NXxNYxNZ (default: 1)")
     text = "the cell's longest edge, or LXxLYxLZ; also for fields (default: from the voxel size)"
     add("--size", type=lengths, metavar="L", help=text)
+    text = "write the smooth surface that the voxels stand for, and not their faces"
+    add("--smooth", action="store_true", help=text)
     flags.add_flags(parser)
 
 
@@ -50,7 +52,9 @@ def run(options: Namespace) -> None:
         raise ValueError(f"name a file to write, as in: torch-homo export {options.file} cell.stl")
     matrices = [name for name in names if kind_of(name) == "matrix"]
     if _holds_matrix(options, bool(matrices)):
-        _refuse_field_flags(options)
+        flags.refuse(
+            options, _add_field_flags, f"is for fields, and {options.file} is read as a matrix"
+        )
         kinds = output_files.check(names, ("matrix", "picture"), options)
         C = matrix.load_matrix(options.file)
         writers: Writers = {
@@ -79,19 +83,12 @@ def _holds_matrix(options: Namespace, writes_matrix: bool) -> bool:
     return found == "raw" and kind == "matrix" and not options.shape
 
 
-def _refuse_field_flags(options: Namespace) -> None:
-    """Ignoring a flag such as ``--young`` would give a card that is not what was meant."""
-    parser = ArgumentParser()
-    _add_field_flags(parser)
-    for name, default in vars(parser.parse_args([])).items():
-        if getattr(options, name) != default:
-            raise ValueError(f"{flag(name)} is for fields, and {options.file} is read as a matrix")
-
-
 def _field_writers(kinds: Collection[str], options: Namespace) -> Writers:
     """Do everything that a wrong flag can make fail, so that a mistake writes no file."""
-    if options.tiles and "mesh" not in kinds:
-        raise ValueError(f"--tiles is for meshes, and no output ends in {', '.join(mesh.SUFFIXES)}")
+    for name in ("tiles", "smooth"):
+        if getattr(options, name) and "mesh" not in kinds:
+            endings = ", ".join(mesh.SUFFIXES)
+            raise ValueError(f"{flag(name)} is for meshes, and no output ends in {endings}")
     volume = flags.read(options)
     with in_flags():
         part = scans.crop(volume, options.crop or slice(None))
@@ -110,11 +107,11 @@ def _field_writers(kinds: Collection[str], options: Namespace) -> Writers:
             notes += _printing_notes(drawn, options.file)
         writers["picture"] = lambda name: plot.save_picture(name, drawn.solid)
         writers["mesh"] = lambda name: mesh.save_mesh(
-            name, drawn.solid, tiles=options.tiles or 1, size=drawn.cell_size
+            name, drawn.solid, tiles=options.tiles or 1, size=drawn.cell_size, smooth=options.smooth
         )
     if "report" in kinds:
         solved = flags.scan_of(volume, options, material_flags.arguments(options))
-        writers["report"] = Results(solved, options).report_writer()
+        writers["report"] = ScanResults(solved, options).report_writer()
         notes += solved.input_notes
     if binary:
         values = drawn.density if drawn.labels is None else drawn.labels

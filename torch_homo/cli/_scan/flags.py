@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import torch
@@ -20,10 +20,10 @@ from ...io._request import MAX_VOXELS, size_text
 from ...scans import Scan
 from .._flags import SYMMETRIES, add_solver_flags, finite_number, lengths, positive_number, sizes
 from .._messages import in_flags
-from . import material_flags
+from . import material_flags, orientations
 
 _READ_FLAGS = ("dataset", "channel", "extrude", "axes", "shape", "dtype", "max_voxels")
-CELL_FLAGS = ("threshold", "penalty", "invert", "mirror", "crop")
+CELL_FLAGS = ("threshold", "penalty", "invert", "mirror", "crop", "corner_contacts")
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -38,6 +38,18 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--tol", type=float, help="stop at this relative residual, and not at an accuracy of C")
     text = "the most CG steps for each load case (default: %(default)s)"
     add("--max-iterations", type=int, default=Solver.max_iterations, metavar="N", help=text)
+    text = "also solve at half the resolution, and print beside each value how far off it may be"
+    add("--estimate-error", action="store_true", help=text)
+
+
+def refuse(
+    options: Namespace, add: Callable[[ArgumentParser], None], why: str, but: Collection[str] = ()
+) -> None:
+    """Raise if a flag of ``add`` is given. Ignoring it would give what was not meant."""
+    add(parser := ArgumentParser())
+    for action in parser._actions[1:]:
+        if action.dest not in but and getattr(options, action.dest) != action.default:
+            raise ValueError(f"{action.option_strings[0]} {why}")
 
 
 def _add_cell_flags(parser: ArgumentParser) -> None:
@@ -53,6 +65,8 @@ def _add_cell_flags(parser: ArgumentParser) -> None:
     add("--crop", type=_crop, metavar="BOX", help=text)
     text = "reflect along x, y and z, which makes a scan periodic and twice as long"
     add("--mirror", action="store_true", help=text)
+    text = "do not join voxels that touch only at an edge or a corner"
+    add("--no-corner-contacts", dest="corner_contacts", action="store_false", help=text)
 
 
 def _add_read_flags(parser: ArgumentParser) -> None:
@@ -104,8 +118,17 @@ def read(options: Namespace) -> io.Volume:
 
 def scan_of(volume: io.Volume, options: Namespace, materials: dict[str, Any]) -> Scan:
     """The cell that the flags make of a field, with these arguments for materials and physics."""
+    path, listed = options.orientations if materials["physics"] != () else None, None
+    with options.ranks.together():
+        if path:
+            rotations, listed = orientations.read(path, options.angles)
+            materials = materials | {"orientation": rotations}
     with in_flags(options.file):
-        return Scan(volume, **values(options, CELL_FLAGS), **materials, ranks=options.ranks)
+        scan = Scan(volume, **values(options, CELL_FLAGS), **materials, ranks=options.ranks)
+    if path and listed:
+        anisotropic = [label for label, phase in scan.phases.items() if not phase.is_isotropic]
+        orientations.check_listed(path, listed, anisotropic)
+    return scan
 
 
 def solver_arguments(options: Namespace) -> dict[str, Any]:

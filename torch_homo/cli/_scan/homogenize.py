@@ -11,23 +11,32 @@ import torch
 
 from ... import io
 from ..._core.voigt import VOIGT_NAMES
+from ...geometry._mesh_input import is_mesh_file
 from ...physics._physics import PHYSICS
 from ...physics.local import LocalFields
 from ...scans import Scan
 from ...scans._assignment import described_by
-from ...scans.scan import check_stiffness
+from ...scans._checks import check_stiffness
 from .._flags import finite_number, numbers
 from .._messages import flag, in_flags
-from . import flags, material_flags, output_files
-from .results import Results
+from . import flags, material_flags, output_files, shape
+from .results import Results, ScanResults
 
 #: The flags that all ranks must be given alike. The solver itself compares the others.
-_COMPARED = (*flags.CELL_FLAGS, "dataset", "channel", "axes", "strain")
+_COMPARED = (
+    *flags.CELL_FLAGS,
+    "dataset",
+    "channel",
+    "axes",
+    "strain",
+    "estimate_error",
+    "orientations",
+)
 
 
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="a field's file, or a folder of slices")
+    add("file", metavar="FILE", help="a field's file, a folder of slices, or a mesh")
     text = 'print one JSON object; its "C" is 6 x 6, "conductivity" and "thermal_expansion" 3 x 3'
     add("--json", action="store_true", help=text)
     text = (
@@ -40,6 +49,7 @@ def configure(parser: ArgumentParser) -> None:
         f"also write the result ({', '.join(io.matrix.SUFFIXES)}), a report (.html) or the local "
         "fields under --strain (.vti); may be repeated",
     )
+    shape.add_flags(parser)
     flags.add_flags(parser)
 
 
@@ -58,6 +68,24 @@ def _strain(text: str) -> list[float]:
 
 
 def run(options: Namespace) -> None:
+    (_run_on_mesh if is_mesh_file(options.file) else _run_on_field)(options)
+
+
+def _run_on_mesh(options: Namespace) -> None:
+    why = f"is for fields, and {options.file} is a mesh"
+    flags.refuse(options, flags.add_flags, why, but=shape.SHARED_FLAGS)
+    if options.strain:
+        raise ValueError(f"--strain {why}")
+    if options.ranks.size > 1:
+        raise ValueError("a mesh is solved by one process; run it without torchrun")
+    kinds = output_files.check(options.output, ("matrix", "report"), options)
+    materials = shape.materials_of(options)
+    _check_outputs(kinds, materials.physics, None)
+    _present(shape.ShapeResults(options, materials), kinds, {}, options)
+
+
+def _run_on_field(options: Namespace) -> None:
+    flags.refuse(options, shape.add_flags, f"is for meshes, and {options.file} is read as a field")
     ranks, strain = options.ranks, options.strain
     ranks.agree(**{flag(name): getattr(options, name) for name in _COMPARED})
     with ranks.together():
@@ -78,8 +106,7 @@ def run(options: Namespace) -> None:
     # The fields need the most memory, so they come first: too large a cell is refused at once.
     with in_flags():
         fields = strain and scan.local_fields(strain, **flags.solver_arguments(options))
-    results = Results(scan, options)
-    writers: output_files.Writers = {"matrix": results.save_matrix}
+    results, writers = ScanResults(scan, options), output_files.Writers()
     if fields:
         writers["local fields"] = functools.partial(_save_fields, scan, fields)
         results.local = {
@@ -87,9 +114,16 @@ def run(options: Namespace) -> None:
             "mean_stress": [each.mean(dtype=torch.float64).item() for each in fields.stress],
             "peak_von_mises": fields.von_mises.max().item(),
         }
+    _present(results, kinds, writers, options)
+
+
+def _present(
+    results: Results, kinds: Mapping[str, str], writers: output_files.Writers, options: Namespace
+) -> None:
+    writers["matrix"] = results.save_matrix
     if "report" in kinds.values():
         writers["report"] = results.report_writer()
-    if ranks.rank == 0:
+    if options.ranks.rank == 0:
         print(results.as_json() if options.json else "\n".join(results.lines()), flush=True)
         output_files.write(kinds, writers, options.quiet)
 

@@ -10,11 +10,11 @@ from collections.abc import Callable
 from typing import Any
 
 from ...io.matrix import load_matrix
-from ...materials import Anisotropic, Isotropic, Material, conductivity_constants
+from ...materials import Anisotropic, Fluid, Isotropic, Material, conductivity_constants
 from ...physics._physics import PHYSICS
 from ...scans._assignment import ONE_KIND
 from ...scans.phases import Coefficient, isotropic
-from .._flags import coefficient, numbers
+from .._flags import coefficient, finite_number, numbers
 from .._messages import PROPERTIES, as_flags
 
 _RANGE = r"\s*(-?\d+)\s*(?:-\s*(-?\d+)\s*)?"
@@ -41,13 +41,16 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--poisson", type=float, metavar="NU", help="Poisson's ratio of that solid (default: 0.3)")
     tensor = "a number, XX,YY,ZZ or XX,YY,ZZ,YZ,XZ,XY"
     for name, parse, text in (
-        ("material", _material, "E,NU, or void, or a file with a 6 x 6 stiffness"),
+        ("material", _material, "E,NU; void; fluid:BULK; or a file with a 6 x 6 stiffness"),
         ("conductivity", _conductivity, f"{tensor}; 0 insulates (default for one solid: 1)"),
         ("expansion", coefficient, f"the coefficient of thermal expansion: {tensor}"),
     ):
         use, form = functools.partial(_use, parse), f"[LABELS=]{PROPERTIES[name]}"
         add(f"--{name}", action="append", type=use, metavar=form, help=text)
     add("--materials-from", metavar="FILE.nf", help="take the labels' materials from this sidecar")
+    text = "a row for each grain: its label, and Bunge's angles, a quaternion or a matrix"
+    add("--orientations", metavar="FILE", help=text)
+    add("--angles", choices=("degrees", "radians"), help="the unit of those (default: degrees)")
 
 
 def names_labels(options: Namespace) -> bool:
@@ -104,6 +107,8 @@ def _use(parse: Callable[[str], Any], text: str) -> _Use:
 def _material(text: str) -> Material | float:
     if len(found := numbers(text)) == 2:
         return isotropic(*found)
+    if text.lower().startswith("fluid:"):
+        return Fluid(finite_number(text[6:]))
     if not os.path.isfile(path := os.path.expanduser(text)):  # a shell leaves a ~ after an = alone
         raise ValueError(
             "expected E,NU as in 1=210,0.3, or void as in 0=void, or a matrix's file that exists"

@@ -7,5 +7,5 @@
 - One step: ``density_step`` or ``binary_step``. ``domain`` turns design variables into densities,
   ``response`` solves them, ``evaluation`` differentiates the objective and the constraints, and
   ``repair`` makes a binary design that can be manufactured.
-- The result: ``finish``.
+- The result: ``finish``, after ``smooth_check`` has chosen among the finalists.
 """

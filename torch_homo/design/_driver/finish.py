@@ -10,10 +10,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ...geometry._corner_contacts import note_on_contacts
 from ...physics._response import Response
 from ..result import Design, DesignWarning
 from ..targets import TARGET_TOLERANCE
-from . import binary_step, repair
+from . import binary_step, repair, smooth_check
 from .domain import DesignDomain
 from .evaluation import evaluate, negative_trace
 from .formulation import Formulation
@@ -42,7 +43,13 @@ def finish(search: Multistart) -> Design:
     else:
         solid = repair.densest(domain, density, domain.budget(volume if domain.uses_mma else 1))
     model = domain.new_model(("stiffness", *domain.formulation.quantities))  # C is always reported
-    response, notes = model.solve_tightly(cell.spread(solid.to(density)))
+    contacts = repair.in_corner_contact(cell, cell.spread(solid))
+    scale = cell.spread(solid.to(density)).requires_grad_(cell.anywhere(contacts))
+    response, notes = model.solve_tightly(scale)
+    if scale.requires_grad:
+        notes += _corner_contacts(domain, response, scale, cell.pick(contacts))
+    response = response.map(Tensor.detach)
+    del scale, contacts
     unmet = [
         *_unmet_volume(domain, volume),
         *_unmet_formulation(domain.formulation, response, run),
@@ -51,6 +58,9 @@ def finish(search: Multistart) -> Design:
     notes += [*unmet, *_separate_pieces(domain, solid)]
     if domain.recipe.staged and converged:
         notes += _still_grey(domain, density, volume)
+    smooth = run.smooth or smooth_check.checked(domain, solid)
+    notes += smooth_check.notes_on(response, smooth)
+    smooth = Response() if isinstance(smooth, str) else smooth.to(density.device)
     for message in unmet:
         warnings.warn(message, DesignWarning, stacklevel=3)
     assert response.stiffness is not None
@@ -67,6 +77,8 @@ def finish(search: Multistart) -> Design:
         domain.problem.settings,
         response.conductivity,
         cell.count(solid),
+        smooth.stiffness,
+        smooth.conductivity,
     )
 
 
@@ -82,7 +94,7 @@ def _unmet_volume(domain: DesignDomain, volume: float) -> Iterator[str]:
 
 
 def _unmet_formulation(formulation: Formulation, response: Response, run: Run) -> Iterator[str]:
-    # A user's objective is called exactly once for each step, so its last value is used here.
+    # A user's objective may count its calls, so its last value is used here.
     built_in = formulation.one_piece or formulation.target
     if not built_in:
         formulation = copy.copy(formulation)
@@ -121,6 +133,15 @@ def _separate_pieces(domain: DesignDomain, solid: Tensor) -> Iterator[str]:
     if (number := found.copies.sum()) > 1:
         share = 1 - (found.sizes / found.copies).max() / found.sizes.sum()
         yield f"the solid is in {number} pieces: about {share:.2%} of it is not in the largest"
+
+
+def _corner_contacts(
+    domain: DesignDomain, response: Response, scale: Tensor, contacts: Tensor
+) -> Iterator[str]:
+    diagonal = torch.cat([each.diagonal() for each in response.solved.values()])
+    energies = domain.gradient(diagonal[diagonal > 0].log().sum(), scale) * domain.cell.pick(scale)
+    own, total = domain.cell.mean(torch.stack([energies * contacts, energies])).tolist()
+    yield from note_on_contacts(own, total, "the staged recipe avoids them")
 
 
 def _still_grey(domain: DesignDomain, density: Tensor, volume: float) -> Iterator[str]:

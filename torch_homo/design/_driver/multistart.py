@@ -7,7 +7,7 @@ import time
 
 from ..parametrizations.starts import resample_orbits
 from ..runs import Snapshot, Step
-from . import binary_step, density_step
+from . import binary_step, density_step, smooth_check
 from .domain import DesignDomain
 from .problem import Problem
 from .stages import Stage, plan
@@ -94,7 +94,10 @@ class Multistart:
 
     def _next_stage(self) -> None:
         state, previous = self.state, self.stage
-        state.done = sorted(state.done, key=lambda run: run.score)[: previous.keep]
+        state.done.sort(key=lambda run: run.score)
+        if previous.binary and len(state.done) > previous.keep:
+            smooth_check.rank_finalists(self.domain, state.done)
+        del state.done[previous.keep :]
         state.stage += 1
         if self.finished:
             return
@@ -103,7 +106,7 @@ class Multistart:
             self._refine(previous)
         if self.stage.shape != previous.shape or self.stage.binary:
             for run in state.waiting:
-                run.memory = {}
+                run.memory, run.smooth = {}, None
         self.add_starts()
 
     def _refine(self, previous: Stage) -> None:

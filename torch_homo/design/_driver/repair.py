@@ -76,6 +76,11 @@ def is_one_piece(domain: DesignDomain, reduced: Tensor) -> bool:
     return len(found.sizes) == 1 and bool(found.spans.all())
 
 
+def in_corner_contact(cell: Orbits, reduced: Tensor) -> Tensor:
+    """The voxels of a solid that have a corner contact."""
+    return _with_halo(cell, _corner_contacts.in_contact, reduced)
+
+
 def _without_loose_pieces(domain: DesignDomain, reduced: Tensor, found: Components) -> Tensor:
     """Keep the pieces that span the cell, or only the largest if one piece is required."""
     kept, spanning_sizes = found.spans.any(1), found.sizes * found.spans.all(1)
