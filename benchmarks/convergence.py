@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import collections
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +12,7 @@ import torch
 import torch_homo as th
 
 from .measure import table
+from .physics import COPPER, PLY
 
 
 def _random_cell(random: np.random.Generator) -> torch.Tensor:
@@ -25,22 +28,50 @@ def _random_cell(random: np.random.Generator) -> torch.Tensor:
     )
 
 
+def _problems(random: np.random.Generator, field: torch.Tensor) -> dict[str, dict[str, Any]]:
+    """The arguments of ``homogenize`` for materials that the preconditioner only approximates."""
+    rubber = th.Isotropic(1, random.choice([0.47, 0.49, 0.499, 0.4999]))
+    phases, filler = torch.stack([field <= 0.5, field > 0.5]), 10 ** random.uniform(0, 4)
+    grains = random.integers(50, size=(4, 4, 4)).repeat(8, 0).repeat(8, 1).repeat(8, 2)
+    grains = grains[tuple(map(slice, field.shape))]
+    orientation = th.Orientation(quaternions=random.normal(size=(50, 4)), grains=grains)
+    return {
+        "porous rubber": {"scale": field, "material": rubber},
+        "filled rubber": {"scale": phases, "material": [rubber, th.Isotropic(filler)]},
+        "pore fluid": {"scale": phases, "material": [th.Fluid(1), th.Isotropic(filler**0.5)]},
+        "grains": {
+            "scale": field,
+            "material": (COPPER, PLY)[random.integers(2)],
+            "orientation": orientation,
+        },
+    }
+
+
+def _error(C: torch.Tensor, tight: torch.Tensor, shears: bool = False) -> float:
+    """On the diagonal; with ``shears``, also in C11 - 2 C12 + C22."""
+    found, true = (
+        torch.cat([each.diagonal(), (each[0, 0] - 2 * each[0, 1] + each[1, 1]).view(1)[:shears]])
+        for each in (C.double(), tight)
+    )
+    resolved = true > 1e-6 * shears * true.max()
+    return float((found / true - 1)[resolved].abs().cpu().numpy().max(initial=0))
+
+
 def run_accuracy(options: argparse.Namespace) -> None:
-    random, errors = np.random.default_rng(0), {torch.float32: [], torch.float64: []}
+    random, errors = np.random.default_rng(0), collections.defaultdict(list)
     for _ in range(20 if options.quick else 150):
         field = _random_cell(random).to(options.device, torch.float32)
-        tight = th.homogenize(field.double(), solver=th.Solver(accuracy=1e-11)).diagonal()
-        for dtype, found in errors.items():
-            C = th.homogenize(field.to(dtype))
-            found.append(
-                ((C.diagonal() - tight) / tight)[tight > 0].abs().cpu().numpy().max(initial=0)
-            )
+        tight = th.homogenize(field.double(), solver=th.Solver(accuracy=1e-11))
+        for dtype in (torch.float32, torch.float64):
+            errors[str(dtype)].append(_error(th.homogenize(field.to(dtype)), tight))
+    for _ in range(5 if options.quick else 30):
+        field = _random_cell(random).to(options.device, torch.float32)
+        for name, given in _problems(random, field).items():
+            wide = given | {"scale": given["scale"].double(), "solver": th.Solver(accuracy=1e-6)}
+            errors[name].append(_error(th.homogenize(**given), th.homogenize(**wide), shears=True))
     rows = [
-        [dtype, len(e), *(f"{v:.1e}" for v in np.quantile(e, [0.5, 0.95, 1]))]
-        for dtype, e in errors.items()
+        [name, len(e), *(f"{v:.1e}" for v in np.quantile(e, [0.5, 0.95, 1]))]
+        for name, e in errors.items()
     ]
-    table(
-        "Error of the diagonal of C on random cells",
-        ["dtype", "cells", "median", "95th percentile", "worst"],
-        rows,
-    )
+    header = ["cells", "number", "median", "95th percentile", "worst"]
+    table("Error of the diagonal of C on random cells", header, rows)

@@ -7,9 +7,11 @@ ratios. Two more tables count CG steps against Poisson's ratio and against the p
 from __future__ import annotations
 
 import argparse
+import functools
 import time
 from collections.abc import Callable, Iterator
 
+import numpy as np
 import torch
 
 import torch_homo as th
@@ -21,12 +23,26 @@ from .measure import seconds, table, threads
 from support import cells
 
 PAIR = [th.Isotropic(1.0, 0.3), th.Isotropic(0.2, 0.2)]
+COPPER = Anisotropic(torch.block_diag(121.4 + 47 * torch.eye(3), 75.4 * torch.eye(3)))
+PLY = th.Orthotropic(
+    young_x=140, young_y=9, young_z=9, poisson_yz=0.45, poisson_xz=0.3, poisson_xy=0.3,
+    shear_yz=3.1, shear_xz=5, shear_xy=5,
+)  # fmt: skip
 
 
 def _cpu_seconds(run: Callable[[], object]) -> float:
     start = time.process_time()
     run()
     return time.process_time() - start
+
+
+def _grains(n: int, side: int) -> th.Orientation:
+    """Cubic grains, ``side`` along each axis, with random rotations."""
+    x, y, z = np.indices((n, n, n), sparse=True)
+    grains = (x * side // n * side + y * side // n) * side + z * side // n
+    return th.Orientation(
+        quaternions=np.random.default_rng(0).normal(size=(side**3, 4)), grains=grains
+    )
 
 
 def _cost_rows(n: int, rounds: int, device: torch.device) -> Iterator[list[object]]:
@@ -45,16 +61,28 @@ def _cost_rows(n: int, rounds: int, device: torch.device) -> Iterator[list[objec
         ),
         "two phases, with expansion": (ThermoelasticHomogenizer(PAIR, [1.0, 2.0]), weights),
         "conduction": (ConductivityHomogenizer(), scale),
+        **{
+            f"{name}, {side**3:,} grains": (
+                th.Homogenizer(material),
+                torch.ones_like(scale),
+                _grains(n, side),
+            )
+            for name, material, side in (
+                ("copper", COPPER, 2),
+                ("copper", COPPER, 32),
+                ("carbon ply", PLY, 32),
+            )
+        },
         "one material, with void": (th.Homogenizer(), solid.float()),
         "conduction, with void": (ConductivityHomogenizer(), solid.float()),
     }
     clock = _cpu_seconds if device.type == "cpu" else seconds
     best = dict.fromkeys(runs, float("inf"))
     for _ in range(rounds):
-        for name, (cell, field) in runs.items():
-            best[name] = min(best[name], clock(lambda cell=cell, field=field: cell(field)))
+        for name, (cell, *inputs) in runs.items():
+            best[name] = min(best[name], clock(functools.partial(cell, *inputs)))
             cell.reset()
-    for name, (cell, _) in runs.items():
+    for name, (cell, *_) in runs.items():
         base = best["one material, with void" if "void" in name else "one material"]
         steps = " ".join(map(str, cell.report.steps.tolist()))
         yield [name, best[name], steps, f"{best[name] / base:.2f}"]
@@ -75,12 +103,14 @@ def run(options: argparse.Namespace) -> None:
     shapes = (cells.ball(n, 0.4), cells.gyroid(n))
     fields = [torch.stack([~shape, shape]).float().to(device) for shape in shapes]
     second = th.Isotropic(10.0, 0.2)
+    matrices = {f"nu = {nu}": th.Isotropic(1, nu) for nu in (0.3, 0.45, 0.49, 0.499, 0.4999)}
     rows = (
-        [str(nu), *(_steps(th.Homogenizer([th.Isotropic(1, nu), second]), w) for w in fields)]
-        for nu in (0.3, 0.4, 0.45, 0.49, 0.499, 0.4999)
+        [name, *(_steps(th.Homogenizer([matrix, second]), w) for w in fields)]
+        for name, matrix in (matrices | {"a fluid": th.Fluid(1.0)}).items()
     )
-    title = f"CG steps against the matrix's Poisson's ratio, {n}³"
-    table(title, ["Poisson's ratio", "ball", "gyroid"], rows)
+    table(
+        f"CG steps against the matrix's Poisson's ratio, {n}³", ["matrix", "ball", "gyroid"], rows
+    )
     rows = (
         [
             f"{contrast:g}",

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import argparse
 import functools
+import tempfile
 import time
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 
 import torch
 
@@ -67,14 +69,20 @@ class Result:
             text += f" ({self.modulus() / bound:.1%})"
         return [text, f"{self.seconds:.0f}"]
 
-    def remeshed(self) -> str:
-        """The result of the same solid with eight elements per voxel; nothing above 128³."""
-        solid = self.design.solid
-        if len(solid) > 128:
-            return ""
-        for dim in range(3):
-            solid = solid.repeat_interleave(2, dim)
-        return self._describe(th.homogenize(solid, symmetry="reflect6"))
+    def checks(self) -> list[str]:
+        """The design's own check of its smooth surface, and what its STL has in truth."""
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+            warnings.simplefilter("ignore", th.AccuracyWarning)
+            th.save_mesh(path := Path(folder, "design.stl"), self.design.solid, smooth=True)
+            options = {
+                "symmetry": "reflect6",
+                "max_resolution": 512,
+                "device": self.design.C.device,
+            }
+            return [
+                self._describe(C)
+                for C in (self.design.smooth_C, th.homogenize_shape(path, **options).C)
+            ]
 
     def _describe(self, C: torch.Tensor) -> str:
         C = C.double()
@@ -103,7 +111,7 @@ def _design_rows(problems: list[tuple[str, int, float]], device: torch.device) -
             first = [f"{objective}, {n}³, {volume}", f"{PUBLISHED[problem]:.4f}", f"{plates:.4f}"]
         else:
             first = [f"{n}³, {volume}", f"{PUBLISHED[problem]:.3f}"]
-        yield [*first, *staged.columns(), staged.design.origin, staged.remeshed(), *paper.columns()]
+        yield [*first, *staged.columns(), staged.design.origin, *staged.checks(), *paper.columns()]
 
 
 def _modulus_seed_rows(device: torch.device) -> Iterator[Row]:
@@ -118,7 +126,15 @@ def run(options: argparse.Namespace) -> None:
     device = options.device
     th.optimize(resolution=4, max_iterations=2, volume=1, device=device, progress=False)  # warm-up
     problems = [problem for problem in PUBLISHED if problem[1] == 64 or not options.quick]
-    columns = ["staged recipe", "s", "winning start", "remeshed", "paper's recipe", "s"]
+    columns = [
+        "staged recipe",
+        "s",
+        "winning start",
+        "`smooth_C`",
+        "its STL",
+        "paper's recipe",
+        "s",
+    ]
     table(
         "Bulk and shear modulus",
         ["objective, size, volume", "published", "best plates", *columns],

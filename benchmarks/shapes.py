@@ -5,8 +5,6 @@ from __future__ import annotations
 import argparse
 import functools
 import math
-import statistics
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -18,7 +16,7 @@ from torch import Tensor, cos
 import torch_homo as th
 from torch_homo.geometry._extrapolation import distance
 
-from .measure import table
+from .measure import in_turn, table
 from support import cells, smooth_cells
 
 Row = list[object]
@@ -92,12 +90,6 @@ def _finest(
         )
 
 
-def _seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
-
-
 def _known_rows(device: torch.device) -> Iterator[Row]:
     gyroid = functools.partial(th.homogenize, cells.gyroid(128).float().to(device))
     for name, (_, exact) in smooth_cells.EXACT.items():
@@ -108,12 +100,9 @@ def _known_rows(device: torch.device) -> Iterator[Row]:
             solve = functools.partial(
                 th.homogenize_shape, shape, bounds=smooth_cells.UNIT_CELL, device=device
             )
-            found, ratio = (
-                solve(),
-                statistics.median(_seconds(solve) / _seconds(gyroid) for _ in range(5)),
-            )
+            found, (own, other) = solve(), in_turn([solve, gyroid], 5)
             errors = (f"{each:.2%}" for each in (found.error, distance(found.C.numpy(), exact)))
-            yield [name, form, f"{found.resolution[0]}³", *errors, f"{ratio:.1f}"]
+            yield [name, form, f"{found.resolution[0]}³", *errors, f"{own / other:.1f}"]
 
 
 def _voxel_rows(device: torch.device) -> Iterator[Row]:
@@ -204,8 +193,8 @@ def run(options: argparse.Namespace) -> None:
     table("Other shapes, against finer grids", ["shape", *columns], _other_rows(options, ratios))
     stated, asked = np.transpose(ratios)
     print(
-        f"\nOf {len(ratios)} results at 3% and 1%, {(stated > 1).sum()} are beyond their `.error`, by "
-        f"up to {stated.max():.2f} times, and {(asked > 1).sum()} beyond what was asked."
+        f"\nOf {len(ratios)} results at 3% and 1%, {(stated > 1).sum()} are beyond their `.error`, "
+        f"by up to {stated.max():.2f} times, and {(asked > 1).sum()} beyond what was asked."
     )
     columns = [f"{of} at {n}³" for n in (24, 48, 96) for of in "Ek"]
     table("Scans of random waves: true (estimated) error", ["solid", *columns], _scan_rows(options))

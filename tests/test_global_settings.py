@@ -82,6 +82,23 @@ def solves(folder):
     ]
 
 
+def shapes(folder):
+    def void(x, y, z):
+        return (x - 0.5) ** 2 + (y - 0.5) ** 2 + (z - 0.5) ** 2 - 0.16
+
+    th.save_mesh(folder / "cell.stl", field := th.voxelize(void, 9), smooth=True)
+    grains = {"orientation": th.Orientation(bunge=RHO[..., None].expand(8, 8, 8, 3))}
+    scan = th.scans.Scan(RHO > 0.5, corner_contacts=False).homogenize(estimate_error=True)
+    return [
+        field,
+        *(th.homogenize_shape(each, 1.0, error=0.1).C for each in (void, folder / "cell.stl")),
+        *with_gradient(functools.partial(th.homogenize, material=th.Anisotropic(C), **grains), RHO),
+        th.homogenize(torch.stack([RHO > 0.5, RHO <= 0.5]), [th.Fluid(1), th.Isotropic(1, 0.49)]),
+        scan.error_of(lambda each: each.stiffness),
+        *th.voigt_reuss_hill(C)["hill"],
+    ]
+
+
 def twins(folder):
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(os.environ, "TORCH_HOMO_BACKEND", "torch")
@@ -150,7 +167,9 @@ def files(folder):
 
 
 @pytest.mark.filterwarnings("ignore::torch_homo.DesignWarning")
-@pytest.mark.parametrize("calls", [solves, twins, fields, properties, loops, designs, files])
+@pytest.mark.parametrize(
+    "calls", [solves, shapes, twins, fields, properties, loops, designs, files]
+)
 def test_the_settings_change_no_result(calls, tmp_path_factory):
     with wide_and_elsewhere():  # first, so that they also fill the package's caches
         wide = calls(tmp_path_factory.mktemp("wide"))

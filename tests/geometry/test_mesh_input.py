@@ -133,6 +133,16 @@ def test_a_bad_mesh_is_refused(mesh, cause):
         th.voxelize(mesh, 4)
 
 
+def test_a_text_stl_may_hold_several_bodies_but_no_half_of_one(tmp_path):
+    boxes = (trimesh.creation.box().apply_translation([x, 0, 0]) for x in (0, 3))
+    text = "".join(box.export(file_type="stl_ascii") for box in boxes)
+    (path := tmp_path / "bodies.stl").write_text(text)
+    assert th.voxelize(path, 4).flatten().tolist() == [1, 0, 0, 1]
+    path.write_text(text[:-200])
+    with pytest.raises(ValueError, match="cut short"):
+        th.voxelize(path, 4)
+
+
 @pytest.mark.parametrize("suffix", [".stl", ".obj", ".ply", ".3mf"])
 @pytest.mark.parametrize("kept", [0, 0.1, 0.6, 0.9])
 def test_a_truncated_file_is_refused(suffix, kept, tmp_path):

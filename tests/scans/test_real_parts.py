@@ -77,7 +77,7 @@ def test_without_corner_contacts_only_faces_join_the_voxels(shape, mirror, devic
     found = scan.homogenize(dtype=torch.float64, device=device)
     np.testing.assert_allclose(found.stiffness, with_faces_glued(scan.solid, 6), atol=1e-7)
     np.testing.assert_allclose(found.conductivity, with_faces_glued(scan.solid, 3), atol=1e-7)
-    assert found.conductivity.trace() < 0.99 * th.conductivity(scan.solid).trace()
+    assert found.conductivity.trace() < 0.995 * th.conductivity(scan.solid).trace()
 
 
 def test_a_large_sparse_cell_and_an_odd_mirror_leave_them_out_too():

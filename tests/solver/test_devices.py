@@ -26,7 +26,7 @@ def pretend():
 
 @pytest.mark.cuda_build
 def test_no_function_mixes_devices(pretend):
-    assert pretend["results"] == 36  # the fixture fails if an op mixes devices
+    assert pretend["results"] == 43  # the fixture fails if an op mixes devices
 
 
 @pytest.mark.cuda_build

@@ -36,13 +36,13 @@ def positive_shares(level: LevelSet, shape: Sequence[int], symmetry: str | None)
     del values, bends, inside, outside
 
     count = min(max(_SAMPLES // max(len(cut), 1), _FEWEST), _MOST)
-    steps = torch.tensor([1 / count, *_STEPS], device=memory.HOST)
+    steps = torch.tensor([1 / count, *_STEPS], dtype=torch.float32, device=memory.HOST)
     pattern = steps[:, None, None] * torch.arange(count, device=memory.HOST)
     sizes = torch.tensor(shape, device=memory.HOST)[:, None, None]
     generator = torch.Generator().manual_seed(math.prod(shape))
     for chunk in cut.split(_CHUNK // count):
         # Each voxel shifts the pattern at random, so that the errors of a flat wall cancel.
-        shifts = torch.rand(3, len(chunk), 1, generator=generator, device=memory.HOST)
+        shifts = steps.new_empty(3, len(chunk), 1).uniform_(generator=generator)
         points = (pattern + shifts).frac_().add_(cell.voxels(chunk)[..., None]).div_(sizes)
         shares[chunk] = (level(points.flatten(1)) > 0).view(-1, count).float().mean(1)
     return cell.spread(shares)
@@ -52,7 +52,7 @@ def _at_nodes(level: LevelSet, shape: Sequence[int], symmetry: str | None) -> Te
     """The values at the corners of the reduced cell's voxels."""
     nodes = Orbits([n + 1 for n in shape], symmetry, memory.HOST)
     values = torch.empty(len(nodes.span), dtype=torch.float32, device=memory.HOST)
-    sizes = torch.tensor(shape, device=memory.HOST)[:, None]
+    sizes = values.new_tensor(shape)[:, None]
     for first in nodes.span[::_CHUNK]:
         chunk = torch.arange(first, min(first + _CHUNK, len(values)), device=memory.HOST)
         values[first : first + _CHUNK] = level(nodes.voxels(chunk) / sizes)

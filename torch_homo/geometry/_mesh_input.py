@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
+import re
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
@@ -54,6 +55,8 @@ def _read(path: Path) -> Any:
     kind = path.suffix.lower()[1:]
     with open(path, "rb") as file:
         try:  # without a resolver, a file cannot make the reader open others
+            if kind == "stl":
+                return _stl(file)
             options = {"process": False, "skip_materials": True, "resolver": {}}
             scene = trimesh.load_scene(file, kind, **options)  # type: ignore[arg-type]
             return scene.to_mesh()
@@ -64,6 +67,20 @@ def _read(path: Path) -> Any:
                 f"{path} is damaged, or no {kind.upper()} file ({type(error).__name__}: {error}); "
                 "export it again"
             ) from error
+
+
+def _stl(file: BinaryIO) -> tuple[Array, Integers]:
+    """Straight from trimesh's parser, since building a scene would take longer than the solves."""
+    from trimesh.exchange.stl import load_stl
+
+    found = load_stl(file)
+    bodies = [body["vertices"] for body in found.get("geometry", {"": found}).values()]
+    vertices = np.concatenate([np.zeros((0, 3), np.float32), *bodies])
+    if "face_attributes" not in found:  # a text, of which the parser skips what it cannot read
+        file.seek(0)
+        if len(re.findall(rb"(?im)^\s*vertex\s", file.read())) > len(vertices):
+            raise ValueError("it is cut short")
+    return vertices, np.arange(len(vertices)).reshape(-1, 3)
 
 
 def is_closed(corners: Array) -> bool:

@@ -98,13 +98,15 @@ class _FunctionSolid(Solid):
     def __init__(self, function: Callable[..., Any], box: Array | None) -> None:
         low, high = np.outer([0.0, 1], np.ones(3)) if box is None else box
         self._function, self._low, self.size = function, low[:, None], high - low
-        self._dtype = torch.get_default_dtype()
+        self._dtype = torch.float32
         generator = torch.Generator().manual_seed(0)
-        points = torch.rand(3, _PROBES_OF_STEPS, generator=generator, device=memory.HOST).double()
+        points = torch.rand(
+            3, _PROBES_OF_STEPS, generator=generator, dtype=torch.float32, device=memory.HOST
+        )
         try:
             values = self._level(points[:, :_PROBES])
-        except RuntimeError:  # its own tensors may have the other type
-            self._dtype = torch.float32 if self._dtype == torch.float64 else torch.float64
+        except RuntimeError:  # its own tensors may be float64
+            self._dtype = torch.float64
             values = self._level(points[:, :_PROBES])
         # A distance shows a small feature from afar. A function of steps must be hit there.
         self._points = points if len(values.unique()) < _PROBES / 2 else points[:, :_PROBES]
@@ -113,7 +115,9 @@ class _FunctionSolid(Solid):
         at = points * torch.from_numpy(self.size[:, None]) + torch.from_numpy(self._low)
         result = self._function(*at.to(self._dtype))
         try:
-            values = torch.as_tensor(result).detach().cpu().broadcast_to(points.shape[1:])
+            values = (
+                torch.as_tensor(result, device=memory.HOST).detach().broadcast_to(points.shape[1:])
+            )
         except (TypeError, ValueError, RuntimeError):
             found = tuple(result.shape) if hasattr(result, "shape") else type(result).__name__
             raise TypeError(

@@ -188,8 +188,9 @@ class Scan:
         """
         settings = Settings(**self._settings(dtype, **options))
         tensors, notes = self._solve(settings, dtype, device, progress, with_notes=True)
-        # Every second voxel has the mirror planes, but no other symmetry.
-        settings, coarser = settings._replace(symmetry="reflect3" if self._mirrored else None), []
+        # Every second voxel has the mirror planes and the cell's size, but no other symmetry.
+        mirrors, coarser = "reflect3" if self._mirrored else None, []
+        settings = settings._replace(symmetry=mirrors, cell_size=self.cell_size or self.shape)
         for scan in map(self._halved, range(2 * bool(estimate_error))):
             coarser.append(ScanResult((), **scan._solve(settings, dtype, device, progress)[0]))
         notes = list(dict.fromkeys([*self.notes, *notes]))

@@ -146,7 +146,7 @@ def useful_threads():
         scale, b = torch.ones(1, *grid.shape), torch.ones(1, 1, *grid.nodes[:2], 3, grid.nodes[2])
         fields = scale, torch.ones(1, *grid.nodes), b, b.clone(), b.clone()
         before = counted("arrivals")
-        ops.smooth(*fields, None, None, [1.0] * 3, False, [], grid.boundary, [0], [1.0] * 5)
+        ops.smooth(*fields, None, None, [1.0] * 3, False, [], grid.boundary, [0], [1.0] * 6)
         steps = (counted("arrivals") - before) / 2  # a step of the march has two barriers
         print("useful threads", n, symmetry, f"{math.prod(grid.nodes) / steps:.3f}", flush=True)
         assert 0.75 <= math.prod(grid.nodes) / steps <= 1

@@ -42,6 +42,8 @@ DEVICE, CPU, aten = torch.device("pretend:0"), torch.device("cpu"), torch.ops.at
 #: Ops whose result, or its shape, the host must wait for.
 WAITING = {aten._local_scalar_dense, aten.nonzero, aten.equal, aten.bincount, aten.masked_select}
 WAITING |= {aten._linalg_eigh, aten._linalg_svd, aten._linalg_check_errors}
+#: Ops whose indices may be on the host.
+INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 
 
 class Tally:
@@ -93,7 +95,7 @@ def dispatch(function, args, kwargs):
         eager = kwargs.get("non_blocking") or (len(args) > 2 and args[2])
         Tally.waits += source != there and (source or not eager)
     elif here:
-        indices = args[1] if packet in (aten.index, aten.index_put_) else ()
+        indices = args[1] if packet in INDEXING else ()
         strays = [
             t for t in tensors if not isinstance(t, Pretend) and all(t is not i for i in indices)
         ]
@@ -180,7 +182,14 @@ def everything(device):
             th.homogenize(cells.ball(8, 0.35).to(device) + 1e-9, solver=th.Solver(offload=offload))
         )
     staged = th.optimize(resolution=6, volume=0.6, max_iterations=4, device=device, progress=False)
-    return [*results, staged.C, *physics(device), *packed(device)]
+    return [
+        *results,
+        staged.C,
+        staged.smooth_C,
+        *physics(device),
+        *packed(device),
+        *real_parts(device),
+    ]
 
 
 def packed(device):
@@ -218,6 +227,22 @@ def physics(device):
         fields.displacement,
         fields.von_mises,
     ]
+
+
+def real_parts(device):
+    """The same for a fluid and a rubber, rotated grains, a smooth shape and split corners."""
+    solid = cells.random_voxels(6, 0.6)
+    weights = torch.stack([solid, ~solid]).float().to(device)
+    angles = torch.linspace(0, 3, 6).view(2, 3).to(device).requires_grad_()
+    orientation = th.Orientation(bunge=angles, grains=solid.long().flip(0))
+    materials = [th.Anisotropic(torch.eye(6) + 0.2), th.Fluid(0.5)]
+    C = th.homogenize(weights, materials, orientation=orientation)
+    C.sum().backward()
+    shape = th.homogenize_shape(lambda x, y, z: x * (1 - x) - 0.2, 1.0, device=device)
+    scans = (th.scans.Scan(solid, corner_contacts=each) for each in (True, False))
+    on_host = [shape.C, *(scan.homogenize(device=device).stiffness for scan in scans)]
+    rubber = th.homogenize(weights[0], th.Isotropic(1, 0.499))
+    return [C.detach(), angles.grad, rubber, *(each.to(device) for each in on_host)]
 
 
 def waits_in_design_steps(**options):
