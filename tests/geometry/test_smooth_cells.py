@@ -115,6 +115,7 @@ def test_it_says_so_if_memory_ends_first(monkeypatch):
     [
         (lambda x, y, z: (z - 0.503).abs() - 0.002, "gaps"),
         (th.StrutLattice("octet", 0.003), "members"),
+        (lambda x, y, z: (x < 0.1) | ((z - 0.409).abs() < 0.002), "features"),  # between all nodes
     ],
 )
 def test_what_no_grid_resolves_is_not_taken_for_converged(function, thin):

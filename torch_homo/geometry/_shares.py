@@ -25,6 +25,18 @@ def unresolved(shares: Tensor, mirrored: bool) -> tuple[float, float]:
     return float(thin) / total, float(bridged) / total
 
 
+def missed(
+    shares: Tensor, shape: Sequence[int], mirrored: bool, points: Tensor, inside: Tensor
+) -> float:
+    """The share of the points ``[3, point]`` whose being ``inside`` no voxel near them shows."""
+    places = (points.minimum(1 - points) if mirrored else points) * points.new_tensor(shape)[
+        :, None
+    ]
+    x, y, z = (at.long().clamp(max=n - 1) for at, n in zip(places, shares.shape, strict=True))
+    solid, void = (_near(mask, mirrored)[x, y, z] for mask in (shares > 0, shares < 1))
+    return 1 - int(solid.where(inside, void).sum()) / len(inside)
+
+
 def _near(mask: Tensor, mirrored: bool) -> Tensor:
     """The voxels that are in the mask, or share a corner with one that is."""
     for axis, n in enumerate(mask.shape):

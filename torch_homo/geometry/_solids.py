@@ -54,6 +54,9 @@ class Solid(ABC):
     notes: tuple[str, ...] = ()
     #: A field of the whole cell, if :meth:`has` may overlook a slight asymmetry that this shows.
     probe: Tensor | None = None
+    #: Random points ``[3, point]`` and whether each is inside, if :meth:`shares` may miss a
+    #: feature.
+    spot_checks: tuple[Tensor, Tensor] | None = None
 
     @abstractmethod
     def has(self, symmetry: str, promised: bool = False) -> bool:
@@ -110,6 +113,8 @@ class _FunctionSolid(Solid):
             values = self._level(points[:, :_PROBES])
         # A distance shows a small feature from afar. A function of steps must be hit there.
         self._points = points if len(values.unique()) < _PROBES / 2 else points[:, :_PROBES]
+        self._values = self._level(self._points)
+        self.spot_checks = self._points, self._values > 0
 
     def _level(self, points: Tensor) -> Tensor:
         at = points * torch.from_numpy(self.size[:, None]) + torch.from_numpy(self._low)
@@ -129,10 +134,6 @@ class _FunctionSolid(Solid):
             raise ValueError(f"the function is NaN at ({x:g}, {y:g}, {z:g}); give it a sign there")
         values = values.double()  # clamping keeps the sign of a huge or a tiny value in float32
         return (values.sign() * values.abs().clamp_(1e-30, 1e30)).float()
-
-    @functools.cached_property
-    def _values(self) -> Tensor:
-        return self._level(self._points)
 
     def has(self, symmetry: str, promised: bool = False) -> bool:
         # Each point goes to another of its images, and each operation gets many points.

@@ -36,6 +36,9 @@ _FOR_ASYMMETRY = 0.25
 #: The error of each solve is kept below this share of it.
 _FOR_SOLVES = 0.03
 
+_EMPTY = "nothing is solid; a function must be positive in the solid, and bounds= must hold it"
+_NULL_MODE = "an oblique mode is over 100,000 times softer than the rest, and is given as 0"
+
 
 @dataclass(frozen=True, eq=False)
 class ShapeResult:
@@ -94,18 +97,15 @@ def homogenize_shape(
         raise ValueError(
             f"error is relative: 0.01 is 1%; it must lie in [1e-5, 1), unlike {error:g}"
         )
-    most = (
-        math.inf
-        if max_resolution is None
-        else arguments.whole_number(max_resolution, "max_resolution", 2)
-    )
+    if max_resolution is not None:
+        arguments.whole_number(max_resolution, "max_resolution")
     cell = _SmoothCell(solid_of(geometry, bounds), material, arguments.device_of(device))
     symmetry, asymmetry = cell.choose_symmetry(symmetry, _FOR_ASYMMETRY * error)
     # These do not fall with the voxels. Moduli change by up to twice as much as the volume.
     fixed = asymmetry + 2 * cell.solid.doubt + _FOR_SOLVES * error
     grids, limit = _Grids(cell, symmetry), "max_resolution= allows no finer grid"
     for edge, shape in _shapes(cell.solid.size):
-        if max(shape) > most:
+        if max(shape) > (max_resolution or math.inf):
             break
         try:
             grids.add(shape, _FOR_SOLVES * error)
@@ -198,20 +198,17 @@ class _SmoothCell:
         true = self.solve(field, shape, None, 1e-5)[0]
         return _extrapolation.distance(self.solve(reduced, shape, symmetry, 1e-5)[0], true)
 
-    def solver(self, shape: tuple[int, ...], symmetry: str | None, accuracy: float) -> ReducedCell:
-        size = 1.0 if self._is_cube else self.solid.size.tolist()
-        settings = Settings(symmetry, size, None, Solver(accuracy=accuracy))
-        return ReducedCell(self._physics, shape, self._constants, settings)
-
     def solve(
         self, shares: Tensor, shape: tuple[int, ...], symmetry: str | None, accuracy: float
     ) -> tuple[Array, tuple[str, ...]]:
         """The matrix of a reduced cell, and the solver's notes."""
-        solver = self.solver(shape, symmetry, accuracy)
+        size = 1.0 if self._is_cube else self.solid.size.tolist()
+        settings = Settings(symmetry, size, None, Solver(accuracy=accuracy))
+        cell = ReducedCell(self._physics, shape, self._constants, settings)
         dtype = torch.float32 if accuracy >= 3e-7 else torch.float64
-        matrix = solver(shares.to(self._device, dtype)).double().numpy()
-        assert solver.solver.report is not None
-        return matrix, solver.solver.report.notes
+        matrix = cell(shares.to(self._device, dtype)).double().numpy()
+        assert cell.solver.report is not None
+        return matrix, cell.solver.report.notes
 
 
 class _Grids:
@@ -226,42 +223,41 @@ class _Grids:
         self._cell, self._symmetry = cell, symmetry
         self.matrices: list[Array] = []
         self._voxel_sizes: list[float] = []
-        self._gaps: list[float] = []
+        self._gap_areas: list[float] = []
 
     def add(self, shape: tuple[int, ...], error: float) -> None:
         """Solve on this grid, to this relative ``error`` in the softest mode."""
         voxels = math.prod(orbits.reduced_shape(self._symmetry, shape))
         memory.require(VOXEL_BYTES * voxels, memory.HOST, f"a grid of {_voxels(shape)}")
-        shares, mirrored = (
-            self._cell.solid.shares(shape, self._symmetry),
-            orbits.has_mirrors(self._symmetry),
-        )
+        shares = self._cell.solid.shares(shape, self._symmetry)
         softest = _extrapolation.softest_mode(self.matrices[-1]) if self.matrices else 0
         # A mode without stiffness must only be told from one that has some.
         accuracy = error * softest if softest > _extrapolation.NULL else _extrapolation.NULL / 10
         matrix, notes = self._cell.solve(shares, shape, self._symmetry, min(accuracy, 1e-3))
 
         self.shape, self.volume = shape, float(shares.mean(dtype=torch.float64))
-        self.notes = [*_shares.notes_on_faces(shares, mirrored), *notes]
-        if not self.volume:
-            self.notes = [
-                "nothing is solid; a function must be positive in the solid, and bounds= hold it"
-            ]
+        mirrored = orbits.has_mirrors(self._symmetry)
+        self.notes = (
+            [*_shares.notes_on_faces(shares, mirrored), *notes] if self.volume else [_EMPTY]
+        )
         if _extrapolation.softest_mode(matrix) <= _extrapolation.NULL:
-            self.notes.append(
-                "some oblique mode is over 100,000 times softer than the rest, and is given as 0"
-            )
+            self.notes.append(_NULL_MODE)
         self.matrices.append(matrix)
         self._voxel_sizes.append(math.prod(shape) ** (-1 / 3))
         self.limit, self.error = _extrapolation.extrapolated(self._voxel_sizes, self.matrices)
+        self._add_unresolved(shares, mirrored)
 
-        # What no grid resolves looks alike on all of them, so the fit cannot see its error.
+    def _add_unresolved(self, shares: Tensor, mirrored: bool) -> None:
+        """What no grid resolves looks alike on all of them, so the fit cannot see its error."""
         thin, bridged = _shares.unresolved(shares, mirrored)
-        self._gaps.append(bridged * self._voxel_sizes[-1] ** -1)
-        lasting = self._gaps[-1] - 0.8 * max(self._gaps[-5:-2], default=0)  # notches halve by then
+        self._gap_areas.append(bridged / self._voxel_sizes[-1])
+        # That of notches halves with the voxels, and that of a crack stays.
+        lasting = self._gap_areas[-1] - 0.8 * max(self._gap_areas[-5:-2], default=0)
         hidden = {"members": 0.1 * thin, "gaps": max(lasting, 0)}
+        if spot_checks := self._cell.solid.spot_checks:
+            missed = _shares.missed(shares, self.shape, mirrored, *spot_checks)
+            hidden["features"] = 3 * missed / max(self.volume, 1e-9)
         self.error += sum(hidden.values())
-        worst = max(hidden, key=hidden.__getitem__)
-        self.obstacle = f"; some {worst} are thinner than a voxel or two" * (
-            hidden[worst] > self.error / 3
-        )
+        worst, self.obstacle = max(hidden, key=hidden.__getitem__), ""
+        if hidden[worst] > self.error / 3:
+            self.obstacle = f"; some {worst} are thinner than a voxel or two"

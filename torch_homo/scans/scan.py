@@ -217,10 +217,8 @@ class Scan:
             report = problem.solver.report
             assert report is not None
             _say(progress, f"solved in {report.iterations} CG steps and {report.seconds:.3g} s")
-            tensors, notes = (
-                tensors | physics.response(solved[0].cpu()).solved,
-                [*notes, *report.notes],
-            )
+            tensors |= physics.response(solved[0].cpu()).solved
+            notes += report.notes
             problem.solver.reset()  # the next solve, or finding the notes, needs the memory
             if with_notes and not self._split:
                 notes += _contacts.notes(weights, field, constants.table, solved, slabs, _SPLIT)

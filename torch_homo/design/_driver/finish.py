@@ -141,7 +141,7 @@ def _corner_contacts(
     diagonal = torch.cat([each.diagonal() for each in response.solved.values()])
     energies = domain.gradient(diagonal[diagonal > 0].log().sum(), scale) * domain.cell.pick(scale)
     own, total = domain.cell.mean(torch.stack([energies * contacts, energies])).tolist()
-    yield from note_on_contacts(own, total, "the staged recipe avoids them")
+    yield from note_on_contacts(own, total, "the staged recipe fills them where it may")
 
 
 def _still_grey(domain: DesignDomain, density: Tensor, volume: float) -> Iterator[str]:
