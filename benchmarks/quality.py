@@ -74,15 +74,11 @@ class Result:
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
             warnings.simplefilter("ignore", th.AccuracyWarning)
             th.save_mesh(path := Path(folder, "design.stl"), self.design.solid, smooth=True)
-            options = {
-                "symmetry": "reflect6",
-                "max_resolution": 512,
-                "device": self.design.C.device,
-            }
-            return [
-                self._describe(C)
-                for C in (self.design.smooth_C, th.homogenize_shape(path, **options).C)
-            ]
+            found = th.homogenize_shape(
+                path, symmetry="reflect6", max_resolution=512, device=self.design.C.device
+            )
+        error = f"{found.error:.1%}" if found.error < 1 else "not converged"
+        return [self._describe(self.design.smooth_C), f"{self._describe(found.C)} ({error})"]
 
     def _describe(self, C: torch.Tensor) -> str:
         C = C.double()

@@ -64,6 +64,8 @@ def test_bounds_cut_a_mesh_and_a_missed_error_is_said(capsys):
         0.01865, rel=0.02
     )
     assert re.search(r"note: .*0\.5% was asked for.*--max-resolution allows no finer", printed)
+    Path("printed.txt").write_text(printed)
+    assert th.load_matrix("printed.txt")[3, 3] == pytest.approx(0.0167, rel=0.02)
     assert "was asked for" in Path("cell.html").read_text("utf-8")
 
 
@@ -112,6 +114,9 @@ def test_errors_are_printed_beside_the_moduli(capsys):
     errors = result_of(capsys, *arguments)["errors"]
     fine, coarse = (th.bulk_modulus(th.homogenize(each)) for each in (solid, solid[::2, ::2, ::2]))
     assert errors["bulk_modulus"] == pytest.approx(abs(coarse - fine).item(), rel=0.01)
+    assert main(arguments[:-2]) == 0
+    Path("printed.txt").write_text(capsys.readouterr().out)
+    np.testing.assert_allclose(th.load_matrix("printed.txt"), th.homogenize(solid), atol=1e-4)
     assert main(arguments) == 0
     printed = capsys.readouterr().out
     for row in (

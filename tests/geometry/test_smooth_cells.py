@@ -1,6 +1,8 @@
 """``homogenize_shape`` and ``voxelize`` on functions and shapes."""
 
 import math
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -195,3 +197,11 @@ def test_functions_in_numpy_or_with_float64_weights_are_taken():
 def test_bad_input_is_refused(geometry, options, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         th.homogenize_shape(geometry, **options)
+
+
+@pytest.mark.parametrize("page", ["real-parts", pytest.param("materials", marks=pytest.mark.slow)])
+def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text = (Path(__file__).parents[2] / f"docs/{page}.md").read_text("utf-8")
+    exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", text)), {})
+    assert "tensor(" in capsys.readouterr().out

@@ -79,6 +79,14 @@ def test_the_default_accuracy_holds_for_the_shear_moduli_beside_a_huge_bulk_modu
     assert cell.report.iterations < 150
 
 
+def test_a_soft_rubber_lattice_is_as_accurate_as_a_stiff_one_and_loose_pieces_give_zero():
+    solid = cells.bent_struts(24, 0.06)
+    tight = th.homogenize(solid.double(), RUBBER, solver=th.Solver(accuracy=1e-7))
+    assert tight[0, 0] < 1e-4 * RUBBER.bulk * solid.float().mean()
+    np.testing.assert_allclose(th.homogenize(solid, RUBBER).diag(), tight.diag(), rtol=2e-4)
+    assert not th.homogenize(balls(12, 0.2), RUBBER).any()
+
+
 def test_a_mostly_void_rubber_is_the_same_packed_as_on_the_grid():
     solid = cells.strut_grid(48, 0.06)
     packed, grid = (

@@ -23,7 +23,7 @@ class Magnitudes:
     Attributes:
         energy: ``[cell, system]``: the energy at u = 0. For a unit strain that is the Voigt bound.
         force: ``[cell, system]``: the squared norm that f would have if its terms did not cancel.
-        floor_share: ``[cell, 1]``: :attr:`floor` divided by ``energy``.
+        floor_share: ``[cell, 1]``: :attr:`floor` divided by the part of ``energy`` that is shear.
         softest: ``[cell, 1]``: the stiffness of the softest solid voxel, relative to the stiffest.
         shear_energy: ``[cell, 1]``: the energy of a unit shear, if all were as soft as that voxel.
         shear_share: ``[1, system]``: the least share of a material's energy that is not due to its
@@ -47,7 +47,7 @@ class Magnitudes:
     @property
     def floor(self) -> Array:
         """The accuracy of a smaller energy is relative to this, and not to that energy itself."""
-        return self.energy * self.floor_share
+        return self.energy * self.floor_share * np.maximum(self.shear_share, 1e-3)
 
     def resolved(self, energy: Array) -> Array:
         """What the accuracy of this energy is relative to.

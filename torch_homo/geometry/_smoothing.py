@@ -29,8 +29,9 @@ SMOOTHING_BYTES = 1200
 _REACH = 0.45
 #: The vertices within this many edges of a step move.
 _RINGS = 2
-#: Swept volume is spread over the surface by this many averagings, before it is put back.
-_SPREAD = 6
+#: Swept volume is spread over the surface by this many averagings, before it is put back. With 6
+#: the hinges of auxetic designs come out softer than their voxels, and with 14 stiffer.
+_SPREAD = 10
 #: The rounds of smoothing, and the share of the way to its neighbours' mean that a vertex goes in
 #: one.
 _ROUNDS, _RATE = 12, 0.6

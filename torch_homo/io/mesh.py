@@ -133,8 +133,6 @@ def _check_size(solid: Mask, counts: Sequence[int], smooth: bool) -> None:
     what, remedy = f"the mesh of {shape} voxels", "use fewer tiles or a coarser cell"
     if max(shape) > _MAX_VOXELS_PER_AXIS:
         raise ValueError(f"{what} has more than {_MAX_VOXELS_PER_AXIS} along an axis; {remedy}")
-    needed = _VOXEL_BYTES * solid.size + (SMOOTHING_BYTES if smooth else _FACE_BYTES) * count_faces(
-        solid
-    )
-    needed *= math.prod(counts)
+    face_bytes = SMOOTHING_BYTES if smooth else _FACE_BYTES
+    needed = math.prod(counts) * (_VOXEL_BYTES * solid.size + face_bytes * count_faces(solid))
     memory.require(needed, memory.HOST, what, remedy)

@@ -43,10 +43,9 @@ def figure_text(value: float, form: str, error: float | None = None) -> str:
     """A number, and its error in the same unit if that is known."""
     if not math.isfinite(value):
         return "undefined" if math.isnan(value) else "infinite"
-    margin = (
-        "" if error is None else f" +- {error:.2g}" if math.isfinite(error) else " +- all of it"
-    )
-    return format(value, f"z{form}") + margin
+    if error is None:
+        return format(value, f"z{form}")
+    return f"{value:z{form}} +- {f'{error:.2g}' if math.isfinite(error) else 'unknown'}"
 
 
 def _is_cubic(C: Tensor) -> bool:

@@ -67,16 +67,12 @@ class Solid:
         )
         nodes = domain.join(own + before).numpy()
         whole = domain.join(domain.own_elements(scale).cpu().movedim(-3, 0)).movedim(0, -3)
-        whole, at_nodes = (
-            whole.reshape(len(reduction.medium.table), -1),
-            domain.join(inverse.take(own)),
-        )
+        whole = whole.reshape(len(reduction.medium.table), -1)
+        at_nodes = domain.join(inverse.take(own))
         if reduction.split:
             copies = Mesh(reduction.grid, whole, nodes).groups().max(1, initial=0) + 1
-            nodes, at_nodes = (
-                nodes.repeat(copies),
-                torch.from_numpy(at_nodes.numpy().repeat(copies)),
-            )
+            nodes = nodes.repeat(copies)
+            at_nodes = torch.from_numpy(at_nodes.numpy().repeat(copies))
         span = slice(*nodes.searchsorted([before, before + inverse.numel()]).tolist())
         return cls(reduction, scale.device, nodes, span, whole, at_nodes)
 

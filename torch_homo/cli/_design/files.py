@@ -85,12 +85,13 @@ def smooth_figures(design: Design) -> dict[str, str]:
         return {}
     own = moduli_of(Response(design.C, design.conductivity))
     smooth = moduli_of(Response(design.smooth_C, design.smooth_conductivity))
-    return {
-        name: f"{value:z.4f} ({value - own[name]:+z.4f})"
-        if name == RATIO
-        else f"{value:.5g}" + (f" ({value / own[name] - 1:+z.1%})" if own[name] else "")
-        for name, value in smooth.items()
-    }
+    figures = {name: f"{value:z.5g}" for name, value in smooth.items()}
+    for name, value in smooth.items():
+        if name == RATIO:
+            figures[name] = f"{value:z.4f} ({value - own[name]:+z.4f})"
+        elif own[name]:
+            figures[name] += f" ({value / own[name] - 1:+z.1%})"
+    return figures
 
 
 def _write_cell(folder: Path, design: Design) -> None:

@@ -26,9 +26,8 @@ def read(path: str, unit: str | None) -> tuple[Orientation, Collection[int]]:
         try:
             label, *values = map(float, words)
         except ValueError:
-            if not words or not (
-                rows or re.match(r"[-+.]?\d", words[0])
-            ):  # a blank line, or a title
+            is_title = not rows and not re.match(r"[-+.]?\d", "".join(words))
+            if is_title or not words:
                 continue
             raise ValueError(f"{where} has more than numbers; expected {_ROW}") from None
         first = next(iter(rows.values()), values)

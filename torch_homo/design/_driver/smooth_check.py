@@ -1,7 +1,7 @@
 """The check of a binary design as it is printed: its smooth surface, on finer voxels.
 
 One element for each voxel is too stiff around features of a voxel or two, and an optimizer makes
-use of that. The check is not fooled.
+use of that.
 """
 
 from __future__ import annotations
@@ -37,18 +37,15 @@ from .state import Run
 #: of them, or else by 2 up to the second. A larger design has little to gain, and is not checked.
 _MOST_VOXELS = {3: 128**3, 2: 256**3}
 _RAYS = 8
-#: A modulus that differs by more than this share gets a note, and so does a Poisson's ratio by
-#: this.
+#: A modulus gets a note if it differs by more than this share, and a Poisson's ratio by this much.
 _MODULUS_TOLERANCE, _RATIO_TOLERANCE = 0.03, 0.02
 RATIO = "Poisson's ratio"
 
 
 def checked(domain: DesignDomain, solid: Tensor) -> Response | str:
     """The response of the smooth solid, on the host, or else why there is none."""
-    ranks, voxels = (
-        domain.problem.ranks,
-        math.prod(domain.cell.reduced_shape[1:]) * domain.cell.slabs.planes,
-    )
+    ranks, symmetry = domain.problem.ranks, domain.problem.symmetry
+    voxels = math.prod(orbits.reduced_shape(symmetry, domain.shape))
     factor = next((k for k, most in _MOST_VOXELS.items() if voxels * k**3 <= most), None)
     if factor is None:
         return "the design is too large"
@@ -63,10 +60,8 @@ def checked(domain: DesignDomain, solid: Tensor) -> Response | str:
                 found = str(error).split(";")[0]
     if isinstance(found := ranks.all_gather(found)[0], str):
         return found
-    dtype = domain.problem.dtype
-    return Response(
-        **{n: torch.tensor(m, dtype=dtype, device=memory.HOST) for n, m in found.items()}
-    )
+    options: dict[str, Any] = {"dtype": domain.problem.dtype, "device": memory.HOST}
+    return Response(**{name: torch.tensor(rows, **options) for name, rows in found.items()})
 
 
 def _solved(domain: DesignDomain, reduced: Tensor, factor: int) -> dict[str, list[list[float]]]:
