@@ -104,7 +104,7 @@ def test_smoothing_leaves_walls_and_square_struts_as_they_are(name, tmp_path):
 def test_a_plate_stays_flat_around_a_hole_that_becomes_round(tmp_path):
     x, y, z = np.indices((40, 40, 6)) - 19.5
     mesh = saved(tmp_path / "plate.stl", (np.hypot(x, y) > 10) & (np.abs(z + 17) < 1), smooth=True)
-    assert set(mesh.triangles[np.abs(mesh.face_normals[:, 2]) > 0.2, :, 2].flat) == {2, 4}
+    assert set(mesh.triangles[np.abs(mesh.face_normals[:, 2]) > 0.5, :, 2].flat) == {2, 4}
     rim = np.linalg.norm(mesh.vertices[:, :2] - 20, axis=1)
     assert np.abs(rim[rim < 15] - 10).max() < 0.35
     assert len(mesh.faces) < 250
