@@ -181,6 +181,8 @@ def test_grains_are_rotated_by_the_rows_of_a_file(separator, decimal, form, caps
         ("1 10 20 30\n2 1 0 0 0", "line 2 .* 5 numbers"),
         ("1 10 20 30\ntotal 3", "line 2 .* more than numbers"),
         ("1 10 20 3O", "line 1 .* more than numbers"),
+        ("phi2,Phi,phi1,grain\n30,20,10,1", "another order"),
+        ("id,qx,qy,qz,qw\n1,0,0,0,1", "another order"),
         ("", "no rotation"),
     ],
 )

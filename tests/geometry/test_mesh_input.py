@@ -133,6 +133,18 @@ def test_a_bad_mesh_is_refused(mesh, cause):
         th.voxelize(mesh, 4)
 
 
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\r\n"), ("cp1252", "\r")])
+def test_a_text_file_may_come_from_any_editor(encoding, newline, tmp_path):
+    box = trimesh.creation.box([3, 2, 1])
+    texts = {
+        "cell.obj": box.export(file_type="obj", header=None) + "# Würfel\n",
+        "cell.stl": box.export(file_type="stl_ascii").replace("solid", "solid Würfel"),
+    }
+    for name, text in texts.items():
+        (tmp_path / name).write_text(text, encoding, newline=newline)
+        assert shares(tmp_path / name, 3, None).equal(torch.ones(3, 2, 1))
+
+
 def test_a_text_stl_may_hold_several_bodies_but_no_half_of_one(tmp_path):
     boxes = (trimesh.creation.box().apply_translation([x, 0, 0]) for x in (0, 3))
     text = "".join(box.export(file_type="stl_ascii") for box in boxes)

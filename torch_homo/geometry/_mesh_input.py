@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import codecs
+import io
 import os
 import re
 from pathlib import Path
@@ -58,7 +60,8 @@ def _read(path: Path) -> Any:
             if kind == "stl":
                 return _stl(file)
             options = {"process": False, "skip_materials": True, "resolver": {}}
-            scene = trimesh.load_scene(file, kind, **options)  # type: ignore[arg-type]
+            source = io.BytesIO(_plain_text(file)) if kind == "obj" else file
+            scene = trimesh.load_scene(source, kind, **options)  # type: ignore[arg-type]
             return scene.to_mesh()
         except MemoryError:
             raise
@@ -71,16 +74,25 @@ def _read(path: Path) -> Any:
 
 def _stl(file: BinaryIO) -> tuple[Array, Integers]:
     """Straight from trimesh's parser, since building a scene would take longer than the solves."""
-    from trimesh.exchange.stl import load_stl
+    from trimesh.exchange import stl
 
-    found = load_stl(file)
+    try:
+        found, listed = stl.load_stl_binary(file), 0
+    except stl.HeaderError:
+        found = stl.load_stl_ascii(io.BytesIO(text := _plain_text(file)))
+        listed = len(re.findall(rb"(?im)^\s*vertex\s", text))
     bodies = [body["vertices"] for body in found.get("geometry", {"": found}).values()]
     vertices = np.concatenate([np.zeros((0, 3), np.float32), *bodies])
-    if "face_attributes" not in found:  # a text, of which the parser skips what it cannot read
-        file.seek(0)
-        if len(re.findall(rb"(?im)^\s*vertex\s", file.read())) > len(vertices):
-            raise ValueError("it is cut short")
+    if listed > len(vertices):  # the parser skips a body without an end
+        raise ValueError("it is cut short")
     return vertices, np.arange(len(vertices)).reshape(-1, 3)
+
+
+def _plain_text(file: BinaryIO) -> bytes:
+    """The file as ASCII with plain line ends. Only names and comments have other characters."""
+    file.seek(0)
+    text = file.read().removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return text.translate(bytes(range(128)) + 128 * b"_")
 
 
 def is_closed(corners: Array) -> bool:

@@ -15,6 +15,8 @@ from ...scans._labels import named
 #: For each number of values after the label: the argument that they are, and its value at rest.
 _FORMS = {3: ("bunge", np.zeros(3)), 4: ("quaternions", np.eye(4)[0]), 9: ("matrices", np.eye(3))}
 _ROW = "a label and then Bunge's three angles, a quaternion w x y z, or a matrix row by row"
+#: A title with the angles reversed, or with a quaternion's scalar last.
+_OTHER_ORDER = re.compile(r"(?i)(phi|φ)_?2.*(phi|φ)_?1|\b(q_?)?z (q_?)?w\b")
 _MOST_LABELS = 1 << 24
 
 
@@ -27,6 +29,10 @@ def read(path: str, unit: str | None) -> tuple[Orientation, Collection[int]]:
             label, *values = map(float, words)
         except ValueError:
             is_title = not rows and not re.match(r"[-+.]?\d", "".join(words))
+            if is_title and _OTHER_ORDER.search(" ".join(words)):
+                raise ValueError(
+                    f"{where} names the columns in another order; use {_ROW}"
+                ) from None
             if is_title or not words:
                 continue
             raise ValueError(f"{where} has more than numbers; expected {_ROW}") from None
