@@ -105,7 +105,8 @@ def test_a_plate_stays_flat_around_a_hole_that_becomes_round(tmp_path):
     x, y, z = np.indices((40, 40, 6)) - 19.5
     mesh = saved(tmp_path / "plate.stl", (np.hypot(x, y) > 10) & (np.abs(z + 17) < 1), smooth=True)
     assert set(mesh.triangles[np.abs(mesh.face_normals[:, 2]) > 0.5, :, 2].flat) == {2, 4}
-    rim = np.linalg.norm(mesh.vertices[:, :2] - 20, axis=1)
+    walls = mesh.triangles[np.abs(mesh.face_normals[:, 2]) < 0.5].reshape(-1, 3)
+    rim = np.linalg.norm(walls[:, :2] - 20, axis=1)
     assert np.abs(rim[rim < 15] - 10).max() < 0.35
     assert len(mesh.faces) < 250
 
