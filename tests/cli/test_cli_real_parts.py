@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 import trimesh
 
 import torch_homo as th
@@ -14,10 +13,10 @@ from torch_homo.cli import main
 
 from support import cells
 from support.commands import refusal
+from support.phase_cases import COPPER
 from support.smooth_cells import EXACT, mesh_of, true_error
 
 SAMPLE = Path(__file__).parents[3] / "shared/samples/unitcellhub/unitcellGeometry.stl"
-COPPER = torch.block_diag(121.4 + 47 * torch.eye(3), 75.4 * torch.eye(3)).double()
 GRAINS = np.random.default_rng(0).integers(1, 4, (3, 4, 5))
 ANGLES = np.array([[0, 0, 0], [10.5, 20, 30], [100, 80.25, 200], [-40, 170, 5]])
 ON_GRAINS = [
@@ -34,7 +33,7 @@ ON_GRAINS = [
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("grains.npy", GRAINS)
-    th.save_matrix("copper.txt", COPPER)
+    th.save_matrix("copper.txt", COPPER.matrix())
 
 
 def result_of(capsys, *arguments):
@@ -164,7 +163,7 @@ def test_grains_are_rotated_by_the_rows_of_a_file(separator, decimal, form, caps
     lines = (separator.join(str(x).replace(".", decimal) for x in row) for row in rows)
     Path("rows.txt").write_text("\n".join(["grain phi1 Phi phi2", "", *lines, "# the end"]))
     found = result_of(capsys, *ON_GRAINS, *["--angles", "radians"] * (form == "radians"))
-    C = th.homogenize(np.ones(GRAINS.shape), th.Anisotropic(COPPER), orientation=orientation)
+    C = th.homogenize(np.ones(GRAINS.shape), COPPER, orientation=orientation)
     np.testing.assert_allclose(found["C"], C, atol=0.02)
     assert found["constants"]["G_hill"] == pytest.approx(
         th.voigt_reuss_hill(C)["hill"].shear.item(), 1e-3

@@ -10,9 +10,8 @@ from torch_homo.materials import conductivity_constants, stiffness_constants
 from torch_homo.physics._deviations import oriented
 
 from support import assembled, cells
-from support.phase_cases import ORTHOTROPIC, assert_same, leaf, random_definite, results
+from support.phase_cases import COPPER, ORTHOTROPIC, assert_same, leaf, random_definite, results
 
-COPPER = th.Anisotropic(torch.block_diag(121.4 + 47 * torch.eye(3), 75.4 * torch.eye(3)))
 VOIGT = torch.tensor([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 ROWS, COLUMNS = [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]
 

@@ -10,12 +10,12 @@ import torch_homo as th
 from torch_homo.scans import Scan
 
 from support import assembled, cells
+from support.phase_cases import COPPER
 from support.ranks import run
 from support.smooth_cells import EXACT, function_of
 
 BOTH = ["elasticity", "conduction"]
 CUBES = np.kron([[[1, 0], [0, 0]], [[0, 0], [0, 1]]], np.ones((6, 6, 6))).astype(bool)
-COPPER = th.Anisotropic(torch.block_diag(121.4 + 47 * torch.eye(3), 75.4 * torch.eye(3)))
 
 
 def rests_on_contacts(result):

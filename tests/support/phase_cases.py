@@ -11,6 +11,7 @@ from torch_homo.materials import Anisotropic, Orthotropic
 
 CAST_IRON_SCAN = Path(__file__).parents[3] / "shared/samples/chfem/ggg40_100.raw"
 
+COPPER = th.Anisotropic(torch.block_diag(121.4 + 47 * torch.eye(3), 75.4 * torch.eye(3)))
 ORTHOTROPIC = {
     "young_x": 9.0, "young_y": 2.0, "young_z": 3.0,
     "poisson_yz": 0.35, "poisson_xz": 0.2, "poisson_xy": 0.3,

@@ -171,6 +171,7 @@ def _oriented(faces: Integers, vertices: int) -> Integers:
 def _groups(links: Integers, count: int) -> Integers:
     """The connected group of each of ``count`` things, from the pairs that are linked."""
     from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
 
     graph = sparse.coo_array((np.ones(len(links), bool), tuple(links.T)), (count, count))
-    return np.asarray(sparse.csgraph.connected_components(graph, directed=False)[1], np.int64)
+    return np.asarray(connected_components(graph, directed=False)[1], np.int64)

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._core import arguments, memory
 from .._solver.symmetry import orbits
 from ._orbits import Orbits
-from ._solids import VOXEL_BYTES, Bounds, Geometry, solid_of
+from ._solids import VOXEL_BYTES, Bounds, Geometry, MeshSolid, solid_of
 
 
 @torch.no_grad()
@@ -40,7 +40,7 @@ def voxelize(
         shape = tuple(max(1, round(shape[0] * edge / solid.size.max())) for edge in solid.size)
     memory.require(VOXEL_BYTES * math.prod(shape), memory.HOST, f"a field of shape {shape}")
     possible = (name for name in orbits.BY_SAVING if len(set(shape)) == 1 or name == "reflect3")
-    symmetry = None if solid.probe is not None else next(filter(solid.has, possible), None)
+    symmetry = None if isinstance(solid, MeshSolid) else next(filter(solid.has, possible), None)
     shares = solid.shares(shape, symmetry)
     if fractions:
         return orbits.unfold(shares, shape)

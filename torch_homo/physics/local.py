@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 import os
 from collections.abc import Sequence
@@ -98,8 +97,9 @@ def local_fields(
         from .._core import compiled
 
         options = {"symmetry": symmetry, "cell_size": cell_size, "tol": tol, "solver": solver}
-        untraced = functools.partial(compiled.untraced, local_fields, orientation=orientation)
-        return untraced(scale, strain, material, **options)  # type: ignore[no-any-return]
+        return compiled.untraced(  # type: ignore[no-any-return]
+            local_fields, scale, strain, material, orientation=orientation, **options
+        )
     mean = _voigt(strain)
     with torch.no_grad():
         scale, constants = oriented(scale, stiffness_constants(material), orientation, symmetry)
