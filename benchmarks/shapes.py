@@ -5,8 +5,10 @@ from __future__ import annotations
 import argparse
 import functools
 import math
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from torch import Tensor, cos
 import torch_homo as th
 from torch_homo.geometry._extrapolation import distance
 
-from .measure import in_turn, table
+from .measure import in_new_process, in_turn, seconds, table
 from support import cells, smooth_cells
 
 Row = list[object]
@@ -174,6 +176,21 @@ def _scan_rows(options: argparse.Namespace) -> Iterator[Row]:
         yield row
 
 
+def mesh_of_gyroid(n: int, smooth: bool) -> dict[str, float]:
+    """Write the STL of a gyroid sheet, and return its size and the time that took."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, solid = Path(folder, "cell.stl"), cells.gyroid(n)
+        took = seconds(lambda: th.save_mesh(path, solid, smooth=smooth))
+        return {"bytes": path.stat().st_size, "seconds": took}
+
+
+def _mesh_rows(n: int) -> Iterator[Row]:
+    for name, smooth in (("the voxels' faces", False), ("smooth", True)):
+        found = in_new_process(mesh_of_gyroid, n, smooth)
+        size = found["bytes"]
+        yield [name, (size - 84) // 50, size / 1e6, found["seconds"], found["peak"] / 1e9]
+
+
 def run(options: argparse.Namespace) -> None:
     columns = [
         "cell",
@@ -198,3 +215,7 @@ def run(options: argparse.Namespace) -> None:
     )
     columns = [f"{of} at {n}³" for n in (24, 48, 96) for of in "Ek"]
     table("Scans of random waves: true (estimated) error", ["solid", *columns], _scan_rows(options))
+    n = 128 if options.quick else 256
+    table(
+        f"The STL of a {n}³ gyroid sheet", ["surface", "triangles", "MB", "s", "GB"], _mesh_rows(n)
+    )

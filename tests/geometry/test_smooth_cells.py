@@ -36,21 +36,7 @@ def test_the_error_is_within_what_was_asked_and_twice_what_is_stated(name, form,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "error"),
-    [
-        ("void", 3e-4),
-        ("bcc", 4e-3),
-        pytest.param(
-            "octet",
-            4e-3,
-            marks=pytest.mark.xfail(
-                raises=AssertionError,
-                reason="0.42% off: its notches converge more slowly than the fitted power",
-            ),
-        ),
-    ],
-)
+@pytest.mark.parametrize(("name", "error"), [("void", 3e-4), ("bcc", 4e-3), ("octet", 4e-3)])
 def test_a_smaller_error_is_met_too(name, error):
     shape = VOID if name == "void" else th.StrutLattice(name, RADII[name])
     assert true_error(th.homogenize_shape(shape, error=error).C, EXACT[name][1]) <= error

@@ -1,7 +1,7 @@
 """The limit of a matrix that was solved on ever finer grids, and how far off that limit may be.
 
 With the solid's share of each voxel as its scale, the error falls smoothly: as h^2 on smooth
-surfaces, and as about h^1.2 at notches. Upon that lies noise from where the surface happens to meet
+surfaces, and as about h^1.1 at notches. Upon that lies noise from where the surface happens to meet
 the grid. So both powers are fitted to many grids at once, and the misfit measures the noise.
 
 The fit is to the logarithms of the matrices relative to the finest. Every mode then counts by its
@@ -23,13 +23,14 @@ NULL = 1e-5
 _GRIDS = 9
 #: A grid that differs from the finest by this factor is left out, with those before it.
 _ASTRAY = 1.65
-_POWERS = (1.2, 2.0)
+#: At a right-angled notch the displacement goes as r^0.54, and the error as twice that power.
+_POWERS = (1.1, 2.0)
 #: The noise beside terms of size 1 on the finest grid, and the power with which it falls.
 _NOISE, _NOISE_POWER = 0.1, 1.5
 #: The error is the sum of these multiples of: the step from the finest grid to the limit, the
 #: misfit, and the change of the limit through that grid. They were fitted to 21 shapes, and
 #: ``python -m benchmarks shapes`` checks them on others.
-_OF_STEP, _OF_MISFIT, _OF_CHANGE = 0.13, 4.0, 0.5
+_OF_STEP, _OF_MISFIT, _OF_CHANGE = 0.12, 4.0, 0.5
 
 
 def extrapolated(voxel_sizes: Sequence[float], matrices: Sequence[Array]) -> tuple[Array, float]:
