@@ -4,6 +4,7 @@ from . import _moved, scans
 from ._backend import BuildError, SlowPathWarning
 from ._solver.options import Solver
 from ._solver.report import AccuracyWarning, ConvergenceError, Report
+from .design.cell import DesignCell
 from .design.filters import density_filter, sensitivity_filter
 from .design.interpolation import binarize, project, ramp, simp
 from .design.objectives import (
@@ -37,6 +38,7 @@ from .physics.elasticity import Homogenizer, homogenize
 from .physics.expansion import ThermoelasticHomogenizer, thermal_expansion
 from .physics.local import LocalFields, local_fields
 from .physics.orientation import Orientation
+from .physics.strength import yield_strength
 from .plot import save_convergence, save_picture, save_report, save_young_modulus
 from .properties import (
     Moduli,
@@ -73,6 +75,7 @@ __all__ = [
     "ConvolutionalDecoder",
     "CoordinateNetwork",
     "Design",
+    "DesignCell",
     "DesignWarning",
     "ExactVolume",
     "Fluid",
@@ -139,6 +142,7 @@ __all__ = [
     "voigt_bounds",
     "voigt_reuss_hill",
     "voxelize",
+    "yield_strength",
     "young_modulus",
     "zener_ratio",
 ]

@@ -201,6 +201,11 @@ def thermoelastic_constants(material: Materials, expansion: Coefficients) -> Con
     return elastic._replace(table=torch.cat([elastic.table, torch.stack(stresses)], 1))
 
 
+def matrices_of(law: Law, table: Tensor) -> Tensor:
+    """``[phase, component, component]``: the matrices of a table, with its gradient."""
+    return (table[:, :, None, None] * torch.from_numpy(law.matrices(np.eye(law.constants)))).sum(1)
+
+
 def parameters_in(described: Any, name: str) -> Iterator[tuple[str, torch.nn.Parameter]]:
     """The parameters within a material or a list, with names such as ``material_0_young``."""
     for key, part in _parts(described):

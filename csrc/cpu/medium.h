@@ -15,17 +15,18 @@ TH_INLINE bool read_constants(const Medium<T, Law>& medium, int fields, const T*
                               Vec<T> (&constants)[Law::kConstants]) {
   const auto read = [&](const T* p)
                         TH_LAMBDA { return left >= kWidth<T> ? load(p) : Part<T>{left}.load(p); };
-  Vec<T> largest = read(at);
-  medium.set(largest, constants);
+  using Bits = Vec<Integer<T>>;
+  Vec<T> present = read(at);
+  medium.set(present, constants);
   for (int f = 1; f < fields; ++f) {
     const Vec<T> value = read(at + f * field_stride);
     // With many phases, most are absent from any one vector. Testing for that pays off when a phase
     // has many constants.
     if (Law::kConstants > 6 && !any<T>(value)) continue;
     medium.add(f, value, constants);
-    largest = value > largest ? value : largest;  // fields of either sign could cancel in a sum
+    present = Vec<T>(Bits(present) | Bits(value));  // fields of either sign could cancel in a sum
   }
-  return any<T>(largest);
+  return any<T>(present);
 }
 
 }  // namespace homo::cpu

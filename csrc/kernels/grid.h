@@ -11,7 +11,7 @@ enum Boundary : int {
   kMirror = 1,    // n elements, n + 1 nodes: mirror planes through nodes 0 and n
   kMirrorOdd =
       2,      // n elements, n nodes: mirror planes through node 0 and the last element's middle
-  kOpen = 3,  // n elements, n + 1 nodes: a slab of a periodic axis, for energies only
+  kOpen = 3,  // n elements, n + 1 nodes: a piece of an axis with free ends; no multigrid
 };
 
 // The most load cases that one call of an op works on.

@@ -10,7 +10,16 @@ from torch.utils._pytree import tree_map_only
 from torch_homo._backend import OP_NAMES, native_ops
 from torch_homo._solver.grid import Grid
 
-from support.op_calls import GRIDS, LAWS, SMALL_GRIDS, all_calls, assert_equals_twin, calls, grid_id
+from support.op_calls import (
+    GRIDS,
+    LAWS,
+    SMALL_GRIDS,
+    all_calls,
+    assert_equals_twin,
+    calls,
+    calls_on_a_box,
+    grid_id,
+)
 from support.packed_calls import packed_calls
 
 
@@ -145,3 +154,10 @@ def test_ops_refuse_tensors_that_do_not_fit(device):
             for wrong in (tensor[..., :-2].contiguous(), tensor.short(), strided):
                 with pytest.raises(RuntimeError, match="torch_homo: "):
                     getattr(ops, name)(*arguments[:index], wrong, *arguments[index + 1 :])
+
+
+@pytest.mark.parametrize("law", [None, *LAWS])
+@pytest.mark.parametrize("shape", [(5, 3, 17), (1, 1, 1), (2, 19, 32), (3, 4, 15)])
+def test_products_and_energies_on_a_box(shape, law, dtype, device):
+    for call in calls_on_a_box(shape, dtype, device, law):
+        assert_equals_twin(native_ops(device), *call)

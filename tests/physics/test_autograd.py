@@ -104,13 +104,6 @@ def test_nothing_is_kept_without_grad():
         gc.enable()
 
 
-def test_a_second_derivative_raises():
-    x = field(3, 3, 3)
-    (gradient,) = torch.autograd.grad(th.homogenize(x).sum(), x, create_graph=True)
-    with pytest.raises(RuntimeError, match="no second derivative"):
-        (gradient.square().sum() + x.sum()).backward()
-
-
 def test_a_module_works_in_and_after_inference_mode():
     cell, x = th.Homogenizer(), field(6, 6, 6)
     with torch.inference_mode():

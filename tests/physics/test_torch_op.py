@@ -100,24 +100,15 @@ def test_vmap_is_one_solve_and_checks_every_cell():
         func.vmap(cell)(batch)
 
 
-def test_forward_mode_works_for_the_linear_maps_and_is_refused_elsewhere():
+def test_forward_mode_works_but_for_the_sensitivity_filter():
     def linear(x):
         return th.density_filter(th.symmetrize(x, "reflect6"), periodic=False)
 
-    def modulus(x):
-        return th.homogenize(x)[0, 0]
-
     rho, tangent = fields(2, 3, 3, 3)
     assert_close(func.jvp(linear, (rho,), (tangent,))[1], linear(tangent))
-    for refused in (
-        func.jacfwd(modulus),
-        func.hessian(modulus),
-        func.jacfwd(th.sensitivity_filter),
-    ):
-        with pytest.raises(NotImplementedError, match=r"no forward-mode derivative.*jacrev"):
-            refused(rho)
-    with pytest.raises(RuntimeError, match="no second derivative"):
-        func.jacrev(func.grad(modulus))(rho)
+    assert_same(func.jacfwd(th.homogenize)(rho), func.jacrev(th.homogenize)(rho))
+    with pytest.raises(NotImplementedError, match=r"no forward-mode derivative.*jacrev"):
+        func.jacfwd(th.sensitivity_filter)(rho)
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
@@ -201,8 +192,7 @@ def test_transforms_reach_the_constants_of_every_physics():
     for one in (lambda c: th.homogenize(batch, th.Isotropic(c)), lambda c: conductivity(batch, c)):
         with pytest.raises(NotImplementedError, match="vmap cannot map over a material"):
             func.vmap(one)(constants)
-        with pytest.raises(NotImplementedError, match="no forward-mode"):
-            func.jacfwd(one)(constants[0])
+        assert_same(func.jacfwd(one)(constants[0]), func.jacrev(one)(constants[0]))
 
 
 @pytest.mark.slow
@@ -220,7 +210,7 @@ def test_a_compiled_graph_reaches_them_too(backend, compiled):
 
 def test_local_fields_break_the_graph_and_are_not_traced():
     def stress(x):
-        return th.local_fields(2 * x, [1, 0, 0, 0, 0, 0]).stress + 1
+        return th.local_fields(2 * x, [1, 0, 0, 0, 0, 0]).stress + th.yield_strength(x, "worst")
 
     rho = fields(3, 4, 2)
     assert_close(torch.compile(stress, backend="eager")(rho), stress(rho))

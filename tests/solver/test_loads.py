@@ -1,10 +1,14 @@
 """A solve under given nodal forces, against the assembled matrix."""
 
+import dataclasses
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
 
 import torch_homo as th
+from torch_homo._solver.cell import CellSolver
 from torch_homo.physics._problem import CellProblem
 from torch_homo.physics._settings import Settings
 from torch_homo.physics.conduction import Conduction
@@ -14,10 +18,20 @@ from support import assembled, cells
 
 
 def solve(scale, forces, material, physics=Elasticity, accuracy=1e-14, **settings):
-    """The displacements, and the report."""
+    """The displacements under forces ``[cell, 3, x, y, z]``, and the report."""
     problem = CellProblem(physics, Settings(**settings))
-    phases = physics.phases(physics.constants(material))
-    return problem.displacements(scale, phases, forces, accuracy), problem.solver.report
+    adjoint = problem.solved(scale, physics.constants(material))[1].adjoint
+    options = dataclasses.replace(adjoint.settings.options, accuracy=accuracy)
+    adjoint = dataclasses.replace(adjoint, settings=adjoint.settings._replace(solver=options))
+    box, reports = torch.nn.functional.pad(forces, [0, 1] * 3).movedim(1, 3)[:, None], [None]
+
+    def noted(*arguments, solve=CellSolver.solve):
+        reports.append((solution := solve(*arguments)).report)
+        return solution
+
+    with mock.patch.object(CellSolver, "solve", noted):
+        u = adjoint.displacements(adjoint.phases.weights_of(scale), box)
+    return u[:, 0].movedim(3, 1)[..., :-1, :-1, :-1], reports[-1]
 
 
 def balanced(*shape):
@@ -67,7 +81,8 @@ def test_forces_without_any_symmetry_are_solved_on_the_reduced_cell(
         assert_solves(matrix_of(scale[cell], 7.0), u[cell], forces[cell])
     mirrored = symmetry in ("reflect3", "reflect6")
     assert report.levels[0] == tuple((n + 1) // 2 if mirrored else n for n in shape)
-    assert report.cases == ("applied",) * (8 if mirrored else 1)
+    # With one plane along x and two along y, the mirrors fix all that two parities could move.
+    assert report.cases == ("applied",) * (1 if not mirrored else 6 if shape[0] == 1 else 8)
 
 
 def test_several_phases_and_stretched_voxels(device):
@@ -113,7 +128,7 @@ def test_no_forces_give_no_displacements():
         torch.rand(4, 4, 4), torch.zeros(1, 3, 4, 4, 4), th.Isotropic(), accuracy=1e-6
     )
     assert not u.any()
-    assert report.iterations == 0
+    assert report is None  # nothing was solved
 
 
 def test_forces_on_a_hard_cell():

@@ -10,7 +10,7 @@ from torch_homo._backend import TWINS, stencil
 from torch_homo._backend.laws import ANISOTROPIC, CONDUCTOR, LAME
 from torch_homo._backend.load_cases import APPLIED
 from torch_homo._backend.reference import twins
-from torch_homo._core.boundaries import MIRROR, MIRROR_ODD, PERIODIC, vector_shape
+from torch_homo._core.boundaries import MIRROR, MIRROR_ODD, OPEN, PERIODIC, vector_shape
 from torch_homo._solver.grid import Grid
 from torch_homo._solver.paper import scheme as paper
 
@@ -198,6 +198,18 @@ def calls(grid, dtype, device="cpu", cells=2, cases=(0, 5, 6), law=None):
         grid, (factors, entries) = nested, made
         fields = [vector(grid), vector(grid), nan(*shape_on(grid))]
         yield "stencil_residual", [factors, entries, *fields, list(grid.boundary), cases], (4,)
+
+
+def calls_on_a_box(shape, dtype, device="cpu", law=None):
+    """The two ops that also run on a grid with free ends, and on fields of either sign."""
+    grid = Grid(shape, (OPEN,) * 3, (1.0, 1.2, 0.9))
+    prefix, wanted = "phase_" * bool(law), calls(grid, dtype, device, 2, (APPLIED,) * 2, law)
+    for name, (first, *others), outputs in wanted:
+        if name == f"{prefix}product":
+            yield name, [-first, *others], outputs
+        if name == f"{prefix}sensitivity":
+            yield name, [first, *others], outputs
+            return
 
 
 def assert_equals_twin(ops, name, arguments, outputs):

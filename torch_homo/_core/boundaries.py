@@ -13,7 +13,7 @@ PERIODIC = 0
 MIRROR = 1
 #: n elements and n nodes, with mirror planes through node 0 and the last element's middle.
 MIRROR_ODD = 2
-#: n elements and n + 1 nodes: a slab of a periodic axis, for energies only.
+#: n elements and n + 1 nodes: a piece of an axis with free ends. It has no multigrid.
 OPEN = 3
 
 

@@ -5,10 +5,13 @@ from __future__ import annotations
 import inspect
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
+
+_R = TypeVar("_R")
 
 NO_MAPPED_CONSTANTS = "vmap cannot map over a material's constants; call once for each material"
 
@@ -44,17 +47,45 @@ class FieldMap(Function):
         return cls.apply(inputs[0].movedim(dims[0], 0), *inputs[1:]), 0
 
 
-def row_by_row(function: Callable[[Tensor], Tensor], grad: Tensor) -> Tensor:
+class Looped(Function):
+    """Gives any Function of one result a ``vmap`` rule, which calls it once for each entry."""
+
+    @classmethod
+    def vmap(cls, info: Any, dims: Sequence[Any], *inputs: Any) -> tuple[Tensor, int]:
+        columns = (
+            each.unbind(dim) if isinstance(dim, int) else [each] * info.batch_size
+            for each, dim in zip(inputs, dims, strict=True)
+        )
+        return torch.stack([cls.apply(*row) for row in zip(*columns, strict=True)]), 0
+
+
+def may_vary(tensor: Tensor) -> bool:
+    """Whether a derivative by a tensor may be asked for. Under ``torch.func`` nobody can tell."""
+    return (
+        (tensor.requires_grad and torch.is_grad_enabled())
+        or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        or forward_ad.unpack_dual(tensor).tangent is not None
+    )
+
+
+def row_by_row(function: Callable[[Tensor], _R], grad: Tensor) -> _R:
     """``function(grad)``, also for the batch of gradients in ``jacobian(vectorize=True)``.
 
-    That batch comes from torch's older vmap, which ignores a Function's ``vmap`` rule.
+    That batch comes from torch's older vmap, which ignores a Function's ``vmap`` rule. The result
+    is a tensor, or a tuple of tensors and None.
     """
     if not torch._C._functorch.is_legacy_batchedtensor(grad):
         return function(grad)
     level = 1
     while not len(rows := torch._remove_batch_dim(grad, level, 0, 0)):  # none if not at this level
         level += 1
-    return torch._add_batch_dim(torch.stack([row_by_row(function, row) for row in rows]), 0, level)
+
+    def joined(*parts: Any) -> Any:
+        if isinstance(parts[0], tuple):
+            return tuple(map(joined, *parts))
+        return None if parts[0] is None else torch._add_batch_dim(torch.stack(parts), 0, level)
+
+    return joined(*(row_by_row(function, row) for row in rows))  # type: ignore[no-any-return]
 
 
 def refuse_forward_mode(what: str) -> NoReturn:
@@ -62,3 +93,12 @@ def refuse_forward_mode(what: str) -> NoReturn:
         f"{what} has no forward-mode derivative (jvp, jacfwd, hessian); "
         "use backward, torch.func.grad, vjp or jacrev"
     )
+
+
+def refuse_nested_forward_mode() -> None:
+    """Torch does not differentiate a Function's ``jvp`` forwards, and would silently give 0."""
+    if torch._functorch.eager_transforms.JVP_NESTING > 1:
+        raise NotImplementedError(
+            "a solve cannot be differentiated in forward mode twice; make one of the two a "
+            "reverse mode, as torch.func.hessian does"
+        )

@@ -54,10 +54,6 @@ class Solution:
     report: Report
     failures: dict[int, str]
 
-    def on_grid(self) -> Tensor:
-        """``u`` on every node of the reduced cell."""
-        return self.plan.displacements(self.u, self.inverse_diagonal).on_grid().u
-
 
 class CellSolver:
     """Solves batch after batch. Call :meth:`prepare` before each :meth:`solve`.

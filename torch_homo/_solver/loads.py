@@ -25,11 +25,8 @@ class Load:
     name = "applied"
 
     def __init__(self, cases: tuple[int, ...]) -> None:
-        self._cases = cases
-
-    def cases(self, symmetry: str | None) -> tuple[int, ...]:
-        """The load cases to solve under this symmetry, with the applied ones last."""
-        return self._cases
+        #: The load cases to solve, with the applied ones last.
+        self.cases = cases
 
     def forces(self, reduction: Reduction, group: slice, weights: Tensor) -> AppliedForces:
         """The applied cases' forces on a group of cells, in the dtype of their ``weights``.
@@ -40,28 +37,25 @@ class Load:
 
 
 class NodalForces(Load):
-    """Any forces ``[cell, 3, x, y, z]`` on the nodes of the whole cell, at zero mean strain.
+    """Any forces on the nodes of the reduced cell, at zero mean strain; see ``box.py``.
 
-    They must be in equilibrium on each piece of the solid, and need not have the cell's symmetry.
-    Under three mirrors they are split into their eight parities, each solved on the octant. In
-    conduction the three components are three independent sets of heat sources.
+    They must be in equilibrium on each piece of the solid. In conduction the three components are
+    three independent sets of heat sources.
+
+    Args:
+        by_case: ``[cell, 1, x, y, 3, z]`` for each applied load case, which gives their parity.
+        squares: ``[cell]``: the squared norm that the forces would have if no terms cancelled.
     """
 
-    def __init__(self, forces: Tensor) -> None:
-        peak = forces.detach().abs().amax((1, 2, 3, 4), keepdim=True)
-        self._forces = (forces.detach() / peak.where(peak > 0, 1)).movedim(1, 3)[:, None]
-        #: ``[cell, 1]``: the solver gets the forces divided by this, so that no square overflows.
-        self.unit: Array = peak.cpu().double().numpy().reshape(-1, 1)
-
-    def cases(self, symmetry: str | None) -> tuple[int, ...]:
-        return tuple(range(APPLIED, APPLIED + (8 if orbits.has_mirrors(symmetry) else 1)))
+    def __init__(self, by_case: dict[int, Tensor], squares: Array) -> None:
+        super().__init__(tuple(by_case))
+        self._by_case, self._squares = by_case, squares[:, None]
 
     def forces(self, reduction: Reduction, group: slice, weights: Tensor) -> AppliedForces:
-        whole = self._forces[group].to(weights)
-        parts = {case: reduction.fold_nodes(whole, case) for case in reduction.applied}
-        squares = whole.square().sum((2, 3, 4, 5)).cpu().double().numpy()
+        parts = {case: f[group].to(weights) for case, f in self._by_case.items()}
+        squares = self._squares[group]
         return AppliedForces(
-            reduction, parts, np.zeros_like(squares), squares, np.zeros((len(whole), 6))
+            reduction, parts, np.zeros_like(squares), squares, np.zeros((len(squares), 6))
         )
 
 

@@ -357,8 +357,9 @@ class Monitor:
         criteria, steps = self.criteria, self._spent + self.taken
         if (self.active & (self._imbalance() > 1)).any():
             return (
-                f"the solve {cause} after {steps} CG steps, with much of the forces unbalanced; "
-                "they must be in equilibrium on each piece of the solid"
+                f"the solve {cause} after {steps} CG steps, with forces that are not in "
+                "equilibrium: the loss depends on the displacement of a piece that can move "
+                "freely; use strains or stresses, or give the void a small stiffness"
             )
         looser = "a larger Solver(accuracy=...)" if criteria.tol is None else "a larger tol"
         if more_steps:

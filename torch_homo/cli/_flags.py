@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._core.voigt import VOIGT_INDEX
+from .._core.voigt import VOIGT_INDEX, VOIGT_NAMES
 from .._solver.symmetry import orbits
 from ..scans.phases import Coefficient
 
@@ -71,6 +71,20 @@ def coefficient(text: str) -> Coefficient:
     if len(set(found[:3])) == 1 and not any(found[3:]):
         return found[0]
     return tuple(np.array([*found, 0, 0, 0])[VOIGT_INDEX].tolist())
+
+
+def components(text: str) -> list[float]:
+    """A strain or a stress: six numbers, or some by name, as in ``xx=0.01,xy=0.002``."""
+    if len(found := numbers(text)) == 6:
+        return found
+    pairs = [word.replace(" ", "").partition("=") for word in text.lower().split(",")]
+    named = {"".join(sorted(name)): value for name, _, value in pairs}
+    if len(named) < len(pairs) or not set(named) <= set(VOIGT_NAMES):
+        raise ArgumentTypeError(
+            f"expected six numbers in the order {','.join(VOIGT_NAMES)}, or each of some once by "
+            f"name, such as xx=0.01,xy=0.002, not {text!r}"
+        )
+    return [finite_number(named.get(name, "0")) for name in VOIGT_NAMES]
 
 
 def check_writable(folder: Path, remedy: str) -> None:

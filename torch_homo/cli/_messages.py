@@ -24,6 +24,7 @@ PROPERTIES = {"material": "E,NU", "conductivity": "K", "expansion": "ALPHA"}
 _ARGUMENTS = (
     "threshold|penalty|invert|crop|mirror|strain|material|conductivity|expansion|symmetry|physics"
     "|recipe|filtering|radius|kernel|move|damping|stop_threshold|bounds|max_resolution|error"
+    "|drain|resolution|objective|yield_stress|stress|direction|min_strength"
 )
 _ARGUMENT = re.compile(
     rf"(?<![^\s(])({_ARGUMENTS})="  # the name, at the start of a word

@@ -14,12 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._backend.linear_maps import correlate
 from .._core import arguments, memory, transforms
 from .._core.arguments import Field
 from .._core.boundaries import PERIODIC
 from .._distributed.dtensor import is_sharded
 from .._distributed.slabs import Slabs
-from ._linear_maps import correlate
 from ._slabs import fields as sharded
 
 #: A filter kernel: a name, a function of q = distance / radius on [0, 1), or the weights.

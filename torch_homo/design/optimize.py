@@ -14,6 +14,8 @@ from .._core.atomic import PathLike
 from .._distributed.ranks import Ranks
 from .._solver.options import Solver
 from ..materials import Isotropic
+from ..physics._loading import Loading
+from ..properties.moduli import Direction
 from ._driver.checkpoint import CheckpointFile
 from ._driver.finish import finish
 from ._driver.formulation import Constraint
@@ -46,6 +48,12 @@ def optimize(
     min_feature: float | None = None,
     keep_solid: Field | None = None,
     keep_void: Field | None = None,
+    drain: float | None = None,
+    one_piece: bool | None = None,
+    direction: Direction | None = None,
+    stress: Loading | str | None = None,
+    min_strength: float | None = None,
+    yield_stress: float = 1.0,
     recipe: Recipe | str | None = None,
     start: str | Field | None = None,
     starts: int | None = None,
@@ -76,9 +84,11 @@ def optimize(
         >>> design = optimize("shear", volume=0.3, recipe=StagedRecipe(starts=4))
 
     Args:
-        objective: ``"bulk"``, ``"shear"``, ``"poisson"``, ``"poisson-relaxed"``,
-            ``"conductivity"``, ``"bulk-conductivity"``, or a function ``(C, step)`` to minimize.
-            Each start counts its own steps from 0.
+        objective: ``"bulk"``, ``"shear"``, ``"young"``, ``"isotropic-shear"``, ``"strength"``,
+            ``"pentamode"``, ``"poisson"``, ``"poisson-relaxed"``, ``"conductivity"``,
+            ``"bulk-conductivity"``, or a function ``(C, step)`` to minimize. Each start counts its
+            own steps from 0. A parameter named ``cell``, here or in a constraint, gets a
+            :class:`DesignCell` with the density and the local fields.
         resolution: the number of voxels along each axis, or one number for a cube.
         volume: the largest allowed solid fraction.
         symmetry: ``"reflect6"``, ``"reflect3"``, ``"rotate3"`` or None.
@@ -96,6 +106,16 @@ def optimize(
         keep_solid: booleans ``[x, y, z]`` that mark voxels which must be solid. They count
             towards ``volume``.
         keep_void: booleans ``[x, y, z]`` that mark voxels which must be void.
+        drain: allow no closed cavity: a ball this many voxels across must be able to pass from cell
+            to cell, and into every pore.
+        one_piece: prefer a solid that is one piece and spans the cell. That is the default, unless
+            there is a ``target``.
+        direction: that of the objective ``"young"``: an axis or a vector. By default it is the mean
+            over the three axes.
+        stress: the mean stress of a strength, as in :func:`yield_strength`; by default a pull along
+            x. Of several, the weakest counts.
+        min_strength: constrain the strength under that stress to be at least this.
+        yield_stress: that of the solid, in the unit of ``min_strength``.
         recipe: the algorithm and its settings: a :class:`StagedRecipe` (the default) or a
             :class:`PaperRecipe`. Their names, ``"staged"`` and ``"paper"``, are accepted too.
         start: a kind of :func:`initial_density`, or densities ``[x, y, z]`` of any resolution. By
@@ -115,10 +135,11 @@ def optimize(
     ``checkpoint_interval`` and ``resume`` go with a path. The fields of the recipes go with a
     recipe's name, or with no ``recipe`` at all. In that last case ``filtering``, ``radius``,
     ``kernel``, ``penalty``, ``move``, ``damping`` or ``stop_threshold`` selects the paper's recipe,
-    unless ``constraints``, ``target``, ``isotropic``, ``starts`` or ``min_feature`` is given too.
+    unless ``constraints``, ``target``, ``isotropic``, ``starts``, ``min_feature`` or ``drain`` is
+    given too.
 
     Warns:
-        DesignWarning: the volume, a constraint, the target or the feature size is unmet.
+        DesignWarning: the volume, a constraint, the target, the feature size or the drain is unmet.
         RecipeWarning: a keyword has selected the paper's recipe, as described above.
     """
     given, ranks = dict(locals()), Ranks(group)  # the arguments by name, which sweeps also have

@@ -34,6 +34,8 @@ class Design:
         conductivity: the 3 x 3 conductivity of ``solid``, if the physics includes conduction.
         smooth_C, smooth_conductivity: the same for the surface that ``save_mesh(..., smooth=True)``
             writes, from voxels two or three times finer. None if a note says that it is unchecked.
+        smooth_strength: that surface's :func:`yield_strength` under each of the six stresses xx,
+            yy, zz, yz, xz and xy alone, in the unit of ``yield_stress``.
     """
 
     density: Tensor = field(repr=False)
@@ -51,6 +53,7 @@ class Design:
     _voxels: int | None = field(default=None, repr=False)
     smooth_C: Tensor | None = field(default=None, repr=False)
     smooth_conductivity: Tensor | None = field(default=None, repr=False)
+    smooth_strength: Tensor | None = field(default=None, repr=False)
 
     @property
     def volume(self) -> float:

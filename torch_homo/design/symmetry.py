@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from .._backend.linear_maps import LinearMap
 from .._core import arguments, transforms
 from .._core.arguments import Field
 from .._distributed.dtensor import is_sharded
 from .._solver.symmetry import orbits
-from ._linear_maps import LinearMap
 from ._slabs import fields as sharded
 
 

@@ -22,12 +22,12 @@ from .._backend.laws import LAWS
 from .._core.compiled import TAGS
 from .._solver.options import Solver
 from ..materials import Constants
-from ._autograd import solved
+from ._autograd import Derivatives, solved
 from ._physics import PHYSICS, Physics
 from ._problem import MODULES, CellProblem
 from ._settings import Settings
 
-#: For each live ticket: the gradient's function, and the tensors that it needs.
+#: For each live ticket: the solve's derivatives, and the tensors that they need.
 _kept: dict[int, tuple[Any, ...]] = {}
 _numbers = itertools.count()
 _OPTIONS = tuple(option.name for option in dataclasses.fields(Solver))
@@ -54,7 +54,7 @@ def solve_once(
 @torch.compiler.allow_in_graph  # type: ignore[untyped-decorator]
 def _traced(field: Tensor, table: Tensor, key: Tensor | None, *call: Any) -> Tensor:
     """An op takes only tensors and simple values, so the rest of the call becomes one string."""
-    return solved(functools.partial(_forward, key, repr(_literal(call))), field, table)
+    return solved(functools.partial(_forward, key, repr(_literal(call))), field, table)[0]  # type: ignore[no-any-return]
 
 
 def _literal(value: Any) -> Any:
@@ -80,7 +80,7 @@ def _forward(
     def gradient(which: int, *tensors: Tensor) -> Tensor:
         return _gradient(key, call, which, *(each.detach() for each in tensors))  # type: ignore[no-any-return]
 
-    return result, gradient, ticket
+    return result, Derivatives(gradient, "a compiled solve"), ticket
 
 
 def _run(
@@ -127,7 +127,7 @@ def _gradient(
     if (kept := _kept.get(int(ticket.flatten()[0]))) is None:
         # A saved-tensor hook kept a copy of the ticket, which let the solution go. Solve again.
         kept = _run(key, call, field, table, True)[1:]
-    return kept[0](which, by_value, field, table, *kept[1:]).contiguous()  # type: ignore[no-any-return]
+    return kept[0].gradient(which, by_value, field, table, *kept[1:]).contiguous()  # type: ignore[no-any-return]
 
 
 @_gradient.register_fake

@@ -28,6 +28,7 @@ class Physics:
         effective: turns a solution into the result, a matrix of ``result_shape``, and its gradient.
         accuracies: the default accuracy in float32 and in float64.
         zero_note: the report's note on the ``{directions}`` in which the result is zero.
+        no_adjoint: what messages call a result that has only its first derivative.
     """
 
     name: ClassVar[str]
@@ -39,6 +40,7 @@ class Physics:
     result_shape: ClassVar[tuple[int, int]]
     accuracies: ClassVar[tuple[float, float]] = (1e-4, 1e-8)
     zero_note: ClassVar[str]
+    no_adjoint: ClassVar[str] = ""
 
     def __init_subclass__(cls) -> None:
         PHYSICS[cls.name] = cls

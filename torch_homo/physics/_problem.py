@@ -18,14 +18,15 @@ from .._core import arguments
 from .._core.arguments import Field
 from .._core.arrays import Array, moved
 from .._solver.cell import CellSolver, Solution
-from .._solver.loads import Load, NodalForces
+from .._solver.loads import Load
 from .._solver.paper.scheme import uses_paper
 from .._solver.report import AccuracyWarning
 from .._solver.symmetry import orbits
 from .._solver.symmetry.reduction import Reduction
 from .._solver.turn import UNTURNED, Turn
 from ..materials import Constants
-from ._autograd import solved
+from ._adjoint import Adjoint
+from ._autograd import Derivatives, solved
 from ._phases import Phases
 from ._physics import Physics
 from ._settings import Settings
@@ -58,8 +59,11 @@ class CellProblem:
     split: bool = False
 
     def __call__(self, scale: Field, constants: Constants) -> Tensor:
-        forward = functools.partial(self.forward, constants)
-        return solved(forward, self.as_field(scale), constants.table)
+        return self.solved(self.as_field(scale), constants)[0]  # type: ignore[no-any-return]
+
+    def solved(self, field: Tensor, constants: Constants) -> tuple[Any, ...]:
+        """The differentiable result, its :class:`Derivatives`, and the solution's tensors."""
+        return solved(functools.partial(self.forward, constants), field, constants.table)
 
     def forward(
         self, constants: Constants, field: Tensor, table: Tensor, needs_grad: bool
@@ -74,12 +78,15 @@ class CellProblem:
             solution = self.solve(field, phases, phases.load(), accuracy)
             effective = physics.effective(phases, solution, self.settings.may_fail)
             self._report_failures(effective.failures)
+            for cell in effective.failures:  # to every derivative, a failed cell is void
+                solution.inverse_diagonal[cell] = 0
             saved = (solution.inverse_diagonal, self.solver.lend(solution.u))
         result = torch.from_numpy(effective.result()).view(*batch, *physics.result_shape)
+        adjoint = Adjoint(solution.plan, phases, self.settings)
         home = result.device if self.whole_shape else field.device
         return (
             moved(result.to(field.dtype), home),
-            effective.gradient,
+            Derivatives(effective.gradient, physics.no_adjoint or adjoint),
             *(each.view(*batch, *each.shape[1:]) for each in saved),
         )
 
@@ -132,20 +139,6 @@ class CellProblem:
         self._warn_if_inaccurate(solution)
         return solution
 
-    def displacements(
-        self, field: Tensor, phases: Phases, forces: Tensor, accuracy: float
-    ) -> Tensor:
-        """``[cell, 3, x, y, z]``: the periodic displacements of the nodes under any nodal forces.
-
-        :class:`NodalForces` says what those must be. The unit of length is a voxel's shortest edge,
-        and each piece of the solid is displaced by an arbitrary rigid motion besides.
-        """
-        load = NodalForces(forces)
-        solution = self.solve(field, phases, load, accuracy)
-        reduction = solution.plan.reduction
-        factors = np.tile(load.unit / solution.unit, len(reduction.loads))
-        return reduction.fluctuation(solution.on_grid(), factors, field.device)
-
     def prepare(
         self, field: Tensor, phases: Phases, load: Load, symmetry: str | None, extra_bytes: int = 0
     ) -> Reduction:
@@ -183,7 +176,7 @@ class CellProblem:
         if symmetry is not None:
             phases.check_symmetry(symmetry, field.dtype)
         edges, whole = arguments.voxel_edges(self.settings.cell_size, shape), not self.whole_shape
-        turn, medium, cases = phases.turn, phases.mixture.medium, load.cases(symmetry)
+        turn, medium, cases = phases.turn, phases.mixture.medium, load.cases
         return Reduction(
             symmetry, turn.triple(shape), turn.triple(edges), medium, cases, whole, turn, self.split
         )

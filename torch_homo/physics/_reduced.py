@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -44,8 +46,13 @@ class ReducedCell:
         self._own_shape = (self.slabs.count, y, z)
 
     def __call__(self, scale: Tensor) -> Tensor:
+        return self.solved(scale)[0]  # type: ignore[no-any-return]
+
+    def solved(self, scale: Tensor) -> tuple[Any, ...]:
+        """As :meth:`CellProblem.solved`."""
         assert scale.shape[-3:] == self._own_shape
-        return self._problem()(scale, self._constants)
+        problem = self._problem()
+        return problem.solved(problem.as_field(scale), self._constants)
 
     def reserve(
         self, dtype: torch.dtype, device: torch.device, extra_bytes: int, cells: int = 1

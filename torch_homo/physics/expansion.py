@@ -15,7 +15,7 @@ from torch import Tensor
 from .._backend import stencil
 from .._backend.laws import CONDUCTOR
 from .._core.arguments import Field
-from .._core.arrays import Array
+from .._core.arrays import Array, moved
 from .._core.voigt import VOIGT_INDEX
 from .._solver.cell import Solution
 from .._solver.domain import SCALAR
@@ -116,7 +116,11 @@ class _Expansion(Effective):
         nodes = reduction.fluctuation(u, mean, inverse_diagonal.device)
         corners = domain.own_corners(inverse_diagonal, SCALAR)
         loose = reduction.unfold(stencil.loose_elements(corners, domain.own.boundary))
-        strain = strains_of(nodes, mean, reduction.edges)[:, :, : loose.shape[1]]
+        # A slab has its last plane of nodes already.
+        ends = (0, 1, 0, 1, 0, loose.shape[1] + 1 - nodes.shape[2])
+        box = torch.nn.functional.pad(nodes, ends, "circular").movedim(1, 3)
+        strain = strains_of(box, reduction.edges)
+        strain += moved(torch.from_numpy(mean).to(u.dtype), strain.device)[..., None, None, None]
         return by_energies, strain.masked_fill_(loose[:, None], 0)
 
 
@@ -139,6 +143,7 @@ class ThermalExpansion(Physics):
     result_shape = (7, 6)
     accuracies = (1e-6, 1e-10)  # tighter than for C alone, since its inverse amplifies errors
     zero_note = Elasticity.zero_note
+    no_adjoint = "the thermal expansion"
 
     @classmethod
     def response(cls, result: Tensor) -> Response:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,15 +17,17 @@ from torch import Tensor
 
 from .._core import arguments, memory
 from .._core.arguments import Field
-from .._core.arrays import Array
-from .._core.voigt import VOIGT_INDEX
+from .._core.arrays import moved
 from .._core.vti_writer import write_arrays
-from .._distributed import dtensor
 from .._solver.loads import Load
-from .._solver.medium import combine
 from .._solver.options import Solver
-from ..materials import Isotropic, Materials, stiffness_constants
+from ..materials import Constants, Isotropic, Materials, matrices_of, stiffness_constants
+from ._adjoint import Adjoint
+from ._autograd import solved
 from ._deviations import oriented
+from ._elements import mixed, total
+from ._equilibrium import Equilibrium, constant
+from ._loading import VON_MISES, Loading, in_voigt_order, nonzero, refuse_sharded
 from ._phases import Phases
 from ._problem import CellProblem
 from ._settings import Settings
@@ -32,7 +36,7 @@ from .elasticity import Elasticity
 from .orientation import Orientation
 
 #: How many fields the result and its intermediate values take, for the memory check.
-_FIELDS = 25
+_FIELDS = 28
 #: In float32 and float64. The error of a field is the square root of that of an energy.
 _ACCURACIES = (1e-7, 1e-14)
 
@@ -41,7 +45,7 @@ _ACCURACIES = (1e-7, 1e-14)
 class LocalFields:
     """The fields in a cell, as each voxel's mean value, which is also that at its centre.
 
-    They are 0 in void voxels, and carry no gradients.
+    They are 0 in void voxels.
 
     Attributes:
         displacement: ``[..., 3, x, y, z]``, in the unit of ``cell_size``: the mean strain about the
@@ -71,7 +75,7 @@ class LocalFields:
 
 def local_fields(
     scale: Field,
-    strain: Sequence[float] | Sequence[Sequence[float]] | Field,
+    strain: Loading,
     material: Materials = Isotropic(),
     *,
     symmetry: str | None = None,
@@ -80,19 +84,19 @@ def local_fields(
     solver: Solver | None = None,
     orientation: Orientation | None = None,
 ) -> LocalFields:
-    """The displacement, strain, stress and von Mises stress in a cell. They carry no gradients.
+    """The displacement, strain, stress and von Mises stress in a cell.
+
+    They are differentiable in ``scale``, ``strain`` and the constants. The backward pass takes one
+    more solve.
 
     Args:
         strain: the cell's mean strain: six numbers in the order xx, yy, zz, yz, xz, xy with
             engineering shear, or a symmetric 3 x 3 tensor. Each non-zero component costs one solve.
+            ``[..., 6]`` or ``[..., 3, 3]`` gives each cell of a batch its own.
 
     The other arguments, and the errors, are those of :func:`homogenize`.
     """
-    if dtensor.is_sharded(scale):
-        raise TypeError(
-            "local_fields does not take a DTensor: its fields are those of a whole cell; "
-            "pass scale.full_tensor()"
-        )
+    refuse_sharded(scale, "local_fields")
     if torch.compiler.is_compiling():
         from .._core import compiled
 
@@ -100,77 +104,86 @@ def local_fields(
         return compiled.untraced(  # type: ignore[no-any-return]
             local_fields, scale, strain, material, orientation=orientation, **options
         )
-    mean = _voigt(strain)
-    with torch.no_grad():
-        scale, constants = oriented(scale, stiffness_constants(material), orientation, symmetry)
-    phases, field = Phases(constants), arguments.as_field(scale, "scale").detach()
-    batch, shape = phases.batch_of(field.shape), field.shape[-3:]
-    needed = _FIELDS * field.itemsize * math.prod(batch) * math.prod(shape)
-    memory.require(needed, field.device, f"the fields of {tuple(field.shape)} voxels")
+    mean = in_voigt_order(strain, "strain")
+    scale, constants = oriented(scale, stiffness_constants(material), orientation, symmetry)
+    field = arguments.as_field(scale, "scale")
     problem = CellProblem(Elasticity, Settings(symmetry, cell_size, tol, solver))
-    accuracy, turn = _ACCURACIES[field.dtype == torch.float64], problem.turn_for(field)
-    cases = np.flatnonzero(mean[turn.voigt]).tolist() or [0]
-    solution = problem.solve(field, Phases(constants, turn), Load(tuple(cases)), accuracy)
-    problem.solver.reset()
+    # The derivative by the strain comes from the adjoint, and needs no other load case.
+    solve = functools.partial(_solve, problem, constants, nonzero(mean).any(0).tolist())
+    _, adjoint, *saved = solved(solve, field.detach(), constants.table.detach())
+    return fields_of(Equilibrium(adjoint, field, constants.table, (*saved,)), mean, cell_size)
 
-    reduction, weights = solution.plan.reduction, phases.weights_of(field)
-    means, edges = np.tile(mean, (len(weights), 1)), turn.back.triple(reduction.edges)
-    solid = combine(weights, np.sign(phases.mixture.sizes)) > 0
-    nodes = reduction.fluctuation(solution.on_grid(), means[:, turn.voigt][:, cases], field.device)
-    del solution
-    nodes = torch.stack(turn.back.triple(turn.back.field(nodes).unbind(1)), 1)
-    strains = strains_of(nodes, means, edges).mul_(solid[:, None])
-    stress = torch.zeros_like(strains)
-    for phase, matrix in enumerate(phases.matrices):
-        for voigt, row in enumerate(matrix):
-            stress[:, voigt].addcmul_(weights[:, phase], combine(strains, row))
-    if not stress.isfinite().all():
-        raise ValueError(f"the stress overflows {field.dtype}; use a larger unit, or float64")
-    size = arguments.cell_edges(cell_size, shape)
-    nodes *= size[0] / shape[0] / edges[0]
-    displacement = _displacement(nodes, mean, size, solid)
-    fields = (displacement, strains, stress, _von_mises(stress))
-    a, b, c, d = (each.view(*batch, *each.shape[1:]) for each in fields)
+
+def _solve(
+    problem: CellProblem, constants: Constants, used: list[bool], field: Tensor, table: Tensor,
+    needs_grad: bool,
+) -> tuple[Any, ...]:  # fmt: skip
+    """An :data:`_autograd.Solve` of the unit strains that are ``used``. Its result is empty."""
+    phases = Phases(constants._replace(table=table), problem.turn_for(field))
+    batch = phases.batch_of(field.shape)
+    needed = _FIELDS * field.itemsize * math.prod(batch) * math.prod(field.shape[-3:])
+    memory.require(needed, field.device, f"the fields of {tuple(field.shape)} voxels")
+    cases = tuple(case for case, own in enumerate(phases.turn.voigt) if used[own]) or (0,)
+    solution = problem.solve(field, phases, Load(cases), _ACCURACIES[field.dtype == torch.float64])
+    problem.solver.reset()
+    saved = (each.view(*batch, *each.shape[1:]) for each in (solution.inverse_diagonal, solution.u))
+    return field.new_empty(*batch, 0), Adjoint(solution.plan, phases, problem.settings), *saved
+
+
+def fields_of(
+    cell: Equilibrium, mean: Tensor, cell_size: float | Sequence[float] | None
+) -> LocalFields:
+    """The fields of solved cells under mean strains ``[..., 6]``."""
+    weights, edges, mixture = cell.weights, cell.elements.edges, cell.adjoint.phases.mixture
+    if not _broadcasts(mean.shape[:-1], cell.batch):
+        raise ValueError(
+            f"the strains are laid out as {tuple(mean.shape[:-1])}, but the cells as {cell.batch}; "
+            "give one strain, or one for each cell"
+        )
+    mean = moved(mean.to(weights.dtype), weights.device).expand(*cell.batch, 6).reshape(-1, 1, 6)
+    nodes = cell.strained(mean)[:, 0]
+    solid = (weights[:, np.flatnonzero(mixture.sizes).tolist()] > 0).any(1, keepdim=True)
+    strain = strains_of(nodes, edges).mul_(solid)
+    matrices = matrices_of(cell.adjoint.phases.law, cell.table)
+    stress = total(
+        *(mixed(C, strain).mul_(w) for C, w in zip(matrices, weights.split(1, 1), strict=True))
+    )
+    size = arguments.cell_edges(cell_size, cell.shape)
+    displacement = _displacement(cell, nodes, mean, solid) * (size[0] / cell.shape[0] / edges[0])
+    fields = (displacement, strain, stress, _von_mises(stress))
+    a, b, c, d = (each.reshape(*cell.batch, *each.shape[1:]) for each in fields)
     return LocalFields(a, b, c, d, size)
 
 
-def _voigt(strain: object) -> Array:
-    given = strain.detach().cpu().double() if isinstance(strain, Tensor) else strain
-    try:
-        values = np.array(np.asarray(given), float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"strain must be six numbers or a 3 x 3 array, not {strain!r}") from error
-    if values.shape not in ((6,), (3, 3)) or not np.isfinite(values).all():
-        raise ValueError(
-            "strain must be six finite numbers (xx, yy, zz, yz, xz, xy) or a symmetric 3 x 3 "
-            f"array, not {values.tolist()}"
-        )
-    if values.ndim == 1:
-        return values
-    if np.abs(values - values.T).max() > 1e-6 * np.abs(values).max():
-        raise ValueError(
-            "strain is not symmetric; of a displacement gradient H, pass (H + H.T) / 2"
-        )
-    return np.bincount(VOIGT_INDEX.ravel(), values.ravel()).astype(float)
+def _broadcasts(shape: Sequence[int], to: Sequence[int]) -> bool:
+    pairs = zip(shape[::-1], to[::-1], strict=False)
+    return len(shape) <= len(to) and all(m in (1, n) for m, n in pairs)
 
 
-def _displacement(nodes: Tensor, mean: Array, size: Sequence[float], solid: Tensor) -> Tensor:
-    dims, inside = (2, 3, 4), solid[:, None]
-    displacement = at_centres(nodes).mul_(inside)
-    voxels = inside.sum(dims, keepdim=True).clamp(min=1)
-    displacement -= displacement.sum(dims, keepdim=True) / voxels
-    tensor = mean[VOIGT_INDEX] * (1 + np.eye(3)) / 2
-    for axis, n in enumerate(nodes.shape[2:]):
-        line = np.outer(tensor[:, axis], ((np.arange(n) + 0.5) / n - 0.5) * size[axis])
-        shape = [n if other == axis else 1 for other in range(3)]
-        displacement += torch.from_numpy(line).to(nodes.dtype).to(nodes.device).view(3, *shape)
-    return displacement.mul_(inside)
+def _displacement(cell: Equilibrium, nodes: Tensor, mean: Tensor, solid: Tensor) -> Tensor:
+    """The fluctuation's mean over the solid is taken out."""
+    displacement, voxels = at_centres(nodes).mul_(solid), solid.sum((2, 3, 4)).clamp(min=1)
+    # The mean of the uniform strain's part is its value at the solid's centroid.
+    counts = [solid.sum([2 + a for a in range(3) if a != axis])[:, 0] for axis in range(3)]
+    centroid = [
+        (n * (x[1:] + x[:-1]) / 2).sum(1) for n, x in zip(counts, cell.positions, strict=True)
+    ]
+    uniform = (cell.gradients(mean)[:, 0] * torch.stack(centroid, 1)[:, None]).sum(2)
+    offset = (displacement.sum((2, 3, 4)) - uniform) / voxels
+    return displacement.sub_(offset[:, :, None, None, None]).mul_(solid)
+
+
+def _unit_of(stress: Tensor) -> Tensor:
+    """``[cell, 1, 1, 1]``: the largest magnitude, by which no square overflows."""
+    low, high = arguments.extremes(stress.flatten(1, 2))
+    if not np.isfinite(peak := np.maximum(-low, high)).all():
+        raise ValueError(f"the stress overflows {stress.dtype}; use a larger unit, or float64")
+    on_host = torch.from_numpy(np.where(peak > 0, peak, 1)).to(stress.dtype)
+    return moved(on_host, stress.device).view(-1, 1, 1, 1)
 
 
 def _von_mises(stress: Tensor) -> Tensor:
-    """Summed with ``hypot``, since the square of a stress may overflow float32."""
-    total = torch.zeros_like(stress[:, 0])
-    for axis in range(3):
-        total.hypot_((stress[:, axis] - stress[:, (axis + 1) % 3]) * math.sqrt(0.5))
-        total.hypot_(stress[:, 3 + axis] * math.sqrt(3))
-    return total
+    unit = constant(_unit_of, stress)
+    squares = mixed(torch.from_numpy(VON_MISES), stress, 1 / unit).square().sum(1)
+    # The root has no slope at 0. Taking that as 0 keeps NaN out of the gradient.
+    return squares.where(squares > 0, 1).sqrt() * unit.where(squares > 0, 0)

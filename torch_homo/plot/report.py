@@ -32,6 +32,9 @@ _MAX_VOXELS = 256
 #: The resolution of the still picture: the voxels per edge, and the height in pixels.
 _STILL_VOXELS, _STILL_PIXELS = 96, 320
 _VOIGT = '<p class="hint">Voigt order, with engineering shear strain.</p>'
+_YIELD = (
+    '<p class="hint">The mean stress at which the solid first yields. It may buckle sooner.</p>'
+)
 
 
 def save_report(
@@ -46,6 +49,9 @@ def save_report(
     title: str | None = None,
     material: Isotropic | None = None,
     tensors: Mapping[str, Field] | None = None,
+    strength: Mapping[str, Sequence[float]] | None = None,
+    colour: Field | None = None,
+    label: str = "",
 ) -> None:
     """Write a report on one cell as a single HTML file, which needs no network and no GPU.
 
@@ -65,6 +71,10 @@ def save_report(
         material: the solid's material. The bulk modulus is then compared with its Hashin-Shtrikman
             bound.
         tensors: further tensors ``[3, 3]`` by their titles, such as a conductivity.
+        strength: rows of a table by their titles. Each has the :func:`yield_strength` under the six
+            stresses xx, yy, zz, yz, xz and xy.
+        colour: values ``[x, y, z]`` of 0 or more, such as a stress, that the viewer can show.
+        label: the title of their legend.
     """
     solid = solid_of(field)
     shown = cell.downsampled(solid, _MAX_VOXELS)
@@ -78,6 +88,11 @@ def save_report(
         constants += _section("Constants", _table(constants_table(matrix, volume, material)))
         constants += _section("Stiffness", _matrix(matrix, VOIGT_NAMES) + _VOIGT)
         sections.append(_chart("Young's modulus by direction", charts.young_modulus_figure(matrix)))
+    if strength:
+        if any(np.shape(row) != (6,) for row in strength.values()):
+            raise ValueError("each row of strength must have six numbers, for xx to xy")
+        rows = np.array([list(map(float, row)) for row in strength.values()])
+        constants += _section("Yield strength", _matrix(rows, VOIGT_NAMES, list(strength)) + _YIELD)
     for name, tensor in (tensors or {}).items():
         if np.shape(tensor) != (3, 3):
             raise ValueError(f"{name} must be 3 x 3, but its shape is {tuple(np.shape(tensor))}")
@@ -95,6 +110,7 @@ def save_report(
         notes="".join(f'<p class="note">{escape(str(note))}</p>' for note in notes),
         shape=",".join(map(str, shown.shape)),
         voxels=_base64(zlib.compress(np.packbits(shown.cpu().numpy()).tobytes())),
+        legend="" if colour is None else _legend(colour, label, solid, shown),
         still=_still_picture(shown),
         constants=constants,
         sections="\n".join(sections),
@@ -102,6 +118,20 @@ def save_report(
         script=_asset("viewer.js"),
     )
     write_file(path, page)
+
+
+def _legend(colour: Field, label: str, solid: Tensor, shown: Tensor) -> str:
+    """The viewer's switch for the colours. It carries each voxel's level, and the palette."""
+    levels, largest = cell.levels_of(colour, solid, _MAX_VOXELS)
+    packed = _base64(zlib.compress((levels * shown.cpu().numpy()).tobytes()))
+    colours = cell.palette().tolist()
+    stops = ",".join(f"rgb({r},{g},{b})" for r, g, b in colours)
+    return (
+        '<label class="legend"><input id="coloured" type="checkbox" checked '
+        f'data-levels="{packed}" data-palette="{colours}">{escape(str(label))}</label>\n'
+        '<div class="legend">0'
+        f'<span style="background: linear-gradient(to right,{stops})"></span>{largest:.3g}</div>'
+    )
 
 
 def _still_picture(solid: Tensor) -> str:
@@ -147,10 +177,11 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterable[tuple[
             yield f"{prefix}{name}", "none" if value is None else str(value)
 
 
-def _matrix(values: Field, names: Sequence[str]) -> str:
+def _matrix(values: Field, names: Sequence[str], titles: Sequence[str] = ()) -> str:
     head = "".join(f"<th>{name}</th>" for name in ("", *names))
     rows = (
-        f"<tr><th>{name}</th>{''.join(f'<td>{value:z.4g}</td>' for value in row)}</tr>"
-        for name, row in zip(names, values.tolist(), strict=True)
+        f"<tr><th>{escape(str(name))}</th>{''.join(f'<td>{x:z.4g}</td>' for x in row)}</tr>"
+        for name, row in zip(titles or names, values.tolist(), strict=True)
     )
-    return f'<table class="matrix"><tr>{head}</tr>{"".join(rows)}</table>'
+    kind = "matrix titled" if titles else "matrix"
+    return f'<table class="{kind}"><tr>{head}</tr>{"".join(rows)}</table>'

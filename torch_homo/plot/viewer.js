@@ -10,6 +10,9 @@ const canvas = document.getElementById("cell");
 const sliders = [..."xyz"].map((axis) => document.getElementById(`cut-${axis}`));
 const shape = canvas.dataset.shape.split(",").map(Number);
 const [nx, ny, nz] = shape;
+const coloured = document.getElementById("coloured"); // absent if the cell has no values to show
+const palette = coloured && JSON.parse(coloured.dataset.palette);
+let levels; // each voxel's place in that palette
 const view = { azimuth: 0, elevation: 0 };
 let bits; // one bit per voxel, in [x, y, z] order, the highest bit of each byte first
 // A cache of 4 bytes per voxel: a normal, and 1 + the number of void voxels nearby, which gives the
@@ -55,8 +58,8 @@ function camera() {
 }
 
 // Traces the ray through the point `from` across the box [0, cut], and returns whether it hits solid.
-// If so, `hit` gets the distance from that point, the axis of the face's normal, and the shading
-// offset of the void voxel in front of the face, or -1 if the face lies on the box.
+// If so, `hit` gets the distance from that point, the voxel, the axis of the face's normal, and the
+// shading offset of the void voxel in front of the face, or -1 if the face lies on the box.
 function cast(from, ray, cut, hit) {
   let t = -Infinity, end = Infinity, axis = 0;
   for (let a = 0; a < 3; a++) {
@@ -81,6 +84,7 @@ function cast(from, ray, cut, hit) {
     if (x < 0 || y < 0 || z < 0 || x >= cut[0] || y >= cut[1] || z >= cut[2]) return false;
   }
   hit.t = t;
+  hit.voxel = (x * ny + y) * nz + z;
   hit.axis = axis;
   hit.shading = section ? -1 : shadingAt(x - sx * (axis == 0), y - sy * (axis == 1), z - sz * (axis == 2));
   return true;
@@ -97,13 +101,15 @@ function brightness(hit, eye, normal) {
 
 function picture(eye, cut, size) {
   const image = new ImageData(size, size);
-  const from = new Float64Array(3), normal = new Float64Array(3), hit = { t: 0.5, axis: 0, shading: 0 };
+  const from = new Float64Array(3), normal = new Float64Array(3), hit = { t: 0.5, voxel: 0, axis: 0, shading: 0 };
+  const byLevel = coloured?.checked;
   for (let row = 0, at = 0; row < size; row++) {
     for (let column = 0; column < size; column++, at += 4) {
       const u = ((column + 0.5) / size - 0.5) * eye.width, v = (0.5 - (row + 0.5) / size) * eye.width;
       for (let a = 0; a < 3; a++) from[a] = shape[a] / 2 + u * eye.right[a] + v * eye.up[a];
       if (!cast(from, eye.ray, cut, hit)) continue;
-      const shade = brightness(hit, eye, normal), colour = hit.shading < 0 ? SECTION : SURFACE;
+      const shade = brightness(hit, eye, normal);
+      const colour = byLevel ? palette[levels[hit.voxel]] : hit.shading < 0 ? SECTION : SURFACE;
       for (let c = 0; c < 3; c++) image.data[at + c] = colour[c] * shade;
       image.data[at + 3] = 255;
     }
@@ -188,11 +194,13 @@ function listen() {
     rotate(...keys[event.key].map((step) => 0.15 * step));
   };
   for (const slider of sliders) slider.oninput = update;
+  if (coloured) coloured.onchange = update;
   document.getElementById("reset").onclick = reset;
 }
 
-unpack(canvas.dataset.voxels).then((unpacked) => {
+unpack(canvas.dataset.voxels).then(async (unpacked) => {
   bits = unpacked;
+  levels = coloured && (await unpack(coloured.dataset.levels));
   shading = new Int8Array(4 * nx * ny * nz);
   canvas.width = canvas.height = Math.round(560 * Math.min(1.5, devicePixelRatio));
   document.getElementById("still").hidden = true;

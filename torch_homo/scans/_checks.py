@@ -11,10 +11,10 @@ from ._assignment import ONE_KIND
 from .phases import Phase
 
 
-def check_stiffness(physics: Collection[str]) -> None:
+def check_stiffness(physics: Collection[str], argument: str) -> None:
     """Raise unless one of these physics uses the elastic materials, which local fields need."""
     if not any("material" in PHYSICS[name].needs for name in physics):
-        raise ValueError("strain= needs the materials' stiffness; add physics='elasticity'")
+        raise ValueError(f"{argument} needs the materials' stiffness; add physics='elasticity'")
 
 
 def check_combination(

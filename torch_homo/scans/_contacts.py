@@ -24,13 +24,13 @@ def notes(
     """``solved`` is what an :data:`_autograd.Solve` has made of the ``field`` of these weights."""
     padded = slabs.padded(weights.any(0), 1, PERIODIC)
     contacts = in_contact(padded, (MIRROR, PERIODIC, PERIODIC))[1:-1]
-    result, gradient, *saved = solved
+    result, derivatives, *saved = solved
     if not slabs.ranks.any(bool(contacts.any())):
         return
     # Each voxel's share of each diagonal entry is its field times that entry's relative gradient.
     factors, diagonal = torch.zeros_like(result), result.diagonal()
     factors.diagonal().copy_((1 / diagonal).where(diagonal > 0, 0))
-    energies = gradient(0, factors, field, table, *saved).mul_(field)
+    energies = derivatives.gradient(0, factors, field, table, *saved).mul_(field)
     sums = torch.stack([energies[:, contacts].sum(), energies.sum()])
     own, total = slabs.ranks.sum(sums).tolist()
     yield from note_on_contacts(own, total, f"{option} leaves them out")

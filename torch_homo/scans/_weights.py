@@ -7,7 +7,7 @@ be too many for a polycrystal, so each label's material is written as a weighted
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,28 @@ def basis_of(phases: Collection[Phase], physics: type[Physics]) -> tuple[list[li
     coefficients, parts = _by_kind(others[0], _interpolating)
     i, j = np.nonzero(shares.T @ parts)
     return [[basis[n] for n in i], [coefficients[n] for n in j]], shares[:, i] * parts[:, j]
+
+
+def yielding_phases(phases: Mapping[int, Phase], given: Any) -> tuple[list[Any], list[Any], Array]:
+    """The distinct pairs of a material and a yield stress, as two lists, and each phase's shares.
+
+    A stress is no sum of those in basis materials, so each pair needs a field of its own.
+    """
+    limits = dict.fromkeys(phases, None if isinstance(given, Mapping) else given)
+    for key, value in given.items() if isinstance(given, Mapping) else ():
+        named = [label for label in phases if label in (key if isinstance(key, range) else [key])]
+        if not any(phases[label].material for label in named):
+            shown = (
+                f"{key.start}-{key.stop - 1}" if isinstance(key, range) and len(key) > 1 else key
+            )
+            shown = key[0] if isinstance(key, range) and len(key) == 1 else shown
+            raise ValueError(f"yield_stress= names {shown!r}, which is no label of a solid here")
+        limits |= dict.fromkeys(named, value)
+    pairs = [(phase.material, limits[label]) for label, phase in phases.items()]
+    if not (distinct := [pair for pair in dict.fromkeys(pairs) if pair[0]]):
+        raise ValueError("every label is void, so the cell has no strength")
+    shares = np.array([[pair == each for each in distinct] for pair in pairs], float)
+    return [material for material, _ in distinct], [limit for _, limit in distinct], shares
 
 
 def weights_of(labels: Array, known: Collection[int], shares: Array, dtype: torch.dtype) -> Tensor:

@@ -29,6 +29,7 @@ from ..physics._slabs.problem import on_slabs
 from ..physics.elasticity import Elasticity
 from ..physics.local import LocalFields, local_fields
 from ..physics.orientation import Orientation
+from ..physics.strength import Yielding, yielding
 from . import _contacts, _field_kind, _labels, _notes, _weights, region
 from ._assignment import Assignment, without_redundant
 from ._checks import check_combination, check_orientation, check_stiffness
@@ -271,15 +272,47 @@ class Scan:
 
         ``strain`` is that of :func:`local_fields`, and the rest is as in :meth:`homogenize`.
         """
-        check_stiffness(self.physics)
-        if self._layout.parts > 1:
-            raise ValueError("strain= needs the whole cell in one process; run it without torchrun")
-        if self._split:
-            raise ValueError(f"{_SPLIT} serves stiffness and conduction, not strain=; keep one")
+        self._check_for_fields("strain=")
         settings = self._settings(dtype, orientation=self._grains(), **options)
         weights, materials = self._solver_input(Elasticity, dtype, device)
         _say(progress, f"solving {size_text(self.shape)} voxels for the local fields")
         return local_fields(weights, strain, *materials, **settings)
+
+    def yield_strength(self, stress: Any, yield_stress: Any = 1.0, **options: Any) -> Tensor:
+        """The factor on a mean ``stress`` at which the cell yields; see :func:`yield_strength`.
+
+        ``yield_stress`` is one number for all solids, or a mapping from labels as ``material`` is.
+        Labels that it leaves out never yield. ``options`` are those of :meth:`homogenize`.
+        """
+        return self._yielding(stress, yield_stress, **options).strength.cpu()
+
+    @torch.no_grad()
+    def _yielding(
+        self, stress: Any, yield_stress: Any, dtype: torch.dtype = torch.float32,
+        device: torch.device | str = "cpu", progress: bool = False, **options: Any,
+    ) -> Yielding:  # fmt: skip
+        self._check_for_fields("yield_stress=")
+        if self._orientation is not None:
+            raise ValueError("yield_stress= does not go with orientation=; use the local fields")
+        settings = Settings(**self._settings(dtype, **options))
+        if self.labels is None:
+            if isinstance(yield_stress, Mapping):
+                raise ValueError("the cell is one solid, so yield_stress= is one number")
+            weights, (materials,) = self._solver_input(Elasticity, dtype, device)
+        else:
+            materials, yield_stress, shares = _weights.yielding_phases(self.phases, yield_stress)
+            weights = self._weights(shares, dtype, arguments.device_of(device))
+        _say(progress, f"solving {size_text(self.shape)} voxels for the strength")
+        return yielding(weights, stress, materials, yield_stress, settings)
+
+    def _check_for_fields(self, argument: str) -> None:
+        check_stiffness(self.physics, argument)
+        if self._layout.parts > 1:
+            raise ValueError(
+                f"{argument} needs the whole cell in one process; run it without torchrun"
+            )
+        if self._split:
+            raise ValueError(f"{_SPLIT} serves stiffness and conduction, not {argument}; keep one")
 
     def _settings(
         self, dtype: torch.dtype, symmetry: str | None = None, **options: Any
@@ -318,9 +351,18 @@ class Scan:
             materials = [[getattr(self.phases[1], name)] for name in physics.needs]
             return scale.pow(self._penalty) if self._penalty else scale, materials
         materials, shares = _weights.basis_of(self.phases.values(), physics)
+        return self._weights(shares, dtype, device), materials
+
+    def _weights(self, shares: Array, dtype: torch.dtype, device: torch.device) -> Tensor:
+        """The fields of some materials, from each label's ``shares`` of them."""
+        assert self.labels is not None
+        needed, what = (
+            self.labels.size * dtype.itemsize,
+            f"a cell of {size_text(self.shape)} voxels",
+        )
         for place in {memory.HOST, device}:
             memory.require(shares.shape[1] * needed, place, what, region.CROP_IT)
-        return _weights.weights_of(self.labels, self.phases, shares, dtype).to(device), materials
+        return _weights.weights_of(self.labels, self.phases, shares, dtype).to(device)
 
 
 def _say(progress: bool, text: str) -> None:

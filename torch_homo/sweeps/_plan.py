@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import inspect
 import json
 import re
@@ -16,6 +17,7 @@ from torch import Tensor
 from .._core import arguments
 from .._distributed.launch import local_device
 from .._solver.report import ConvergenceError
+from .._solver.symmetry import orbits
 from ..design._driver.evaluation import Evaluation, evaluate
 from ..design._driver.problem import Problem, differences, plain
 from ..design._driver.recipes import as_keywords
@@ -117,6 +119,13 @@ class Plan:
         with torch.inference_mode(False), torch.enable_grad():
             problem = self._problem(objective)
             response = Response(design.C, design.conductivity).map(lambda x: x.to(problem.device))
+            if problem.formulation.sees_cell:
+                solid = orbits.reduce(design.solid, problem.symmetry).to(
+                    problem.device, problem.dtype
+                )
+                response = dataclasses.replace(
+                    response, cell=problem.source_of(solid, problem.shape)
+                )
             return evaluate(problem.formulation, [response], problem.max_iterations - 1)
 
     def check_settings(self, stored: Mapping[str, Any], folder: Path) -> None:

@@ -2,7 +2,8 @@
 
 The file is an ``.npz`` without pickles. It has ``format_version`` and the JSON text ``run``. Unless
 the run failed, it also has the JSON text ``design`` and the arrays ``C``, ``density``, ``solid``
-and, if those were solved for, ``conductivity``, ``smooth_C`` and ``smooth_conductivity``.
+and, if those were solved for, ``conductivity``, ``smooth_C``, ``smooth_conductivity`` and
+``smooth_strength``.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from ..design.result import Design
 
 FORMAT_VERSION = 1
 
-_MATRICES, _SMOOTH = ("C", "conductivity"), ("smooth_C", "smooth_conductivity")
+_MATRICES, _SMOOTH = ("C", "conductivity"), ("smooth_C", "smooth_conductivity", "smooth_strength")
 
 
 class Job(NamedTuple):

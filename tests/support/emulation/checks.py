@@ -23,7 +23,15 @@ from torch_homo.physics.conduction import conductivity
 from torch_homo.physics.expansion import thermal_expansion
 
 from support import assembled, cells
-from support.op_calls import GRIDS, LAWS, SMALL_GRIDS, assert_equals_twin, calls, grid_id
+from support.op_calls import (
+    GRIDS,
+    LAWS,
+    SMALL_GRIDS,
+    assert_equals_twin,
+    calls,
+    calls_on_a_box,
+    grid_id,
+)
 from support.packed_calls import packed_calls
 from support.phase_cases import SOLIDS, assert_same, results, weights_for
 from support.references import REFERENCES, error
@@ -51,6 +59,11 @@ def ops(dtypes=(torch.float32, torch.float64)):
         each_op(SMALL_GRIDS, dtypes * 2, cases=(6, 4), law=law)
         each_op([Grid((1, 13, 33))], dtypes, cells=1, cases=[3], law=law)  # several tiles
         each_op([Grid((4, 3, 5), (1, 2, 1))], dtypes, cases=(13, 8), law=law)  # odd forces
+    for law, shape in zip(
+        (None, *LAWS), [(2, 21, 35), (3, 4, 5), (1, 13, 33), (1, 1, 1)], strict=True
+    ):
+        for call in calls_on_a_box(shape, dtypes[0], law=law):
+            assert_equals_twin(_backend.ops_for(torch.device("cpu")), *call)
 
 
 def other_ops():
@@ -93,6 +106,10 @@ def phases():
         assert_same(results(alpha, weights, *leaves), results(exact, weights, *leaves))
     k = conductivity(weights, [1, 3], symmetry="reflect3")
     assert_same(results(k, weights), results(assembled.phases(weights, tensors)[0], weights))
+    stress = th.local_fields(weights, [1, 0, 0, 0, 0, 2], materials, symmetry="reflect3").stress
+    strain = assembled.phases(weights, matrices)[1] @ torch.tensor([1, 0, 0, 0, 0, 2]).double()
+    exact = torch.einsum("p...,pij,...j->i...", weights, matrices, strain)
+    assert_same(results(stress, weights, *leaves), results(exact, weights, *leaves))
 
 
 def packed():

@@ -219,14 +219,13 @@ def physics(device):
     alpha = thermal_expansion(weights, materials, [1, 2], **options)
     (k + alpha).sum().backward()
     fields = local_fields(weights, [1, 0, 0, 0, 2, 0], materials, **options)
-    return [
-        k.detach(),
-        alpha.detach(),
-        weights.grad,
-        young.grad,
-        fields.displacement,
-        fields.von_mises,
-    ]
+    loss = (fields.von_mises * fields.displacement[0]).sum()
+    for stress in ([0, 0, 0, 0, 0, 1], [1, 0, 0, 2, 0, 0], "worst"):
+        loss = loss + th.yield_strength(weights / 2, stress, materials, exponent=8, **options)
+    slope = torch.autograd.grad(th.homogenize(weights, materials).sum(), weights, create_graph=True)
+    (loss + slope[0].square().sum()).backward()
+    found = [k, alpha, weights.grad, young.grad, fields.displacement, fields.von_mises]
+    return [each.detach() for each in found]
 
 
 def real_parts(device):

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.boundaries import MIRROR, MIRROR_ODD, PERIODIC, node_counts
+from ..._core.boundaries import MIRROR, MIRROR_ODD, OPEN, PERIODIC, node_counts
 from ..brick import CORNERS
 from ..stencil import VECTOR_DIMS, Ints, along, hold_mirrors, parities
 
@@ -49,7 +49,7 @@ def scatter_corners(forces: Tensor, boundary: Ints, cases: Ints) -> Tensor:
     for dim, n, kind in zip(VECTOR_DIMS, shape, boundary, strict=True):
         if kind == PERIODIC:
             total.narrow(dim, 0, 1).add_(total.narrow(dim, n, 1))
-        total = total.narrow(dim, 0, n + (kind == MIRROR))
+        total = total.narrow(dim, 0, n + (kind in (MIRROR, OPEN)))
     return hold_mirrors(total, boundary, cases)
 
 

@@ -2,8 +2,7 @@
 
 Each ``phase_`` op is its namesake in ``twins.py``, with ``law, table, edges`` in place of
 ``element``. A voxel's constants are the sum of its fields times the rows of ``table``. So
-``scale``, and the ``out`` of ``phase_sensitivity``, are ``[cell, field, x, y, z]``. No ``scale``
-may be negative.
+``scale``, and the ``out`` of ``phase_sensitivity``, are ``[cell, field, x, y, z]``.
 
 In conduction each component of a vector field is a system of its own, so ``sums`` and the energies
 have three entries for each load case.

@@ -63,9 +63,6 @@ class SlabReduction(Reduction):
             yield "the mirror normal to x", field, image
         yield from orbits.images(field, self.symmetry, "yz", self.domain.exchanged)
 
-    def fold_nodes(self, forces: Tensor, case: int) -> Tensor:
-        raise NotImplementedError("nodal forces cannot be applied to a sharded cell; gather it")
-
     def unfold_nodes(self, u: Tensor, case: int, axes: Sequence[int] = (1, 2)) -> Tensor:
         """On the planes of nodes around this rank's slab, which are one more than its elements."""
         n, stored, slabs = self.shape[0], self.grid.nodes[0], self.slabs

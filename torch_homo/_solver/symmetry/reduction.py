@@ -145,16 +145,6 @@ class Reduction:
         """A reduced field with x turned to y, y to z and z to x."""
         return self.domain.exchanged(field, -1, on_nodes).transpose(-2, -1)
 
-    def fold_nodes(self, forces: Tensor, case: int) -> Tensor:
-        """The part of a whole cell's forces that has a load case's parity, on the reduced cell."""
-        boundary = self.grid.boundary
-        for axis, dim in enumerate(stencil.VECTOR_DIMS):
-            if boundary[axis] != PERIODIC:
-                image = forces.flip(dim).roll(1, dim) * stencil.parities(forces, [case], axis)
-                forces = ((forces + image) / 2).narrow(dim, 0, self.grid.nodes[axis])
-        shares = stencil.node_shares(forces[..., 0, :], boundary)
-        return stencil.hold_mirrors(forces * shares[:, :, None], boundary, [case])
-
     def unfold_nodes(self, u: Tensor, case: int, axes: Sequence[int] = (0, 1, 2)) -> Tensor:
         """A load case's displacements ``[cell, 1, x, y, 3, z]`` on the nodes of the whole cell."""
         for axis in axes:

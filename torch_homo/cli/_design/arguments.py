@@ -15,7 +15,7 @@ from ..._core import arguments, memory
 from ...design.symmetry import symmetrize
 from ...io.matrix import load_matrix
 from ...materials import Isotropic
-from .._flags import SYMMETRIES, coefficient
+from .._flags import SYMMETRIES, coefficient, components, numbers
 from .flags import DEFAULTS, STARTS, Flags
 
 
@@ -28,6 +28,10 @@ def arguments_of(flags: Flags) -> dict[str, Any]:
         found["start"] = noise(found, found["volume"], found["seed"])
     elif found["start"] not in (None, *STARTS):
         found["start"] = _densities(Path(found["start"]))
+    if "direction" in flags:
+        found["direction"] = numbers(flags["direction"]) or flags["direction"]
+    if flags.get("stress", "worst") != "worst":
+        found["stress"] = components(flags["stress"])
     if "target_conductivity" in flags:
         if "target" in flags:
             raise ValueError("give --target or --target-conductivity, not both")

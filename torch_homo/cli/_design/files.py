@@ -4,17 +4,23 @@ from __future__ import annotations
 
 import tempfile
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from ... import __version__, io, plot
+from ..._solver.report import ConvergenceError
 from ...design._driver.smooth_check import RATIO, moduli_of
 from ...design.result import Design
 from ...io.matrix import json_text, save_matrix
 from ...io.mesh import save_mesh
 from ...materials import Isotropic
 from ...physics._response import Response
-from .._messages import note
+from ...physics._settings import Settings
+from ...physics.strength import yielding
+from .._messages import as_flags, note
+from .._strength import strengths_of
 from .._tensors import save_tensor
 from .flags import Flags
 
@@ -24,6 +30,7 @@ FILES = (
     "design.npz",
     "design.stl",
     "design.png",
+    "stress.png",
     "stiffness.txt",
     "stiffness.inp",
     "conductivity.txt",
@@ -39,7 +46,39 @@ _OUTCOME = ("origin", "converged", "feasible", "notes")
 _FILE_FLAGS = ("start", "target", "keep_solid", "keep_void")
 
 
-def write(folder: Path, design: Design, material: Isotropic, flags: Flags) -> list[Path]:
+class DesignStrength(NamedTuple):
+    """Rows of six strengths by their titles, and the keywords that colour a picture."""
+
+    rows: dict[str, list[float]]
+    picture: dict[str, Any]
+
+
+def strength_of(design: Design, material: Isotropic) -> DesignStrength:
+    """That of the voxels, which takes one more solve, and that of design.stl."""
+    given, found = design.settings, DesignStrength({}, {})
+    stress, settings = given.get("stress"), Settings(given["symmetry"])
+    try:
+        own = strengths_of(
+            lambda each: yielding(
+                design.solid, each, material, given.get("yield_stress", 1), settings
+            ),
+            None if stress == "worst" else stress,
+        )
+        found = DesignStrength({"the voxels": own.values}, own.picture)
+    except (
+        MemoryError,
+        torch.OutOfMemoryError,
+        ConvergenceError,
+    ) as error:  # it must not cost the run
+        note(f"the strength of the voxels is not found: {str(error).split(';')[0]}")
+    if design.smooth_strength is not None:
+        found.rows["design.stl"] = design.smooth_strength.tolist()
+    return found
+
+
+def write(
+    folder: Path, design: Design, material: Isotropic, flags: Flags, strength: DesignStrength
+) -> list[Path]:
     """Write all files, and return their paths.
 
     They go to a temporary folder first, so that a full disk leaves an earlier result whole.
@@ -50,6 +89,8 @@ def write(folder: Path, design: Design, material: Isotropic, flags: Flags) -> li
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as name:
         aside = Path(name)
         _write_cell(aside, design)
+        if strength.picture:
+            plot.save_picture(aside / "stress.png", design.solid, **strength.picture)
         save_matrix(aside / "stiffness.txt", design.C)
         save_matrix(aside / "stiffness.inp", design.C, name=title)
         if (k := design.conductivity) is not None:
@@ -61,10 +102,15 @@ def write(folder: Path, design: Design, material: Isotropic, flags: Flags) -> li
             history=design.history,
             stages=[step.stage for step in design.steps],
             settings=settings | {"smooth surface": smooth_figures(design)},
-            notes=[*design.notes, *([] if design.converged else [f"The run {NOT_CONVERGED}."])],
+            notes=[
+                *map(as_flags, design.notes),
+                *([] if design.converged else [f"The run {NOT_CONVERGED}."]),
+            ],
             title=title,
             material=material,
             tensors=None if k is None else {"Conductivity": k},
+            strength=strength.rows,
+            **strength.picture,
         )
         about = {"format_version": FORMAT_VERSION, "torch_homo": __version__}
         outcome = {key: getattr(design, key) for key in _OUTCOME}

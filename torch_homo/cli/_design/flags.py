@@ -21,7 +21,7 @@ from ...design.optimize import optimize
 from ...design.options import FILTERINGS, INTERPOLATIONS
 from ...design.parametrizations import starts
 from ...materials import Isotropic
-from .._flags import SYMMETRIES, sizes
+from .._flags import SYMMETRIES, components, numbers, sizes
 from .._messages import flag
 
 #: The flags of a run that were given, by name, with values that JSON can hold.
@@ -67,6 +67,19 @@ def _interval(text: str) -> int:
     return int(text)
 
 
+def _direction(text: str) -> str:
+    """It stays text, as the files of a run store it."""
+    if text.lower() not in ("x", "y", "z") and len(numbers(text)) != 3:
+        raise ArgumentTypeError(f"expected x, y, z or a vector such as 1,1,0, not {text!r}")
+    return text.lower()
+
+
+def _stress(text: str) -> str:
+    if text.lower() != "worst":
+        components(text)
+    return text.lower()
+
+
 #: The parser of a switch, which as in gflags may be given a value.
 _switch = _one_of(
     dict.fromkeys(["true", "t", "yes", "y", "1"], True)
@@ -96,6 +109,23 @@ _GROUPS = {
         "poisson": _Flag(float, "Poisson's ratio of the solid", "mu"),
         "conductivity": _Flag(float, "the conductivity of the solid, in any unit"),
         "physics": _choice(PHYSICS, "what to solve, if not just what the objective needs"),
+        "yield_stress": _Flag(float, "the yield stress of the solid, in the unit of any strength"),
+        "drain": _Flag(
+            float, "no closed cavity: a ball D voxels across gets everywhere", None, "D"
+        ),
+        "one_piece": _Flag(
+            _switch, "prefer one piece that spans the cell (default: unless --target)"
+        ),
+        "direction": _Flag(
+            _direction, "that of the objective young: x, y, z or X,Y,Z", None, "AXIS"
+        ),
+        "stress": _Flag(
+            _stress,
+            "that of a strength, such as xx=1,xy=0.5, or worst (default: xx=1)",
+            None,
+            "STRESS",
+        ),
+        "min_strength": _Flag(float, "require this yield strength under that stress"),
         "min_feature": _Flag(float, "the thinnest wall or strut, in voxels"),
         "isotropic": _Flag(_switch, "require an isotropic cell"),
         "target": _Flag(abspath, "match the stiffness in this file, in place of an objective"),
@@ -129,6 +159,8 @@ _GROUPS = {
     "the run": RUN_FLAGS,
 }
 _FLAGS = {name: row for group in _GROUPS.values() for name, row in group.items()}
+#: The switches that have a negation, such as --no-one-piece.
+_USUALLY_ON = ("periodic_filter", "one_piece")
 _METAVARS = {float: "X", int: "N", sizes: "N", _interval: "K", _switch: "BOOL", abspath: "FILE"}
 
 #: The default of each flag that goes to :func:`optimize`. It is None if the recipe decides.
@@ -165,16 +197,20 @@ def _add_flag(add: Callable[..., object], name: str, several: bool) -> None:
     how: dict[str, Any] = {"type": parse, "metavar": metavar or _METAVARS.get(parse, "NAME")}
     how |= {"nargs": "+", "action": "extend"} if several else {}
     how |= {"nargs": "?", "const": True} if parse is _switch else {}
-    shown = {"action": "store_const", "const": True} if parse is _switch and not default else how
+    shown = (
+        {"action": "store_const", "const": True}
+        if parse is _switch and name not in _USUALLY_ON
+        else how
+    )
     add(*["-o"] * (name == "output"), flag(name), help=text, **shown)
     hidden = {"dest": name, "help": SUPPRESS}
     # With one dash too; otherwise argparse would read "-output=x" as -o and the folder "utput=x".
     add(flag(name)[1:], **hidden, **how)
     if homo3d:
         add(f"-{homo3d}", f"--{homo3d}", **hidden, **how)
-    if homo3d and parse is _switch:
-        negations = (f"-no{homo3d}", f"--no{homo3d}", flag(f"no_{name}"))
-        add(*negations, action="store_const", const=False, **hidden)
+    if name in _USUALLY_ON:
+        negations = [f"-no{homo3d}", f"--no{homo3d}"] * bool(homo3d)
+        add(*negations, flag(f"no_{name}"), action="store_const", const=False, **hidden)
 
 
 def given(options: Namespace) -> Flags:

@@ -14,7 +14,8 @@ from ...design.optimize import optimize
 from ...design.result import Design
 from ...design.runs import Snapshot
 from ...materials import Isotropic
-from .._messages import in_flags, note
+from .._messages import as_flags, in_flags, note
+from .._strength import describe_strengths
 from .._tensors import describe, describe_tensor
 from . import files
 from .arguments import arguments_of
@@ -93,9 +94,11 @@ def _complete(folder: Path, flags: Flags, resumed: bool, options: Namespace) -> 
         if density is None or solid is None:  # the other ranks need not wait for the files
             return
         design = dataclasses.replace(design, density=density, solid=solid)
+        material, seconds = arguments["material"], time.perf_counter() - began
+        strength = files.strength_of(design, material)
         with contextlib.suppress(BrokenPipeError):  # write the files even after `| head`
-            print(_summary(design, arguments["material"], time.perf_counter() - began), flush=True)
-        written = files.write(folder, design, arguments["material"], flags)
+            print(_summary(design, material, strength, seconds), flush=True)
+        written = files.write(folder, design, material, flags, strength)
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"interrupted; {again}") from None
     except Exception as error:
@@ -111,7 +114,9 @@ def _complete(folder: Path, flags: Flags, resumed: bool, options: Namespace) -> 
     print(f"wrote {', '.join(map(str, written))}")
 
 
-def _summary(design: Design, material: Isotropic, seconds: float) -> str:
+def _summary(
+    design: Design, material: Isotropic, strength: files.DesignStrength, seconds: float
+) -> str:
     ending = "converged" if design.converged else files.NOT_CONVERGED
     if design.settings["recipe"] == "staged":
         ending += f" (the steps are those of the best start: {design.origin})"
@@ -122,4 +127,7 @@ def _summary(design: Design, material: Isotropic, seconds: float) -> str:
     if smooth := files.smooth_figures(design):
         lines.append("its smooth surface, design.stl, checked on finer voxels:")
         lines += (f"  {name:20}{text}" for name, text in smooth.items())
-    return "\n".join([*lines, *(f"note: {text}" for text in design.notes)])
+    if strength.rows:
+        relative = "yield_stress" not in design.settings
+        lines += describe_strengths(strength.rows, ", as a share of the solid's" * relative)
+    return "\n".join([*lines, *(f"note: {as_flags(text)}" for text in design.notes)])

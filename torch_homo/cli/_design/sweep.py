@@ -78,6 +78,7 @@ def _conclude(found: Sweep, arguments: dict[str, Any], flags: Flags) -> None:
         if "target" in flags:
             del own["objective"]
         written.append(folder := found.folder / "best" / f"{objective}-{volume!r}")
-        files.write(folder, best.design(), arguments["material"], own)
+        design, material = best.design(), arguments["material"]
+        files.write(folder, design, material, own, files.strength_of(design, material))
         clean_up(folder)
     print(f"wrote {', '.join(map(str, written))}")

@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import functools
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
 import torch
 
 from ... import io
-from ..._core.voigt import VOIGT_NAMES
 from ...geometry._mesh_input import is_mesh_file
 from ...physics._physics import PHYSICS
 from ...physics.local import LocalFields
 from ...scans import Scan
 from ...scans._assignment import described_by
 from ...scans._checks import check_stiffness
-from .._flags import finite_number, numbers
+from .._flags import components
 from .._messages import flag, in_flags
+from .._strength import strengths_of
 from . import flags, material_flags, output_files, shape
 from .results import Results, ScanResults
 
@@ -29,6 +29,7 @@ _COMPARED = (
     "channel",
     "axes",
     "strain",
+    "yield_stress",
     "estimate_error",
     "orientations",
 )
@@ -43,7 +44,8 @@ def configure(parser: ArgumentParser) -> None:
         "also find the local fields under this mean strain: such as xx=0.01,xy=0.002, or "
         "XX,YY,ZZ,YZ,XZ,XY, with engineering shear"
     )
-    add("--strain", type=_strain, help=text)
+    add("--strain", type=components, help=text)
+    material_flags.add_yield_stress(parser)
     output_files.add_flags(
         parser,
         f"also write the result ({', '.join(io.matrix.SUFFIXES)}), a report (.html) or the local "
@@ -51,20 +53,6 @@ def configure(parser: ArgumentParser) -> None:
     )
     shape.add_flags(parser)
     flags.add_flags(parser)
-
-
-def _strain(text: str) -> list[float]:
-    """Six numbers, or some by name, as in ``xx=0.01,xy=0.002``."""
-    if len(found := numbers(text)) == 6:
-        return found
-    pairs = [word.replace(" ", "").partition("=") for word in text.lower().split(",")]
-    named = {"".join(sorted(name)): value for name, _, value in pairs}
-    if len(named) < len(pairs) or not set(named) <= set(VOIGT_NAMES):
-        raise ArgumentTypeError(
-            f"expected six numbers in the order {','.join(VOIGT_NAMES)}, or each of some once by "
-            f"name, such as xx=0.01,xy=0.002, not {text!r}"
-        )
-    return [finite_number(named.get(name, "0")) for name in VOIGT_NAMES]
 
 
 def run(options: Namespace) -> None:
@@ -81,7 +69,15 @@ def _run_on_mesh(options: Namespace) -> None:
     kinds = output_files.check(options.output, ("matrix", "report"), options)
     materials = shape.materials_of(options)
     _check_outputs(kinds, materials.physics, None)
-    _present(shape.ShapeResults(options, materials), kinds, {}, options)
+    if isinstance(limit := material_flags.yield_stress(options), dict):
+        raise ValueError("a mesh is one solid, and has no labels; leave out LABELS=")
+    if limit:
+        with in_flags():
+            check_stiffness(materials.physics, "yield_stress=")
+    results = shape.ShapeResults(options, materials)
+    if limit:
+        results.add_strength(limit)
+    _present(results, kinds, {}, options)
 
 
 def _run_on_field(options: Namespace) -> None:
@@ -92,12 +88,12 @@ def _run_on_field(options: Namespace) -> None:
         allowed = ("matrix", "report", "local fields")
         # Only rank 0 writes, so the other ranks' folders do not matter.
         kinds = {} if ranks.rank else output_files.check(options.output, allowed, options)
-        materials = material_flags.arguments(options)
+        materials, limit = material_flags.arguments(options), material_flags.yield_stress(options)
     kinds = ranks.all_gather(kinds)[0]
-    if strain:
+    if strain or limit:
         materials["physics"] = options.physics or described_by([*materials, "material"])
         with in_flags():
-            check_stiffness(materials["physics"])
+            check_stiffness(materials["physics"], "strain=" if strain else "yield_stress=")
     if options.physics:  # this can be told before a large file is read
         _check_outputs(kinds, [name for name in PHYSICS if name in options.physics], strain)
     scan = flags.scan_of(flags.read(options), options, materials)
@@ -106,7 +102,12 @@ def _run_on_field(options: Namespace) -> None:
     # The fields need the most memory, so they come first: too large a cell is refused at once.
     with in_flags():
         fields = strain and scan.local_fields(strain, **flags.solver_arguments(options))
+        solve = functools.partial(
+            scan._yielding, yield_stress=limit, **flags.solver_arguments(options)
+        )
+        strength = limit and strengths_of(solve)
     results, writers = ScanResults(scan, options), output_files.Writers()
+    results.strength = strength
     if fields:
         writers["local fields"] = functools.partial(_save_fields, scan, fields)
         results.local = {

@@ -14,7 +14,7 @@ from ...materials import Anisotropic, Fluid, Isotropic, Material, conductivity_c
 from ...physics._physics import PHYSICS
 from ...scans._assignment import ONE_KIND
 from ...scans.phases import Coefficient, isotropic
-from .._flags import coefficient, finite_number, numbers
+from .._flags import coefficient, finite_number, numbers, positive_number
 from .._messages import PROPERTIES, as_flags
 
 _RANGE = r"\s*(-?\d+)\s*(?:-\s*(-?\d+)\s*)?"
@@ -53,6 +53,26 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--angles", choices=("degrees", "radians"), help="the unit of those (default: degrees)")
 
 
+def add_yield_stress(parser: ArgumentParser) -> None:
+    text = (
+        "also find the strength along the axes and in shear, for this yield stress; labels that "
+        "are not named never yield; may be repeated"
+    )
+    use = functools.partial(_use, positive_number)
+    parser.add_argument(
+        "--yield-stress", action="append", type=use, metavar="[LABELS=]Y", help=text
+    )
+
+
+def yield_stress(options: Namespace) -> Any:
+    """The argument of :meth:`Scan.yield_strength`, or None."""
+    if not (uses := options.yield_stress):
+        return None
+    if not all(value for _, value in uses):
+        raise ValueError("--yield-stress takes a positive number; leave out a label that is void")
+    return _merged("yield-stress", uses, any(labels for labels, _ in uses), "Y")
+
+
 def names_labels(options: Namespace) -> bool:
     """Whether the flags themselves give materials by label."""
     uses = (use for name in PROPERTIES for use in getattr(options, name) or ())
@@ -62,7 +82,11 @@ def names_labels(options: Namespace) -> bool:
 def arguments(options: Namespace) -> dict[str, Any]:
     """The arguments of :class:`Scan` for the materials and the physics."""
     by_label = names_labels(options)
-    given = {n: _merged(n, uses, by_label) for n in PROPERTIES if (uses := getattr(options, n))}
+    given = {
+        n: _merged(n, uses, by_label, PROPERTIES[n])
+        for n in PROPERTIES
+        if (uses := getattr(options, n))
+    }
     own = {n: value for n in ("young", "poisson") if (value := getattr(options, n)) is not None}
     if own:
         if by_label or options.material:
@@ -72,13 +96,13 @@ def arguments(options: Namespace) -> dict[str, Any]:
     return given | {"materials_from": options.materials_from, "physics": options.physics}
 
 
-def _merged(name: str, uses: list[_Use], by_label: bool) -> Any:
+def _merged(name: str, uses: list[_Use], by_label: bool, value_name: str) -> Any:
     """All uses of a flag as one argument: the solid's value, or one for each range of labels."""
     if not by_label:
         if len(uses) > 1:
             raise ValueError(
                 f"--{name} is given twice for the one solid; for several materials, name their "
-                f"labels, as in --{name} 1={PROPERTIES[name]}"
+                f"labels, as in --{name} 1={value_name}"
             )
         return uses[0][1]
     merged: dict[range, Any] = {}

@@ -23,6 +23,7 @@ from ...scans import Phase, Scan, ScanResult
 from ...scans._labels import enumerated
 from .. import _tensors
 from .._messages import as_flags, in_flags, note
+from .._strength import Strengths, describe_strengths
 from . import flags
 
 #: The title of each 3 x 3 tensor of a result. With underscores it is the tensor's key in JSON.
@@ -48,12 +49,14 @@ class Results:
 
     Attributes:
         local: a few figures of the local fields, by their keys in JSON; the caller adds them.
+        strength: likewise, if it was asked for.
     """
 
     def __init__(
         self, result: ScanResult, options: Namespace, settings: dict[str, Any], solid: Phase | None
     ) -> None:
         self.local: dict[str, Any] = {}
+        self.strength: Strengths | None = None
         self._options, self._settings, self._C = options, settings, result.stiffness
         self._tensors = {n: each for n in _TITLES if (each := getattr(result, n)) is not None}
         self._transport = {
@@ -79,6 +82,7 @@ class Results:
     def as_json(self) -> str:
         entries = {_TITLES[n].replace(" ", "_"): t.tolist() for n, t in self._tensors.items()}
         entries |= self._transport | ({"errors": self._errors} if self._errors else {})
+        entries |= {"yield_strength": self.strength.values} if self.strength else {}
         entries |= {**self.local, **self._settings, "notes": self._notes}
         if self._C is None:
             return matrix.json_text(entries)
@@ -99,9 +103,14 @@ class Results:
                 yield _tensors.describe_row("along x, y, z", tensor.diag().tolist(), errors[name])
             for key, values in self._transport.items() if name == "conductivity" else ():
                 yield _tensors.describe_row(key.replace("_", " "), values, errors.get(key))
+        if self.strength:
+            yield from describe_strengths(self._strength_rows())
         for name, values in self.local.items():
             yield _tensors.describe_row(name.replace("_", " "), np.ravel(values).tolist())
         yield from (f"note: {text}" for text in self._notes)
+
+    def _strength_rows(self) -> dict[str, list[float]]:
+        return {size_text(self._settings["shape"]): self.strength.values} if self.strength else {}
 
     def save_matrix(self, name: str) -> None:
         """JSON and a card hold all tensors. Other files hold the main result of the one physics."""
@@ -146,6 +155,8 @@ class Results:
             title=Path(self._options.file).name,
             material=self._bounded,
             tensors={_TITLES[name].capitalize(): each for name, each in self._tensors.items()},
+            strength=self._strength_rows(),
+            **(self.strength.picture if self.strength else {}),
         )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
@@ -18,10 +19,13 @@ from ...geometry.voxelizing import voxelize
 from ...io import Volume
 from ...io._request import size_text
 from ...physics._physics import PHYSICS
+from ...physics._settings import Settings
+from ...physics.strength import yielding
 from ...scans._assignment import Assignment
 from ...scans.result import ScanResult, transport_of
 from .._flags import SYMMETRIES, finite_number, positive_number
 from .._messages import in_flags
+from .._strength import strengths_of
 from . import material_flags
 from .results import Results, constants_of, describe_phase
 
@@ -57,6 +61,7 @@ class ShapeResults(Results):
         self._solid, corners = materials.solid(), corners_of(options.file)
         points = corners.transpose(2, 0, 1).reshape(-1, 3)
         self._mesh = points, np.arange(len(points)).reshape(-1, 3)
+        self._voxels: Tensor | None = None  # those of the strength
         found = {}
         with in_flags(), warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # the notes have it
@@ -97,7 +102,28 @@ class ShapeResults(Results):
         voxels, error = size_text(self._settings["shape"]), self._settings["error"]
         yield f"{'estimated error':22}{100 * error:.2g}%, from grids of up to {voxels} voxels"
 
+    def add_strength(self, yield_stress: float) -> None:
+        """A peak stress has no limit that could be fitted, so it is that of one grid."""
+        options, (low, high) = self._options, self._settings["bounds"]
+        most = options.max_resolution or math.inf
+        edge = min(max(_PICTURE_VOXELS, *self._settings["shape"]), most)
+        self._voxels = voxelize(self._mesh, int(edge), bounds=options.bounds)
+        settings = Settings(cell_size=np.subtract(high, low).tolist())
+        field, material = self._voxels.to(options.device), self._solid.material
+        assert material is not None
+        with in_flags():
+            self.strength = strengths_of(
+                lambda stress: yielding(field, stress, material, yield_stress, settings)
+            )
+
+    def _strength_rows(self) -> dict[str, list[float]]:
+        if self.strength is None or self._voxels is None:
+            return {}
+        return {size_text(self._voxels.shape): self.strength.values}
+
     def _for_report(self, settings: dict[str, Any], notes: list[str]) -> Tensor:
+        if self._voxels is not None:
+            return self._voxels
         return voxelize(self._mesh, _PICTURE_VOXELS, bounds=self._options.bounds)
 
 

@@ -8,15 +8,18 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ...physics._elements import total
 from ...physics._response import Response
 from .._ranking import Ranking
 from . import repair
 from .density_step import CONSTRAINT_MARGIN
 from .domain import DesignDomain
 from .evaluation import Evaluation, entries_of, evaluate, negative_trace
+from .repair import Repaired
 from .stages import Stage
 from .state import Outcome, Run
 
@@ -28,57 +31,66 @@ _BRIDGE = 0.05
 _FACE_NEIGHBOURS, _EDGE_NEIGHBOURS = 1.2, 1.5
 
 
-def binarized(domain: DesignDomain, stage: Stage, variables: Tensor) -> Tensor:
-    """The repaired binary design that these design variables lead to."""
-    cell, density = domain.cell, domain.last_density(variables, stage)
+def binarized(domain: DesignDomain, stage: Stage, run: Run) -> Repaired:
+    """The repaired binary design that a run's design variables lead to."""
+    cell, density = domain.cell, domain.last_density(run.variables, stage, run.channels)
     # A sharp projection gives many voxels the same density, so rank them by the filtered field.
-    level = cell.pick(domain.filtered(cell.spread(variables), stage))
+    level = cell.pick(domain.filtered(cell.spread(run.variables), stage))
     volume = cell.mean(density).item()
     voxels = domain.budget(1 if volume > 0.99 * domain.problem.volume else volume)
-    order, count = Ranking(cell, level, domain.free), voxels - cell.count(domain.kept_solid)
-    solid = repair.repaired(domain, domain.kept_solid, order, count, level, density > _BRIDGE)
-    return repair.densest(domain, level, voxels) if solid is None else solid
+    order = Ranking(cell, level, repair.fillable(domain, run.channels))
+    base, count = Repaired(domain.kept_solid, run.channels), voxels - cell.count(domain.kept_solid)
+    found = repair.repaired(domain, base, order, count, level, density > _BRIDGE)
+    return found or Repaired(repair.densest(domain, level, voxels), run.channels)
 
 
 def step(domain: DesignDomain, stage: Stage, run: Run, index: int) -> Outcome | None:
     """Solve the first binary design, or an exchange on the best so far. None if none is left."""
     cell, formulation, model = domain.cell, domain.formulation, domain.model
     if index == 0:
-        rate, trial = _INITIAL_RATE, binarized(domain, stage, run.variables)
+        rate, (trial, channels) = _INITIAL_RATE, binarized(domain, stage, run)
     else:
-        rate, best = run.memory["rate"].item(), run.memory["solid"]
+        rate, best = run.memory["rate"].item(), Repaired(run.memory["solid"], run.channels)
         while (exchanged := _exchanged(domain, best, run.memory["gain"], rate)) is None:
             if (rate := rate * _RATE_DECREASE) * domain.budget() < 1:
                 return None
-        trial = exchanged
+        trial, channels = exchanged
     scale = cell.spread(trial.to(run.variables.dtype)).requires_grad_()
-    (response,) = model.solve([scale], tol=None)  # tightly, because trials differ only slightly
+    # It is solved tightly, because trials differ only slightly.
+    (response,) = model.solve([scale], None, domain.sources([scale], grey=False))
     with cell.ranks.together():
         found = evaluate(formulation, [response.to(scale.device)], len(run.steps))
     score = (math.inf, math.inf)
     if not found.non_finite:
         in_pieces = formulation.one_piece and not repair.is_one_piece(domain, scale.detach() > 0)
-        score = (float(found.violations().sum()) + in_pieces, found.objective)
-    sensitivity = domain.gradient(_to_decrease(response, found), scale)
+        closed = bool(domain.drain and not domain.drain.is_drained(trial))
+        score = (float(found.violations().sum()) + in_pieces + 2 * closed, found.objective)
+    sensitivity = domain.gradient(_to_decrease(response, found, scale), scale)
 
     if accepted := index == 0 or score < run.score:
         run.score, run.memory = score, {"solid": trial, "gain": _gain(domain, trial, sensitivity)}
+        run.channels = channels
     rate *= _RATE_INCREASE if accepted else _RATE_DECREASE
     run.memory["rate"] = torch.tensor([rate], dtype=torch.float32, device="cpu")
     volume = cell.count(run.memory["solid"]) / math.prod(domain.shape)
     return Outcome(found, lambda: trial.to(sensitivity), sensitivity, volume, model.cg_steps)
 
 
-def _to_decrease(response: Response, found: Evaluation) -> Tensor:
+def _to_decrease(response: Response, found: Evaluation, scale: Tensor) -> Tensor:
     """What the next exchange should lower: the violated constraints if any, else the objective."""
     if found.non_finite:  # most likely the cell has fallen apart, so stiffen it
         return negative_trace(response)
-    gradient, of_constraints = found.gradients[0], found.gradients[1:]
-    if found.violations().any():
-        steepness = of_constraints.abs().amax(1, keepdim=True)
-        weights = torch.from_numpy(found.violations(CONSTRAINT_MARGIN)).to(gradient)[:, None]
-        gradient = (weights * (of_constraints / steepness.where(steepness > 0, 1))).sum(0)
-    return (entries_of([response]) * gradient).sum()
+    entries = entries_of([response])
+    if not found.violations().any():
+        return found.linearized(0, entries, [scale])
+    steepness = found.gradients[1:].abs().amax(1).numpy()
+    if any(found.direct):  # a function of the cell need not depend on the entries at all
+        steepness = found.scales[1:]
+    weights = found.violations(CONSTRAINT_MARGIN) / np.where(steepness > 0, steepness, 1)
+    rows = np.flatnonzero(weights).tolist()
+    return total(
+        *(weights[row].item() * found.linearized(1 + row, entries, [scale]) for row in rows)
+    )
 
 
 def _gain(domain: DesignDomain, solid: Tensor, sensitivity: Tensor) -> Tensor:
@@ -88,12 +100,13 @@ def _gain(domain: DesignDomain, solid: Tensor, sensitivity: Tensor) -> Tensor:
     return own.where(solid, total / weight.clamp(min=1e-9))
 
 
-def _exchanged(domain: DesignDomain, solid: Tensor, gain: Tensor, rate: float) -> Tensor | None:
+def _exchanged(domain: DesignDomain, best: Repaired, gain: Tensor, rate: float) -> Repaired | None:
     """The solid with its least useful surface voxels replaced by the most useful voids beside it.
 
     The result is None if that changes nothing, or cannot be repaired within the volume.
     """
-    cell, free, allowed = domain.cell, domain.free, domain.budget()
+    cell, allowed, (solid, channels) = domain.cell, domain.budget(), best
+    free = repair.fillable(domain, channels)
     quota, unused = rate * allowed, allowed - cell.count(solid)
     nearby = domain.local_mean(solid.to(gain), _FACE_NEIGHBOURS)
     candidates = Ranking(cell, gain, free & ~solid & (nearby > 1e-3) & (gain > 0))
@@ -103,5 +116,7 @@ def _exchanged(domain: DesignDomain, solid: Tensor, gain: Tensor, rate: float) -
     base = solid.clone()
     base[Ranking(cell, -gain, surface).leading(max(added - unused, harmful))] = False
     count = min(added, allowed - cell.count(base))
-    trial = repair.repaired(domain, base, candidates, count, gain, torch.zeros_like(solid))
-    return trial if trial is not None and cell.anywhere(trial != solid) else None
+    trial = repair.repaired(
+        domain, Repaired(base, channels), candidates, count, gain, torch.zeros_like(solid)
+    )
+    return trial if trial is not None and cell.anywhere(trial.solid != solid) else None

@@ -9,16 +9,19 @@ from __future__ import annotations
 import json
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from ..._solver.symmetry import orbits
 from ...physics._response import Response
 from ..options import Checkpoint
 from .archive import STORED_STAGES, Writer, opened, steps_of, stored_steps, tensor_of
-from .evaluation import evaluate
+from .cells import probe
+from .evaluation import Evaluation, evaluate
 from .multistart import Multistart
 from .problem import differences
 from .state import Run, State
@@ -60,6 +63,8 @@ class CheckpointFile:
         state = {key: getattr(search.state, key) for key in _PLAIN_STATE}
         for key in _RUNS:
             state[key] = [self._stored_run(run, writer) for run in getattr(search.state, key)]
+        if self.problem.formulation.sees_cell and search.state.last_realizations:
+            state["last_values"] = self._evaluated().values.tolist()
         state["last_versions"] = [
             writer.add(torch.block_diag(*response.solved.values()))
             for response in search.state.last_realizations
@@ -132,7 +137,9 @@ class CheckpointFile:
             key: writer.add(value) if key in _REPLICATED else writer.add(value, ranks)
             for key, value in run.memory.items()
         }
+        drained = {} if run.channels is None else {"channels": writer.add(run.channels, ranks)}
         return {
+            **drained,
             "origin": run.origin,
             "values": writer.add(run.variables, ranks),
             "memory": memory,
@@ -149,7 +156,8 @@ class CheckpointFile:
             for key, entry in stored["memory"].items()
         }
         variables, steps = own_orbits(stored["values"]), steps_of(stored["steps"])
-        return Run(stored["origin"], variables, memory, steps, tuple(stored["merit"]))
+        channels = own_orbits(stored["channels"]) if "channels" in stored else None
+        return Run(stored["origin"], variables, memory, steps, tuple(stored["merit"]), channels)
 
     def _state_of(self, stored: dict[str, Any], arrays: Any) -> State:
         state = {key: stored[key] for key in _PLAIN_STATE}
@@ -171,12 +179,21 @@ class CheckpointFile:
                 f"resume it with that version, or {_START_OVER}"
             )
 
+    def _evaluated(self) -> Evaluation:
+        """The functions at the last step's tensors. A fixed cell stands in for that step's own."""
+        problem, state, shape = self.problem, self.search.state, self.search.domain.shape
+        responses = state.last_realizations
+        if problem.formulation.sees_cell:
+            density = orbits.reduce(probe(shape, problem.dtype, problem.device), problem.symmetry)
+            responses = [replace(x, cell=problem.source_of(density, shape)) for x in responses]
+        return evaluate(problem.formulation, responses, state.last_step)
+
     def _check_functions(self) -> None:
         """Raise unless the objective and the constraints reproduce their last stored values."""
         state = self.search.state
         if not state.last_realizations:
             return
-        now = evaluate(self.problem.formulation, state.last_realizations, state.last_step)
+        now = self._evaluated()
         # After a density step, the stored values go on with the entries of the target.
         if not now.reproduces(state.last_values[: len(now.values)]):
             raise ValueError(

@@ -13,6 +13,7 @@ from ..._core.precision import exact_products
 from ..objectives import has_converged
 from ..optimizers import _asymptotes, oc
 from ..options import PaperRecipe
+from . import drain
 from .domain import DesignDomain
 from .evaluation import Evaluation, entries_of, evaluate
 from .stages import Stage
@@ -22,6 +23,8 @@ from .state import Outcome, Run
 CONSTRAINT_MARGIN = 0.002
 #: When grey designs are ranked, a violation below this fraction of the scale counts as none.
 _IGNORED_VIOLATION = 0.01
+#: If a function may look at the local fields, the solves' tolerance is multiplied by this.
+_TOL_FOR_FIELDS = 0.3
 #: The keys in ``Run.memory``, and so in checkpoints, for the fields of MMA's memory.
 _MMA_KEYS = ("change", "before", "reach", "multipliers")
 
@@ -30,10 +33,13 @@ def step(domain: DesignDomain, stage: Stage, run: Run, index: int) -> Outcome:
     """Take step ``index`` of the stage. The last step solves the design and does not update it."""
     cell, recipe = domain.cell, domain.recipe
     rho = cell.spread(run.variables).detach().requires_grad_()
-    densities = domain.densities(rho, stage, index)
-    realizations = domain.model.solve(
-        [domain.stiffness_scale(density) for density in densities], domain.problem.tol
-    )
+    undrilled = domain.densities(rho, stage, index)
+    densities = [domain.drilled(each, run.channels) for each in undrilled]
+    scales, tol = [domain.stiffness_scale(each) for each in densities], domain.problem.tol
+    if domain.formulation.sees_cell and tol:  # a field has the square root of an energy's error
+        tol *= _TOL_FOR_FIELDS
+    realizations = domain.model.solve(scales, tol, domain.sources(densities, grey=True))
+    del scales
     # The paper's recipe measures the volume on the design variables, before the filter.
     measured = densities if recipe.staged else [domain.with_passive(rho)]
     volumes = [cell.mean(cell.pick(each.detach())) for each in measured]
@@ -45,7 +51,17 @@ def step(domain: DesignDomain, stage: Stage, run: Run, index: int) -> Outcome:
     volume_gradient = None
     if domain.uses_mma or domain.passive:
         volume_gradient = domain.gradient(measured[-1].sum(), rho, retain=True)
-    sensitivities = _sensitivities(domain, rho, entries_of(realizations), found.gradients)
+    entries, use = entries_of(realizations), None
+    if domain.drain and index % drain.INTERVAL == 0 and index + 1 < stage.steps:
+        use = domain.gradient(found.linearized(0, entries, densities), densities[0], retain=True)
+    direct = {
+        row: domain.gradient(found.linearized(row, entries.detach(), densities), rho, retain=True)
+        for row, parts in enumerate(found.direct)
+        if parts
+    }
+    sensitivities = _sensitivities(domain, rho, entries, found.gradients)
+    for row, part in direct.items():
+        sensitivities[row] += part
 
     violation = float(np.maximum(found.violations() - _IGNORED_VIOLATION, 0).sum())
     run.score, history = (violation, found.objective), [*run.history, found.objective]
@@ -57,6 +73,10 @@ def step(domain: DesignDomain, stage: Stage, run: Run, index: int) -> Outcome:
             _update_by_mma(domain, run, found, rows, stage.at(stage.move, index))
         else:
             _update_by_oc(domain, run, sensitivities[0], volume_gradient)
+    if domain.drain and use is not None:
+        cost = use.abs() * cell.pick(densities[0].detach())
+        run.channels, pockets = domain.drain.lay_channels(cell.pick(undrilled[0].detach()), cost)
+        run.variables = run.variables.masked_fill(pockets, 1)
     nominal, volume = densities[0].detach(), float(found.volumes[0])
     cg_steps = domain.model.cg_steps
     return Outcome(found, lambda: cell.pick(nominal), sensitivities[0], volume, cg_steps, converged)

@@ -26,6 +26,8 @@ from ..interpolation import project, voxel_budget
 from ..optimizers.oc import MIN_DENSITY
 from ..options import INTERPOLATIONS
 from ..parametrizations import starts
+from .cells import Source
+from .drain import Drain
 from .problem import Problem
 from .response import PHYSICS_OF, Model
 from .stages import Stage, Start
@@ -35,6 +37,8 @@ _ROBUST_THRESHOLDS = (0.5, 0.75, 0.25)
 #: How many fields a step needs besides the solver's. The first two numbers count reduced cells for
 #: each realization, without and with a projection. The third counts MMA's vectors over the orbits.
 _PLAIN_FIELDS, _PROJECTED_FIELDS, _MMA_FIELDS = 7, 12, 24
+#: And how many for a strength, whose scale and gradient cover the whole cell.
+_CELL_FIELDS = 60
 
 
 class PassiveRegions(NamedTuple):
@@ -59,6 +63,7 @@ class DesignDomain:
         kept_solid: a mask of the orbits that a binary design must have solid.
         free: a mask of the orbits that a binary design may choose.
         free_volume: the mean density of the free voxels at which the cell has its volume.
+        drain: keeps the pores open, if the problem asks for that.
     """
 
     def __init__(self, problem: Problem, shape: tuple[int, ...]) -> None:
@@ -80,6 +85,9 @@ class DesignDomain:
         self.kept_solid, self.free_volume = ~self.free, problem.volume
         if problem.keep_solid is not None or problem.keep_void is not None:
             self._set_passive_regions()
+        self.drain: Drain | None = None
+        if problem.drain:
+            self.drain = Drain(self.cell, problem.drain, problem.shape, self.kept_solid, self.free)
 
     def new_model(self, quantities: Iterable[str]) -> Model:
         """New solvers on this grid. A coarse grid keeps the proportions of the final cell."""
@@ -99,6 +107,7 @@ class DesignDomain:
         voxels_per_orbit = {"reflect6": 6, "rotate3": 24}.get(problem.symmetry, 1)
         cells = len(self.thresholds)
         fields = cells * (_PROJECTED_FIELDS if self.recipe.staged else _PLAIN_FIELDS)
+        fields += cells * _CELL_FIELDS * self.formulation.sees_cell
         voxels = math.prod(orbits.reduced_shape(problem.symmetry, self.shape)) / self.ranks.size
         size = (fields + self.uses_mma * _MMA_FIELDS / voxels_per_orbit) * problem.dtype.itemsize
         for solver in self.model.values():
@@ -148,16 +157,28 @@ class DesignDomain:
         filtered, beta = self.filtered(rho, stage), stage.at(stage.beta, step)
         return [self.with_passive(project(filtered, beta, eta)) for eta in self.thresholds]
 
+    def drilled(self, density: Tensor, channels: Tensor | None) -> Tensor:
+        """A reduced cell of densities, set to 0 in the channels, which are a mask of orbits."""
+        return density if channels is None else density.masked_fill(self.cell.spread(channels), 0)
+
+    def sources(self, densities: list[Tensor], grey: bool) -> list[Source]:
+        """Those of the realizations' cells, if any function asks for them."""
+        scale_of = self.stiffness_scale if grey else None
+        wanted = densities if self.formulation.sees_cell else []
+        return [self.problem.source_of(each, self.shape, scale_of=scale_of) for each in wanted]
+
     def stiffness_scale(self, density: Tensor) -> Tensor:
         """SIMP or RAMP. The higher floor of the staged recipe keeps a grey cell's C invertible."""
         interpolate, _ = INTERPOLATIONS[self.recipe.interpolation]
         floor = 1e-6 if self.recipe.staged else 1e-9
         return interpolate(density, self.recipe.effective_penalty, floor)
 
-    def last_density(self, variables: Tensor, stage: Stage) -> Tensor:
+    def last_density(
+        self, variables: Tensor, stage: Stage, channels: Tensor | None = None
+    ) -> Tensor:
         """The nominal density at the last step of a stage, for each orbit."""
         nominal, *_ = self.densities(self.cell.spread(variables), stage, stage.steps - 1)
-        return self.cell.pick(nominal)
+        return self.cell.pick(self.drilled(nominal, channels))
 
     def gradient(self, value: Tensor, reduced: Tensor, retain: bool = False) -> Tensor:
         """The gradient of ``value`` with respect to a reduced cell, for each orbit."""

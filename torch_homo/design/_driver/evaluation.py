@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from torch import Tensor
 from ..._core.arrays import Array, download
 from ..._core.precision import exact_products
 from ...physics._response import Response
+from .cells import Source
 from .formulation import Formulation
 
 #: The objectives of several realizations are combined by a soft maximum. This is its width, as a
@@ -33,6 +35,9 @@ class Evaluation(NamedTuple):
     gradients: Tensor  # [1 + m, entry], on the host: with respect to entries_of(realizations)
     realizations: list[Response]  # detached from the solves
     volumes: Array  # [realization]: the solid fractions, if they were passed in
+    #: For each row, the gradient by each realization's density that does not pass through the
+    #: entries, as a reduced cell. A realization that the row does not see directly is left out.
+    direct: list[dict[int, Tensor]]
 
     @property
     def objective(self) -> float:
@@ -54,6 +59,13 @@ class Evaluation(NamedTuple):
             if not math.isfinite(scale):
                 return f"{name}'s gradient is NaN or infinite"
         return None
+
+    def linearized(self, row: int, entries: Tensor, densities: Sequence[Tensor]) -> Tensor:
+        """A scalar that has this row's gradient by the given entries and densities."""
+        total = (entries * self.gradients[row]).sum()
+        for index, part in self.direct[row].items():
+            total = total + (densities[index] * part).sum()
+        return total
 
     def reproduces(self, stored: Sequence[Any]) -> bool:
         """Whether the values equal stored ones, up to rounding.
@@ -86,18 +98,27 @@ def evaluate(
     target count as further constraints.
     """
     leaves = [each.map(lambda matrix: matrix.detach().requires_grad_()) for each in realizations]
-    values = [_checked_objective(formulation.objective(each, step)) for each in leaves]
+    sources = [each.cell.detached() for each in leaves if formulation.sees_cell]
+    leaves = [replace(each, cell=None) for each in leaves]
+    seen = [
+        replace(x, cell=s.cell(x.stiffness)) for x, s in zip(leaves, sources, strict=False)
+    ] or leaves
+    values = [_checked_objective(formulation.objective(each, step)) for each in seen]
     names, constraints = ["the objective"], formulation.constraints
     if formulation.target and volumes:
         constraints = constraints | {"the target": formulation.target.constraint}
     for name, constraint in constraints.items():
-        rows = _checked_constraint(constraint(leaves[0], step), name)
+        rows = _checked_constraint(constraint(seen[0], step), name)
         names += [name] * len(rows)
         values += rows
     entries = entries_of(leaves).detach()
-    gradients = torch.stack([_gradient(value, leaves) for value in values])
+    by_entries, by_densities = zip(*(_gradient(x, leaves, sources) for x in values), strict=True)
+    gradients, direct = torch.stack(by_entries), list(by_densities)
     stacked = torch.stack([value.detach().to(entries) for value in values])
     scales = (gradients * entries).abs().sum(1)
+    for row, parts in enumerate(direct):
+        for index, part in parts.items():
+            scales[row] += sources[index].size_of(part)
     if (count := len(leaves)) > 1:  # merge the first rows, one for each realization, into one
         width = (_SOFT_MAXIMUM_WIDTH * scales[:count].max()).clamp(torch.finfo(entries.dtype).tiny)
         weights = ((stacked[:count] - stacked[:count].max()) / width).softmax(0)
@@ -105,16 +126,22 @@ def evaluate(
             torch.cat([torch.tensordot(weights, rows[:count], 1)[None], rows[count:]])
             for rows in (stacked, scales, gradients)
         )
+        direct[:count] = [{i: x * weights[i] for i in range(count) for x in direct[i].values()}]
     found, sizes, slopes, *fractions = download(stacked, scales, gradients, *volumes)
     gradients = torch.from_numpy(slopes).to(entries.dtype)
-    return Evaluation(names, found, sizes, gradients, leaves, np.array(fractions))
+    return Evaluation(names, found, sizes, gradients, leaves, np.array(fractions), direct)
 
 
-def _gradient(value: Tensor, leaves: list[Response]) -> Tensor:
-    """The gradient of ``value`` with respect to ``entries_of(leaves)``."""
-    inputs = [matrix for each in leaves for matrix in each.solved.values()]
-    parts = torch.autograd.grad(value, inputs, retain_graph=True, materialize_grads=True)
-    return torch.cat([part.flatten() for part in parts])
+def _gradient(
+    value: Tensor, leaves: list[Response], sources: list[Source]
+) -> tuple[Tensor, dict[int, Tensor]]:
+    """The gradient of ``value`` with respect to ``entries_of(leaves)``, and to the densities."""
+    matrices = [matrix for each in leaves for matrix in each.solved.values()]
+    inputs = [*matrices, *(each.density for each in sources)]
+    found: Any = torch.autograd.grad(value, inputs, retain_graph=True, allow_unused=True)
+    parts = [torch.zeros_like(x) if g is None else g for x, g in zip(matrices, found, strict=False)]
+    direct = {index: g for index, g in enumerate(found[len(matrices) :]) if g is not None}
+    return torch.cat([part.flatten() for part in parts]), direct
 
 
 def _checked_objective(result: object) -> Tensor:

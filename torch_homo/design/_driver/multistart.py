@@ -120,3 +120,6 @@ class Multistart:
         for run in self.state.waiting:
             field = run.variables if same_filter else coarse.last_density(run.variables, previous)
             run.variables = fine.variables_of(resample_orbits(field, coarse.cell, fine.cell))
+            if run.channels is not None:
+                channels = resample_orbits(run.channels.to(field), coarse.cell, fine.cell)
+                run.channels = (fine.variables_of(channels) > 0.5) & ~fine.kept_solid

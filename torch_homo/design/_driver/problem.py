@@ -19,16 +19,22 @@ from ..._distributed.ranks import ALONE, Ranks
 from ..._solver.options import Solver
 from ..._solver.symmetry import orbits
 from ...materials import Isotropic
+from ...physics._settings import Settings
 from .. import filters
 from ..interpolation import voxel_budget
 from ..optimizers import oc
 from ..parametrizations import starts
+from .cells import Source
 from .formulation import Formulation
 from .recipes import recipe_of
 
 #: The settings that are stored under the names of their attributes.
 _OF_THE_RECIPE = ("move", "damping", "stop_threshold", "starts", "min_feature")
 _OF_THE_PROBLEM = ("volume", "symmetry", "keep_solid", "keep_void", "start", "seed", "periods")
+#: The settings that are stored only if they differ from these defaults. Older files have none.
+LATER = dict.fromkeys(("drain", "direction", "stress", "min_strength", "one_piece")) | {
+    "yield_stress": 1
+}
 
 
 class Problem:
@@ -62,6 +68,13 @@ class Problem:
         self.keep_solid = self._checked_region(given["keep_solid"], "keep_solid")
         self.keep_void = self._checked_region(given["keep_void"], "keep_void")
         self._check_passive_regions()
+        self.yield_stress = float(given["yield_stress"])
+        self.drain = self._checked_drain(given["drain"])
+        if self.formulation.sees_cell and ranks.size > 1:
+            raise ValueError(
+                "a strength, and a function that takes the cell, need all of it in one process; "
+                "run it without a group"
+            )
         self.start = self._checked_start(given["start"])
         self.seed = arguments.whole_number(given["seed"], "seed", 0)
         self.periods = arguments.whole_number(given["periods"], "periods")
@@ -71,11 +84,14 @@ class Problem:
     def _settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Checkpoints, sweeps and ``settings.json`` store these, so the keys must not change."""
         recipe, target, isotropic = self.recipe, self.formulation.target, bool(given["isotropic"])
+        later = {
+            name: given[name] for name, default in LATER.items() if plain(given[name]) != default
+        }
         radius, kernel = recipe.effective_filter
         return {
             "objective": "target" if target else given["objective"],
             "target": target and target.matrix.tolist(),
-            "constraints": len(self.formulation.constraints) - isotropic,
+            "constraints": self.formulation.own_constraints,
             "isotropic": isotropic,
             "resolution": self.shape,
             "young": self.material.young,
@@ -96,7 +112,33 @@ class Problem:
             "solver": self.solver or Solver(),
             "dtype": self.dtype,
             "device": self.device,
+            **{
+                name: x.tolist() if isinstance(x, Tensor | np.ndarray) else x
+                for name, x in later.items()
+            },
         }
+
+    def source_of(self, density: Tensor, shape: tuple[int, ...], **more: Any) -> Source:
+        """What the ``cell`` of a reduced density on a grid of this shape is made from."""
+        return Source(
+            density,
+            shape,
+            self.material,
+            Settings(self.symmetry, self.shape, None, self.solver),
+            **more,
+        )
+
+    def _checked_drain(self, drain: float | None) -> float | None:
+        if drain is None:
+            return None
+        if not self.recipe.staged:
+            raise ValueError("drain needs the staged recipe; leave out the paper's")
+        if not 1 <= (diameter := arguments.positive(drain, "drain")) <= max(self.shape) / 2:
+            raise ValueError(
+                f"drain is a ball's diameter in voxels, and must be from 1 to half the resolution, "
+                f"{max(self.shape) / 2:g}, not {diameter:g}"
+            )
+        return diameter
 
     def _check_symmetry(self, field: Tensor, name: str, if_negative: str | None = None) -> None:
         """Raise unless a field is finite and has the symmetry of the design."""
@@ -181,8 +223,9 @@ def plain(value: Any) -> Any:
 
 def differences(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str:
     """A list in words of the stored settings that have changed; empty if it is the same run."""
+    now = LATER | dict(now)
     return ", ".join(
         f"{name} was {old!r} and is {now.get(name)!r}"
-        for name, old in stored.items()
+        for name, old in (LATER | dict(stored)).items()
         if old != now.get(name) and name != "device"
     )

@@ -69,7 +69,7 @@ def warn_of_implied_recipe(given: Mapping[str, Any], ranks: Ranks) -> None:
 
 def _selecting_paper(given: Mapping[str, Any]) -> list[str]:
     """The keywords that select the paper's recipe: none if anything else decides the recipe."""
-    deciding = _stated(given, dict.fromkeys(("recipe", "target", "starts", "min_feature")))
+    deciding = _stated(given, dict.fromkeys(("recipe", "target", "starts", "min_feature", "drain")))
     if deciding or given.get("constraints") or given.get("isotropic"):
         return []
     return list(_stated(given, dict.fromkeys(_OF_PAPER)))

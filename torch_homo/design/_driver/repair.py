@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +26,8 @@ from .domain import DesignDomain
 
 #: Loose pieces are removed only if they make up at most this fraction of the solid.
 _MOST_REMOVED = 0.3
+#: A solid is drained at most this many times.
+_TURNS = 6
 
 
 def densest(domain: DesignDomain, density: Tensor, voxels: int) -> Tensor:
@@ -34,34 +37,64 @@ def densest(domain: DesignDomain, density: Tensor, voxels: int) -> Tensor:
     return solid
 
 
+class Repaired(NamedTuple):
+    """A binary design, and the channels that keep it drained if it has to be."""
+
+    solid: Tensor
+    channels: Tensor | None
+
+
+def fillable(domain: DesignDomain, channels: Tensor | None) -> Tensor:
+    """The orbits that a binary design may make solid."""
+    return domain.free if channels is None else domain.free & ~channels
+
+
 def repaired(
-    domain: DesignDomain, base: Tensor, order: Ranking, count: int, priority: Tensor, gaps: Tensor
-) -> Tensor | None:
+    domain: DesignDomain, base: Repaired, order: Ranking, count: int, priority: Tensor, gaps: Tensor
+) -> Repaired | None:
     """``base`` plus up to ``count`` voxels from ``order``, repaired and within the volume.
 
-    The repair fills the void of highest ``priority`` at each corner contact, and those of ``gaps``
-    that lie between two pieces. It then removes loose pieces. If the solid is now too large, the
-    repair is repeated with fewer voxels from ``order``. The result is None if none are left.
+    If the repaired solid is too large, the repair is repeated with fewer voxels from ``order``. The
+    result is None if none are left.
     """
     cell, left_out = domain.cell, 0
-    reduced_priority = cell.spread(priority.where(domain.free, -math.inf))
     while True:
-        solid = base.clone()
+        solid, channels = base.solid.clone(), base.channels
         solid[order.leading(count - left_out)] = True
-        reduced = _without_corner_contacts(cell, cell.spread(solid), reduced_priority)
-        found = pieces(cell, reduced)
-        if len(found.sizes) > 1:
-            labels = torch.from_numpy(found.labels).to(reduced.device)
-            between = _with_halo(cell, _corner_contacts.between_pieces, labels)
-            bridged = reduced | (between & cell.spread(gaps & domain.free))
-            reduced = _without_corner_contacts(cell, bridged, reduced_priority)
-            found = pieces(cell, reduced)
-        solid = cell.pick(_without_loose_pieces(domain, reduced, found)) | domain.kept_solid
+        solid = _joined(domain, solid, priority, gaps, fillable(domain, channels))
+        # Each of the two repairs may undo the other, so they take turns. The drain has the last.
+        for turn in range(_TURNS):
+            if domain.drain is None or domain.drain.is_drained(solid):
+                break
+            solid, more = domain.drain.opened(solid)
+            channels = more if channels is None else channels | more
+            if turn < _TURNS - 2:
+                solid = _joined(domain, solid, priority, gaps, fillable(domain, channels))
         if (excess := cell.count(solid) - domain.budget()) <= 0:
-            return solid
+            return Repaired(solid, channels)
         if left_out >= count:
             return None
         left_out += max(excess, left_out // 4)
+
+
+def _joined(
+    domain: DesignDomain, solid: Tensor, priority: Tensor, gaps: Tensor, free: Tensor
+) -> Tensor:
+    """Fill the void of highest ``priority`` at each corner contact, and then remove loose pieces.
+
+    Those of ``gaps`` that lie between two pieces are filled too. Only ``free`` orbits are filled.
+    """
+    cell = domain.cell
+    reduced_priority = cell.spread(priority.where(free, -math.inf))
+    reduced = _without_corner_contacts(cell, cell.spread(solid), reduced_priority)
+    found = pieces(cell, reduced)
+    if len(found.sizes) > 1:
+        labels = torch.from_numpy(found.labels).to(reduced.device)
+        between = _with_halo(cell, _corner_contacts.between_pieces, labels)
+        bridged = reduced | (between & cell.spread(gaps & free))
+        reduced = _without_corner_contacts(cell, bridged, reduced_priority)
+        found = pieces(cell, reduced)
+    return cell.pick(_without_loose_pieces(domain, reduced, found)) | domain.kept_solid
 
 
 def pieces(cell: Orbits, reduced: Tensor) -> Components:

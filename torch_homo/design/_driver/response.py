@@ -13,6 +13,7 @@ from ...physics._reduced import ReducedCell
 from ...physics._response import Response
 from ...physics.conduction import Conduction
 from ...physics.elasticity import Elasticity
+from .cells import Source
 
 #: For each value of ``physics=``, the quantities (fields of a Response) that are solved. A user's
 #: functions take them in this order.
@@ -28,16 +29,27 @@ PHYSICS_OF = {physics.gives[0]: physics for physics in (Elasticity, Conduction)}
 class Model(dict[str, ReducedCell]):
     """The solvers of one design, by quantity. They keep their warm starts between solves."""
 
-    def solve(self, scales: Sequence[Tensor], tol: float | None) -> list[Response]:
+    def solve(
+        self, scales: Sequence[Tensor], tol: float | None, sources: Sequence[Source] = ()
+    ) -> list[Response]:
         """The responses, on the host, of reduced cells with these stiffness scales.
 
-        They are solved as one batch, and so share their launches and waits.
+        They are solved as one batch, and so share their launches and waits. Each gets its source,
+        if there are any, as its ``cell``.
         """
         batch = scales[0][None] if len(scales) == 1 else torch.stack(list(scales))  # avoids a copy
         for cell in self.values():
             cell.settings = cell.settings._replace(tol=tol)
-        solved = Response(**{name: cell(batch) for name, cell in self.items()})
-        return [solved.map(operator.itemgetter(index)) for index in range(len(scales))]
+        solutions = {name: cell.solved(batch) for name, cell in self.items()}
+        solved = Response(**{name: each[0] for name, each in solutions.items()})
+        responses = [solved.map(operator.itemgetter(index)) for index in range(len(scales))]
+        for index, source in enumerate(sources):
+            if "stiffness" in self:
+                _, derivatives, *saved = solutions["stiffness"]
+                own = (derivatives, *(each[index] for each in saved))
+                source = dataclasses.replace(source, solution=own)
+            responses[index] = dataclasses.replace(responses[index], cell=source)
+        return responses
 
     @property
     def cg_steps(self) -> int:

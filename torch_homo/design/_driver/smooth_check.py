@@ -27,7 +27,9 @@ from ...geometry.voxelizing import fullest
 from ...physics._reduced import ReducedCell
 from ...physics._response import Response
 from ...physics._settings import Settings
+from ...physics.strength import Criterion
 from ..targets import TARGET_TOLERANCE
+from .cells import Source
 from .domain import DesignDomain
 from .evaluation import evaluate
 from .response import PHYSICS_OF
@@ -51,20 +53,25 @@ def checked(domain: DesignDomain, solid: Tensor) -> Response | str:
         return "the design is too large"
     reduced = domain.cell.slabs.gather(domain.cell.spread(solid).cpu())
     found: Any = None
+    source = None
     with ranks.together():
         if ranks.rank == 0:  # it alone decides, since other ranks may round differently
             assert reduced is not None
             try:
-                found = _solved(domain, reduced, factor)
+                found, source = _solved(domain, reduced, factor)
             except (MemoryError, torch.OutOfMemoryError, ConvergenceError) as error:
                 found = str(error).split(";")[0]
     if isinstance(found := ranks.all_gather(found)[0], str):
         return found
     options: dict[str, Any] = {"dtype": domain.problem.dtype, "device": memory.HOST}
-    return Response(**{name: torch.tensor(rows, **options) for name, rows in found.items()})
+    return Response(
+        **{name: torch.tensor(rows, **options) for name, rows in found.items()}, cell=source
+    )
 
 
-def _solved(domain: DesignDomain, reduced: Tensor, factor: int) -> dict[str, list[list[float]]]:
+def _solved(
+    domain: DesignDomain, reduced: Tensor, factor: int
+) -> tuple[dict[str, Any], Source | None]:
     problem, shape = domain.problem, tuple(factor * n for n in domain.shape)
     symmetry, what = problem.symmetry, "the smooth surface"
     # A mirror that cuts a voxel is no face of the octant.
@@ -81,8 +88,15 @@ def _solved(domain: DesignDomain, reduced: Tensor, factor: int) -> dict[str, lis
     settings, found = Settings(symmetry, problem.shape, None, Solver(accuracy=1e-4)), {}
     for name in dict.fromkeys(("stiffness", *domain.formulation.quantities)):
         constants = PHYSICS_OF[name].constants(problem.materials[name])
-        found[name] = ReducedCell(PHYSICS_OF[name], shape, constants, settings)(scale).tolist()
-    return found
+        solution = ReducedCell(PHYSICS_OF[name], shape, constants, settings).solved(scale)
+        found[name] = solution[0].tolist()
+        if name == "stiffness":
+            alike = 3 if solution[1].adjoint.plan.reduction.cubic else 1
+            criterion = Criterion(np.eye(6)[::alike], problem.yield_stress, math.inf)
+            strengths = criterion.of(scale, constants.table, solution).strength.tolist()
+            found["strength"] = np.repeat(strengths, alike).tolist()
+        del solution
+    return found, problem.source_of(scale, shape) if domain.formulation.sees_cell else None
 
 
 def rank_finalists(domain: DesignDomain, runs: list[Run]) -> None:
@@ -97,7 +111,9 @@ def rank_finalists(domain: DesignDomain, runs: list[Run]) -> None:
         if isinstance(response := checked(domain, run.memory["solid"]), str):
             return
         run.smooth = response
-        own = Response(**{name: response.solved[name] for name in formulation.quantities})
+        own = Response(
+            **{name: response.solved[name] for name in formulation.quantities}, cell=response.cell
+        )
         with domain.problem.ranks.together():
             found = evaluate(formulation, [own.to(domain.problem.device)], len(run.steps) - 1)
         objectives[run] = math.inf if found.non_finite else found.objective

@@ -29,6 +29,8 @@ class Run:
     #: The total violation of the constraints, and the objective. Runs are ranked by this pair,
     #: lowest first.
     score: tuple[float, float] = (math.inf, math.inf)
+    #: With ``drain``, a mask of the orbits that are held void; see ``drain.py``.
+    channels: Tensor | None = None
     #: The check of its binary design, once that is final. It only saves work, and is not stored.
     smooth: Response | None = None
 

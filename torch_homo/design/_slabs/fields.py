@@ -12,12 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._backend.linear_maps import Correlation, LinearMap, correlate
 from ..._core import arguments
 from ..._core.boundaries import MIRROR_ODD, PERIODIC
 from ..._distributed.dtensor import from_slab, to_slab
 from ..._distributed.slabs import Slabs
 from ...geometry._slabs.orbits import SlabOrbits
-from .._linear_maps import Correlation, LinearMap, correlate
 from .._ranking import Ranking
 
 

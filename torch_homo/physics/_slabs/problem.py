@@ -22,7 +22,7 @@ from ..._solver.slabs.reduction import SlabReduction
 from ..._solver.symmetry.reduction import Reduction
 from ..._solver.turn import UNTURNED, Turn
 from ...materials import Constants
-from .._autograd import Gradient
+from .._autograd import Derivatives, Gradient
 from .._phases import Phases
 from .._problem import CellProblem, peaks_of
 
@@ -54,12 +54,13 @@ class SlabProblem(CellProblem):
         ranks.agree(
             kind_of_solve=self.physics.name, materials=table.tolist(), need_of_a_gradient=needs_grad
         )
-        result, gradient, *saved = super().forward(constants, field, table, needs_grad)
+        result, derivatives, *saved = super().forward(constants, field, table, needs_grad)
         assert self.solver.report is not None
         self.solver.report = dataclasses.replace(
             self.solver.report, ranks=ranks.size, sent=ranks.sent - sent
         )
-        return result, functools.partial(_shared_gradient, self.slabs, gradient), *saved
+        gradient = functools.partial(_shared_gradient, self.slabs, derivatives.gradient)
+        return result, Derivatives(gradient, "a sharded cell"), *saved
 
     def as_field(self, scale: Field) -> Tensor:
         with self.slabs.ranks.together():

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backend import ops_for
 from .._core import memory, transforms
+from . import ops_for
 
 
 class LinearMap(transforms.FieldMap):
