@@ -21,6 +21,7 @@ from . import (
     peer,
     physics,
     precision,
+    printable,
     quality,
     ratios,
     scale,
@@ -29,6 +30,9 @@ from . import (
 
 BENCHMARKS = {
     "quality": quality.run,
+    "printable": printable.run,
+    "volumes": printable.run_volumes,
+    "stress": printable.run_stress,
     "neural": neural.run,
     "mugrid": peer.run,
     "ratios": ratios.run,

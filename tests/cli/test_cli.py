@@ -29,7 +29,7 @@ def test_optimize_writes_files_that_agree_with_each_other(capsys):
     flags = ["--resolution", "12x16x10", "--symmetry", "none", "--volume", "0.5", "--young", "200"]
     assert main([*SMALL, *flags, "--output", "new folder/<é>"]) == 0
     folder, printed = Path("new folder/<é>"), capsys.readouterr()
-    assert len(list(folder.iterdir())) == 8  # and no checkpoint
+    assert len(list(folder.iterdir())) == 9  # and no checkpoint
     with np.load(folder / "design.npz") as stored:
         solid = stored["solid"]
         assert sorted(stored) == ["C", "density", "format_version", "history", "solid"]

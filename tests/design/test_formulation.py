@@ -5,6 +5,7 @@ import torch
 
 from torch_homo.design._driver.evaluation import entries_of, evaluate
 from torch_homo.design._driver.formulation import Formulation
+from torch_homo.design._driver.problem import LATER
 from torch_homo.physics._response import Response
 
 C, K = torch.arange(1.0, 37).view(6, 6), torch.arange(101.0, 110).view(3, 3)
@@ -13,7 +14,7 @@ BOTH = Response(stiffness=C, conductivity=K)
 
 def formulation(**given):
     defaults = dict.fromkeys(("target", "physics", "symmetry", "isotropic"))
-    defaults |= {"objective": "bulk", "constraints": ()}
+    defaults |= {"objective": "bulk", "constraints": (), **LATER}
     return Formulation(defaults | given, young=1.0, staged=True)
 
 

@@ -104,7 +104,9 @@ def test_the_smooth_strength_is_that_of_the_mesh(tmp_path):
     ("symmetry", "n", "more"),
     [(None, 6, {}), ("reflect3", 7, {"min_feature": 2}), ("reflect6", 9, {}), ("rotate3", 8, {})],
 )
-def test_a_function_of_the_cell_has_the_gradient_of_the_same_function_of_c(symmetry, n, more, monkeypatch):
+def test_a_function_of_the_cell_has_the_gradient_of_the_same_function_of_c(
+    symmetry, n, more, monkeypatch
+):
     monkeypatch.setattr(evaluation, "_SOFT_MAXIMUM_WIDTH", 1e-6)  # it depends on a function's form
 
     def by_fields(C, cell):
@@ -225,7 +227,7 @@ REFUSED = {
     "drain needs the staged recipe": {"drain": 2, "recipe": "paper"},
     "direction is that of the objective 'young'": {"direction": "x"},
     "direction must be one axis": {"objective": "young", "direction": np.eye(3)},
-    "stress is that of a strength": {"stress": PULL},
+    "stress= is that of a strength": {"stress": PULL},
     "stress is zero": {"objective": "strength", "stress": [0] * 6},
     "min_strength needs a stiffness": {"objective": "conductivity", "min_strength": 0.1},
     "one_piece must be": {"one_piece": "yes"},

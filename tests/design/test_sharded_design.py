@@ -23,6 +23,7 @@ TIGHT = {"dtype": torch.float64, "tol": 1e-9, "progress": False, "volume": 0.45}
 RUNS = {
     "paper": {"resolution": 9, "recipe": "paper", "max_iterations": 3, "periodic_filter": False},
     "staged": {"resolution": (44, 6, 5), "symmetry": "reflect3", "max_iterations": 12, "starts": 1},
+    "drained": {"resolution": 12, "start": "plates100", "max_iterations": 8, "drain": 3},
 }
 
 

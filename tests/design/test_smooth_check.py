@@ -30,10 +30,11 @@ def test_the_check_is_that_of_the_exported_mesh_on_finer_voxels(n, symmetry, tmp
 
 
 def test_members_of_a_voxel_or_two_get_a_note_and_thick_ones_none():
-    (note,) = fixed(cells.strut_grid(12, 0.1)).notes
+    (note,) = (n for n in fixed(cells.strut_grid(12, 0.1)).notes if "coarse" not in n)
     assert note.startswith("the smooth surface has")
     assert "shear modulus" in note
-    assert fixed(~cells.ball(24, 0.4)).notes == ()
+    (note,) = fixed(~cells.ball(24, 0.4)).notes
+    assert "1 closed cavity" in note
 
 
 def test_a_design_that_cannot_be_checked_says_so(monkeypatch):

@@ -34,7 +34,7 @@ def by_definition(weights, matrices, stress, limits, exponent):
         tap = max(0, 1 - math.hypot(*offset) / radius)
         total = total + tap * (weights * squares).roll(offset, dims)
         solid = solid + tap * weights.roll(offset, dims)
-    used = (weights * total / solid).sqrt() / limits.view(-1, 1, 1, 1)
+    used = (1.1 * weights / (weights + 0.1) * total / solid).sqrt() / limits.view(-1, 1, 1, 1)
     return (used.pow(exponent).sum() / weights.sum()) ** (-1 / exponent), 1 / used.max()
 
 
@@ -66,12 +66,14 @@ def test_the_value_and_every_gradient_are_those_of_the_definition(
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_full_cell_yields_as_its_solid_and_a_grey_one_by_the_root(seed, dtype):
+def test_a_full_cell_yields_as_its_solid_and_a_grey_one_sooner(seed, dtype):
     stresses = torch.from_numpy(np.random.default_rng(seed).normal(size=(2, 3, 6))) * 1e6
     scale = torch.tensor([1, 0.25], dtype=dtype).view(2, 1, 1, 1).expand(2, 3, 4, 5)
     found = th.yield_strength(scale, stresses, th.Isotropic(2e11, 0.49), yield_stress=3e8)
     exact = 3e8 / von_mises_squared(stresses).sqrt()
-    np.testing.assert_allclose(found, torch.stack([exact, exact / 2]), rtol=1e-4)
+    np.testing.assert_allclose(
+        found, torch.stack([exact, exact * (0.25 * 0.35 / 1.1) ** 0.5]), rtol=1e-4
+    )
     assert th.yield_strength(scale[0], "worst").item() == pytest.approx(math.sqrt(2 / 3), rel=1e-5)
 
 

@@ -38,6 +38,16 @@ def test_the_picture_has_z_up_and_shows_what_the_cut_reveals():
     assert not inked(torch.zeros(3, 1, 400)).any()
 
 
+def test_colours_lie_where_their_values_do():
+    height = torch.arange(400.0).expand(400, 3, 400) ** 8  # so fine that it is downsampled
+    pixels = np.asarray(render(torch.ones(400, 3, 400), 120, colour=height))[:120, :120].astype(int)
+    red, blue = (np.nonzero(pixels[..., a] > pixels[..., 2 - a] + 50)[0] for a in (0, 2))
+    assert red.mean() + 20 < blue.mean()  # z points up
+    for colour, message in ((torch.ones(6, 2, 2, 2), "von_mises"), (-torch.ones(2, 2, 2), "magni")):
+        with pytest.raises(ValueError, match=message):
+            render(torch.ones(2, 2, 2), colour=colour)
+
+
 def test_the_convergence_curve_has_the_history(tmp_path):
     history = [torch.tensor(-1.0, requires_grad=True), -3.0, np.float32(-3.5)]
     (line,) = plot.convergence_figure(history).axes[0].lines
@@ -144,5 +154,14 @@ def test_the_viewer_rotates_and_cuts_the_cell_in_a_browser(tmp_path):
         page.mouse.up()
         assert inner_surface(shown()) == 0
         page.locator("#reset").click()
+        assert np.array_equal(shown(), whole)
+
+        label, height = "<b>stress</b> $x", torch.arange(24.0).expand(24, 24, 24)
+        options = {"colour": height, "label": label, "strength": {label: [1.5] * 6}}
+        plot.save_report(tmp_path / "stress.html", ~cells.ball(24, 0.4), RANDOM12, **options)
+        page.goto((tmp_path / "stress.html").as_uri())
+        assert inner_surface(shown()) > 0.02  # the low end of the palette is blue too
+        assert page.get_by_text(label).count() == 2
+        page.locator("#coloured").uncheck()
         assert np.array_equal(shown(), whole)
         assert not errors

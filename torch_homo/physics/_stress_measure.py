@@ -30,12 +30,15 @@ from ._loading import LIKE, VON_MISES
 #: takes in ever more steps of the staircase, and still shrinks within the cell. The factor was
 #: fitted to a spherical void.
 _RADIUS = 0.87
+#: The weight at which the square has faded to about a half. With more, designs rest on grey hinges.
+_FADING = 0.1
 
 
 class StressMeasure:
     """The square of the averaged von Mises stress over the yield stress, by phase and voxel.
 
-    It is multiplied by the voxel's weight, so that it vanishes smoothly as a grey voxel empties.
+    A grey voxel has the solid's stress at its strain. That fades out as it empties, or else an
+    optimizer could never remove a voxel under strain.
     """
 
     def __init__(self, cell: Equilibrium, inverse_limits: Tensor) -> None:
@@ -49,7 +52,8 @@ class StressMeasure:
         self._elements = Elements(law, table / cell.elements.voxel_volume, cell.elements.edges)
         taps = _taps(cell.shape, cell.elements.edges)
         self._taps = moved(taps.to(cell.weights.dtype), cell.weights.device)
-        self._relaxed = cell.weights / self._summed(cell.weights).clamp(min=1e-12)
+        fading = (1 + _FADING) * cell.weights / (cell.weights + _FADING)
+        self._relaxed = fading / self._summed(cell.weights).clamp(min=1e-12)
 
     def of(self, strains: Tensor, like: int) -> Tensor:
         """``[cell, phase, x, y, z]``, under one mean strain."""

@@ -109,21 +109,21 @@ def local_fields(
     field = arguments.as_field(scale, "scale")
     problem = CellProblem(Elasticity, Settings(symmetry, cell_size, tol, solver))
     # The derivative by the strain comes from the adjoint, and needs no other load case.
-    solve = functools.partial(_solve, problem, constants, nonzero(mean).any(0).tolist())
+    solve = functools.partial(_solve, problem, constants, nonzero(mean))
     _, adjoint, *saved = solved(solve, field.detach(), constants.table.detach())
     return fields_of(Equilibrium(adjoint, field, constants.table, (*saved,)), mean, cell_size)
 
 
 def _solve(
-    problem: CellProblem, constants: Constants, used: list[bool], field: Tensor, table: Tensor,
+    problem: CellProblem, constants: Constants, used: Any, field: Tensor, table: Tensor,
     needs_grad: bool,
 ) -> tuple[Any, ...]:  # fmt: skip
-    """An :data:`_autograd.Solve` of the unit strains that are ``used``. Its result is empty."""
+    """An :data:`_autograd.Solve` of the unit strains that any load has ``used``. Its result is empty."""
     phases = Phases(constants._replace(table=table), problem.turn_for(field))
     batch = phases.batch_of(field.shape)
     needed = _FIELDS * field.itemsize * math.prod(batch) * math.prod(field.shape[-3:])
     memory.require(needed, field.device, f"the fields of {tuple(field.shape)} voxels")
-    cases = tuple(case for case, own in enumerate(phases.turn.voigt) if used[own]) or (0,)
+    cases = tuple(case for case, own in enumerate(phases.turn.voigt) if used[:, own].any()) or (0,)
     solution = problem.solve(field, phases, Load(cases), _ACCURACIES[field.dtype == torch.float64])
     problem.solver.reset()
     saved = (each.view(*batch, *each.shape[1:]) for each in (solution.inverse_diagonal, solution.u))
@@ -143,10 +143,10 @@ def fields_of(
     mean = moved(mean.to(weights.dtype), weights.device).expand(*cell.batch, 6).reshape(-1, 1, 6)
     nodes = cell.strained(mean)[:, 0]
     solid = (weights[:, np.flatnonzero(mixture.sizes).tolist()] > 0).any(1, keepdim=True)
-    strain = strains_of(nodes, edges).mul_(solid)
+    strain = strains_of(nodes, edges) * solid
     matrices = matrices_of(cell.adjoint.phases.law, cell.table)
     stress = total(
-        *(mixed(C, strain).mul_(w) for C, w in zip(matrices, weights.split(1, 1), strict=True))
+        *(mixed(C, strain) * w for C, w in zip(matrices, weights.split(1, 1), strict=True))
     )
     size = arguments.cell_edges(cell_size, cell.shape)
     displacement = _displacement(cell, nodes, mean, solid) * (size[0] / cell.shape[0] / edges[0])
@@ -162,7 +162,7 @@ def _broadcasts(shape: Sequence[int], to: Sequence[int]) -> bool:
 
 def _displacement(cell: Equilibrium, nodes: Tensor, mean: Tensor, solid: Tensor) -> Tensor:
     """The fluctuation's mean over the solid is taken out."""
-    displacement, voxels = at_centres(nodes).mul_(solid), solid.sum((2, 3, 4)).clamp(min=1)
+    displacement, voxels = at_centres(nodes) * solid, solid.sum((2, 3, 4)).clamp(min=1)
     # The mean of the uniform strain's part is its value at the solid's centroid.
     counts = [solid.sum([2 + a for a in range(3) if a != axis])[:, 0] for axis in range(3)]
     centroid = [
@@ -170,7 +170,7 @@ def _displacement(cell: Equilibrium, nodes: Tensor, mean: Tensor, solid: Tensor)
     ]
     uniform = (cell.gradients(mean)[:, 0] * torch.stack(centroid, 1)[:, None]).sum(2)
     offset = (displacement.sum((2, 3, 4)) - uniform) / voxels
-    return displacement.sub_(offset[:, :, None, None, None]).mul_(solid)
+    return displacement.addcmul(offset[:, :, None, None, None], solid, value=-1)
 
 
 def _unit_of(stress: Tensor) -> Tensor:

@@ -53,8 +53,8 @@ def yield_strength(
     not considered.
 
     Args:
-        scale: as in :func:`homogenize`, but at most 1. A uniform grey has the square root of its
-            scale times the solid's strength.
+        scale: as in :func:`homogenize`, but at most 1. A grey voxel has the solid's stress at its
+            strain, which fades out below a scale of about 0.1.
         stress: the cell's mean stress: six numbers in the order xx, yy, zz, yz, xz, xy, or a
             symmetric 3 x 3 tensor. Several, ``[..., 6]``, share one solve. ``"worst"`` is the
             weakest of all stresses whose tensor has the norm 1, as a unit pull has.

@@ -19,7 +19,7 @@ from .._distributed.launch import local_device
 from .._solver.report import ConvergenceError
 from .._solver.symmetry import orbits
 from ..design._driver.evaluation import Evaluation, evaluate
-from ..design._driver.problem import Problem, differences, plain
+from ..design._driver.problem import LATER, Problem, differences, plain
 from ..design._driver.recipes import as_keywords
 from ..design.objectives import NAMES, Objective
 from ..design.optimize import optimize
@@ -199,6 +199,7 @@ def _objectives(given: Objectives, has_target: bool) -> dict[str, Objective | st
 def _as_json(shared: Mapping[str, Any]) -> dict[str, Any]:
     """The shared arguments as they would be read back from ``sweep.json``."""
     settings = {name: plain(value) for name, value in shared.items() if name not in _NOT_STORED}
+    settings = {name: x for name, x in settings.items() if name not in LATER or x != LATER[name]}
     if callable(shared["constraints"]):
         settings["constraints"] = [settings["constraints"]]
     return dict(json.loads(json_text(settings)))

@@ -1,7 +1,8 @@
 """A step on the binary design: exchange voxels at its surface, and keep the result if better.
 
 Between steps, ``Run.memory`` has the best ``solid`` so far, the ``gain`` of each of its orbits, and
-the ``rate``: the fraction of the solid that the next step exchanges.
+the ``rate``: the fraction of the solid that the next step exchanges. If that solid violates a
+constraint, ``needed`` is the total gain that would mend it.
 """
 
 from __future__ import annotations
@@ -25,6 +26,8 @@ from .state import Outcome, Run
 
 #: The initial exchange rate, and its factors after an accepted and after a rejected exchange.
 _INITIAL_RATE, _RATE_INCREASE, _RATE_DECREASE = 0.02, 1.2, 0.4
+#: An exchange that mends a constraint may promise this many times the gain that is needed.
+_OVERSHOOT = 3
 #: A gap between two pieces may be filled where the grey design had more than this density.
 _BRIDGE = 0.05
 #: The radii of the linear filters that reach a voxel's 6 and its 18 nearest neighbours.
@@ -48,13 +51,12 @@ def step(domain: DesignDomain, stage: Stage, run: Run, index: int) -> Outcome | 
     """Solve the first binary design, or an exchange on the best so far. None if none is left."""
     cell, formulation, model = domain.cell, domain.formulation, domain.model
     if index == 0:
-        rate, (trial, channels) = _INITIAL_RATE, binarized(domain, stage, run)
+        rate = used = _INITIAL_RATE
+        trial, channels = binarized(domain, stage, run)
+    elif proposal := _proposed(domain, run):
+        (trial, channels), rate, used = proposal
     else:
-        rate, best = run.memory["rate"].item(), Repaired(run.memory["solid"], run.channels)
-        while (exchanged := _exchanged(domain, best, run.memory["gain"], rate)) is None:
-            if (rate := rate * _RATE_DECREASE) * domain.budget() < 1:
-                return None
-        trial, channels = exchanged
+        return None
     scale = cell.spread(trial.to(run.variables.dtype)).requires_grad_()
     # It is solved tightly, because trials differ only slightly.
     (response,) = model.solve([scale], None, domain.sources([scale], grey=False))
@@ -65,32 +67,52 @@ def step(domain: DesignDomain, stage: Stage, run: Run, index: int) -> Outcome | 
         in_pieces = formulation.one_piece and not repair.is_one_piece(domain, scale.detach() > 0)
         closed = bool(domain.drain and not domain.drain.is_drained(trial))
         score = (float(found.violations().sum()) + in_pieces + 2 * closed, found.objective)
-    sensitivity = domain.gradient(_to_decrease(response, found, scale), scale)
+    function, needed = _to_decrease(response, found, scale)
+    sensitivity = domain.gradient(function, scale)
 
     if accepted := index == 0 or score < run.score:
         run.score, run.memory = score, {"solid": trial, "gain": _gain(domain, trial, sensitivity)}
         run.channels = channels
-    rate *= _RATE_INCREASE if accepted else _RATE_DECREASE
+        if needed:
+            run.memory["needed"] = torch.tensor([needed], dtype=torch.float64, device="cpu")
+    rate = rate * _RATE_INCREASE if accepted else used * _RATE_DECREASE
     run.memory["rate"] = torch.tensor([rate], dtype=torch.float32, device="cpu")
     volume = cell.count(run.memory["solid"]) / math.prod(domain.shape)
     return Outcome(found, lambda: trial.to(sensitivity), sensitivity, volume, model.cg_steps)
 
 
-def _to_decrease(response: Response, found: Evaluation, scale: Tensor) -> Tensor:
-    """What the next exchange should lower: the violated constraints if any, else the objective."""
+def _proposed(domain: DesignDomain, run: Run) -> tuple[Repaired, float, float] | None:
+    """The next exchange, the largest rate that gives one, and the rate that it has.
+
+    An exchange that mends a constraint is blind to the objective, so it is no larger than needed.
+    """
+    best, gain = Repaired(run.memory["solid"], run.channels), run.memory["gain"]
+    rate, needed = run.memory["rate"].item(), float(run.memory.get("needed", math.inf))
+    while (trial := _exchanged(domain, best, gain, rate)) is None:
+        if (rate := rate * _RATE_DECREASE) * domain.budget() < 1:
+            return None
+    used, voxels = rate, math.prod(domain.shape)
+    while voxels * domain.cell.mean(gain * trial.solid - gain * best.solid) > _OVERSHOOT * needed:
+        if used * domain.budget() < 1 or not (smaller := _exchanged(domain, best, gain, used / 2)):
+            break
+        trial, used = smaller, used / 2
+    return trial, rate, used
+
+
+def _to_decrease(response: Response, found: Evaluation, scale: Tensor) -> tuple[Tensor, float]:
+    """What the next exchange should lower: the objective, or violated constraints and how far."""
     if found.non_finite:  # most likely the cell has fallen apart, so stiffen it
-        return negative_trace(response)
+        return negative_trace(response), 0
     entries = entries_of([response])
     if not found.violations().any():
-        return found.linearized(0, entries, [scale])
+        return found.linearized(0, entries, [scale]), 0
     steepness = found.gradients[1:].abs().amax(1).numpy()
     if any(found.direct):  # a function of the cell need not depend on the entries at all
         steepness = found.scales[1:]
     weights = found.violations(CONSTRAINT_MARGIN) / np.where(steepness > 0, steepness, 1)
     rows = np.flatnonzero(weights).tolist()
-    return total(
-        *(weights[row].item() * found.linearized(1 + row, entries, [scale]) for row in rows)
-    )
+    terms = (weights[row].item() * found.linearized(1 + row, entries, [scale]) for row in rows)
+    return total(*terms), float(weights @ (found.values + CONSTRAINT_MARGIN * found.scales)[1:])
 
 
 def _gain(domain: DesignDomain, solid: Tensor, sensitivity: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ _RUNS = ("waiting", "done")
 _BLOCKS = {"stiffness": np.s_[:6, :6], "conductivity": np.s_[-3:, -3:]}
 #: The entries of ``Run.memory`` that are on the host and equal on all ranks. The other entries have
 #: one value for each orbit.
-_REPLICATED = ("multipliers", "rate")
+_REPLICATED = ("multipliers", "rate", "needed")
 #: The dimension of a solver's warm start that is the x axis, along which the ranks cut it.
 _X_DIM = 2
 #: The time between two saves is at least this multiple of the time that the last one took.

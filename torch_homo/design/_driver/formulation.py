@@ -29,7 +29,7 @@ Function = Callable[[Response, int], Tensor]
 Constraint = Callable[..., Tensor]
 
 #: The default stress of a strength, and the exponent of the power mean that gives its gradient.
-_PULL, _EXPONENT = (1, 0, 0, 0, 0, 0), 12
+_PULL, _EXPONENT = (1, 0, 0, 0, 0, 0), 20
 
 
 class Formulation:
@@ -99,7 +99,7 @@ class Formulation:
         )
         if stress is not None and not used:
             raise ValueError(
-                "stress is that of a strength; add min_strength, or objective='strength'"
+                "stress= is that of a strength; add min_strength=, or objective='strength'"
             )
         if used and "stiffness" not in self.quantities:
             raise ValueError("min_strength needs a stiffness; pass physics='both'")

@@ -26,7 +26,7 @@ from ..optimizers import oc
 from ..parametrizations import starts
 from .cells import Source
 from .formulation import Formulation
-from .recipes import recipe_of
+from .recipes import for_strength, recipe_of
 
 #: The settings that are stored under the names of their attributes.
 _OF_THE_RECIPE = ("move", "damping", "stop_threshold", "starts", "min_feature")
@@ -64,6 +64,8 @@ class Problem:
         self._check_symmetry(taps, "kernel", "use weights of 0 or more")
         self.max_iterations = arguments.whole_number(given["max_iterations"], "max_iterations")
         self.formulation = Formulation(given, self.material.young, self.recipe.staged)
+        if self.formulation.strength:
+            self.recipe = for_strength(self.recipe, self.shape)
         self.volume = arguments.volume_fraction(given["volume"], oc.MIN_DENSITY)
         self.keep_solid = self._checked_region(given["keep_solid"], "keep_solid")
         self.keep_void = self._checked_region(given["keep_void"], "keep_void")

@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -39,6 +40,13 @@ def recipe_of(given: Mapping[str, Any]) -> Recipe:
             f"{what} has no meaning in the {recipe} recipe; leave it out, or use recipe={other!r}"
         )
     return group(**stated)
+
+
+def for_strength(recipe: Recipe, shape: tuple[int, ...]) -> Recipe:
+    """A wider default filter, where the grid has room for it. It leaves rounder notches."""
+    if isinstance(recipe, StagedRecipe) and not (recipe.radius or recipe.min_feature):
+        return dataclasses.replace(recipe, radius=3 if max(shape) >= 48 else None)
+    return recipe
 
 
 def as_keywords(given: Mapping[str, Any]) -> dict[str, Any]:

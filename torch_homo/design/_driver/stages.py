@@ -11,6 +11,8 @@ from ..options import PaperRecipe, Recipe, StagedRecipe
 from ..parametrizations.starts import PLATES
 
 _DEFAULT_RANDOM_STARTS = 12
+#: The most steps that a slowly converging problem gets in addition.
+_MORE_STEPS = 110
 #: With a lower ``max_iterations`` than this, a single start is optimized on the final grid.
 _FEWEST_STEPS_FOR_MULTISTART = 40
 
@@ -56,9 +58,17 @@ class Stage:
 
 
 def plan(
-    recipe: Recipe, shape: tuple[int, ...], start: str | Tensor | None, limit: int
+    recipe: Recipe,
+    shape: tuple[int, ...],
+    start: str | Tensor | None,
+    limit: int,
+    slow: bool = False,
 ) -> tuple[list[Stage], bool]:
-    """The stages, and whether they are complete: not shortened to ``limit`` steps in all."""
+    """The stages, and whether they are complete: not shortened to ``limit`` steps in all.
+
+    A ``slow`` problem, such as a strength, gets more and smaller steps at the end, if there is
+    room.
+    """
     single = (Start("random" if start is None else start),)
     if isinstance(recipe, PaperRecipe):
         move = (recipe.move, recipe.move)
@@ -72,7 +82,12 @@ def plan(
     else:
         stages = _multistart(shape, recipe.starts or _DEFAULT_RANDOM_STARTS, plates=start is None)
     # Exchanging voxels would undo a minimum feature size. A stage of one step only binarizes.
-    stages.append(_binary_after(stages[-1], 1 if short or recipe.min_feature else 20))
+    exchanges, last = 1 if short or recipe.min_feature else 20, stages[-1]
+    more = min(limit - exchanges - sum(stage.steps for stage in stages), _MORE_STEPS)
+    if slow and more > 0:
+        beta, move = (min(last.beta[0], 6), 32), (last.move[0], 0.02)
+        stages[-1] = replace(last, steps=last.steps + more, beta=beta, move=move)
+    stages.append(_binary_after(stages[-1], exchanges))
     stages = [_with_settings(stage, recipe, shape) for stage in stages]
     if sum(stage.steps for stage in stages) <= limit:
         return stages, True

@@ -1,4 +1,4 @@
-"""Starting densities: the paper's random fields, sheets on minimal surfaces, and plates."""
+"""Starting densities: the paper's random fields, minimal surfaces, plates and struts."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ..._distributed.ranks import Ranks
 from ..._solver.symmetry import orbits
 from ...geometry._orbits import Orbits, voxel_centres
 from ...geometry._slabs.orbits import as_dtensor, orbits_on
-from ...geometry.shapes import SURFACES, known_name
+from ...geometry.shapes import LATTICES, SURFACES, known_name
 from ..optimizers.oc import MIN_DENSITY
 
 #: The surfaces that have none of the supported symmetries, with their names for messages.
@@ -32,7 +32,7 @@ PLATES: dict[str, dict[tuple[int, ...], float]] = {
     "plates111": {(1, 1, 1): 1.0},
     "plates100-111": {(1, 0, 0): 1.54, (1, 1, 1): 1.0},
 }
-KINDS = ("random", *SURFACES, *PLATES)
+KINDS = ("random", *SURFACES, *PLATES, "kelvin")
 
 #: The steepness of the paper's sigmoid, which maps a level-set function to densities.
 _STEEPNESS = 15.0
@@ -65,7 +65,8 @@ def initial_density(
         volume: the mean density.
         kind: ``"random"`` for a smooth random field; ``"P"``, ``"G"``, ``"D"`` or ``"IWP"`` for a
             sheet on that minimal surface; or ``"plates100"``, ``"plates110"``, ``"plates111"`` or
-            ``"plates100-111"`` for flat walls on the planes with those Miller indices.
+            ``"plates100-111"`` for flat walls on the planes with those Miller indices; or
+            ``"kelvin"`` for the struts of that lattice.
         symmetry: a symmetry that the result has exactly. G and D allow none.
         seed: the seed of the random field, or of the plates' slight roughness. torch's global
             generator is not used.
@@ -97,7 +98,9 @@ def start_on(
     periods = arguments.whole_number(periods, "periods")
     name = checked_kind(kind, cell.symmetry)
     if name in PLATES:
-        return _plates(cell, name, volume, seed, dtype)
+        return _around(_from_plates(cell, name, dtype), cell, volume, seed)
+    if name == "kelvin":
+        return _around(_from_kelvin(cell, dtype), cell, volume, seed)
     if name == "random":
         sampled = [min(n, max(128, _SAMPLES_PER_PERIOD * periods)) for n in cell.shape]
         reduced = orbits.fold(_random_field(sampled, seed, periods), cell.symmetry)
@@ -172,22 +175,40 @@ def _random_field(shape: Sequence[int], seed: int, periods: int) -> Tensor:
     return torch.cat(values).view(*shape)
 
 
-def _plates(cell: Orbits, name: str, volume: float, seed: int, dtype: torch.dtype) -> Tensor:
-    """The plate lattice ``PLATES[name]``, as one density per orbit."""
+def _from_kelvin(cell: Orbits, dtype: torch.dtype) -> Tensor:
+    """Each voxel's distance from the Kelvin lattice, in voxels."""
+    x, y, z = (torch.minimum(t, 1 - t).to(dtype) for t in cell.centres())
+    # Folded and sorted like this, a point is nearest to one of the lattice's two listed struts.
+    points = torch.stack(torch.broadcast_tensors(x[:, None, None], y[:, None], z), -1)
+    points, distances = points.sort(descending=True).values, []
+    for start, end in points.new_tensor(LATTICES["kelvin"]):
+        along = ((points - start) * (end - start)).sum(-1) / (end - start).square().sum()
+        nearest = start + along.clamp(0, 1)[..., None] * (end - start)
+        distances.append((points - nearest).norm(dim=-1))
+    return torch.minimum(*distances) * max(cell.shape)
+
+
+def _from_plates(cell: Orbits, name: str, dtype: torch.dtype) -> Tensor:
+    """Each voxel's distance from the plate lattice ``PLATES[name]``, in voxels."""
     x, y, z = (t.to(dtype) for t in cell.centres())
-    distance = x.new_full(cell.reduced_shape, math.inf)  # in voxels
+    distance = x.new_full(cell.reduced_shape, math.inf)
     for indices, thickness in PLATES[name].items():
         variants = itertools.product(itertools.permutations(indices), (1, -1), (1, -1))
         for normal in {(h, k_sign * k, m_sign * m) for (h, k, m), k_sign, m_sign in variants}:
             phase = normal[0] * x[:, None, None] + normal[1] * y[:, None] + normal[2] * z
             rate = math.hypot(*(index / n for index, n in zip(normal, cell.shape, strict=True)))
             distance.clamp_(max=(phase - phase.round()).abs_() / (rate * thickness))
+    return distance
+
+
+def _around(distance: Tensor, cell: Orbits, volume: float, seed: int) -> Tensor:
+    """Sharp members of this volume around where ``distance`` is 0, as one density per orbit."""
     level = -cell.pick(distance)
     # Add slight noise: the voxels of a perfect plate would all get the same update. The generator
     # is advanced to the first stored orbit, so the noise does not depend on the number of ranks.
     random = np.random.Generator(np.random.PCG64(seed).advance(cell.span.start))
     roughness = random.uniform(-0.05, 0.05, len(level))
-    level += torch.from_numpy(roughness).to(dtype)
+    level += torch.from_numpy(roughness).to(level.dtype)
 
     def ramp(level: Tensor) -> Tensor:
         return level.div_(_PLATE_BLUR).add_(0.5).clamp_(MIN_DENSITY, 1)
