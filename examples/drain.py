@@ -15,4 +15,5 @@ design = th.optimize(
 )
 share = th.young_modulus(design.smooth_C) / th.hashin_shtrikman_bounds(0.2).young
 print(f"Young's modulus: {share:.0%} of the upper bound; {th.connectivity(design.solid)}")
-th.save_picture(options.output / "drain.png", design.solid)
+inside_out = design.solid.roll([options.resolution // 2] * 3, (0, 1, 2))  # the same lattice
+th.save_picture(options.output / "drain.png", inside_out)

@@ -9,16 +9,17 @@ import torch_homo as th
 options = flags.parse(__doc__, resolution=192, steps=60)
 line = (torch.arange(n := options.resolution) + 0.5) / n - 0.5
 y, z = torch.meshgrid(line, line, indexing="ij")
-waves = torch.cos(torch.atan2(z, y)[..., None] * torch.tensor([2, 4, 6, 8]))
-shape = torch.tensor([0, -0.14, 0, 0.04], requires_grad=True)  # of the hole's outline
-optimizer, pictures = torch.optim.Adam([shape], lr=0.02), []
+waves = torch.cos(torch.atan2(z, y)[..., None] * torch.tensor([2, 4]))
+shape = torch.tensor([0, -0.14], requires_grad=True)  # of the hole's outline
+optimizer, pictures = torch.optim.Adam([shape], lr=0.01), []
 for step in range(options.steps):
     radius = 1 + waves @ shape
     radius = 0.2 * radius / (1 + shape.square().sum() / 2).sqrt()  # the area stays
     plate = torch.sigmoid(2 * n * (torch.hypot(y, z) - radius))[None] + 1e-6
     stress = th.local_fields(plate, [0, 1, 0.4, 0, 0, 0]).von_mises[0]
     optimizer.zero_grad()
-    stress.pow(10).mean().log().backward()
+    # Where the outline is grey, the solid carries more than the mean stress.
+    (stress / plate[0].sqrt()).pow(10).mean().log().backward()
     optimizer.step()
     if step in (0, options.steps - 1):
         pictures.append(stress.detach())

@@ -195,6 +195,12 @@ def test_the_isotropic_shear_modulus():
     assert th.shear_modulus(result.C) > 0.9 * th.hashin_shtrikman_bounds(0.5).shear
 
 
+def test_the_kelvin_start_is_that_lattice():
+    solid = th.voxelize(th.StrutLattice("kelvin", 0.07), 40)
+    start = th.initial_density(40, solid.mean().item(), "kelvin")
+    assert (start - solid).abs().max() < 0.7
+
+
 def test_a_pentamode_is_soft_in_both_shears():
     result = design("pentamode", resolution=40, volume=0.15, starts=3, start="random")
     C = result.C

@@ -92,12 +92,14 @@ class Named(NamedTuple):
         function: is minimized. It gets the ``Response``, the step and the :class:`Context`.
         walls: the area of the best design's walls, in faces of the cell; 0 if it has none.
         isotropic: whether it implies ``isotropic=True``.
+        lattice: a start that suits it better than plates.
     """
 
     physics: str
     function: Callable[[Any, int, Context], Tensor]
     walls: float = 0
     isotropic: bool = False
+    lattice: str | None = None
 
 
 def _poisson(cell: Any, step: int, context: Context) -> Tensor:
@@ -142,7 +144,7 @@ NAMES = {
         "elasticity", lambda cell, *_: -voigt_reuss_hill(cell.stiffness)["voigt"].shear, 10, True
     ),
     "strength": Named("elasticity", _strength, 3),
-    "pentamode": Named("elasticity", _pentamode),
+    "pentamode": Named("elasticity", _pentamode, lattice="kelvin"),
     "poisson": Named("elasticity", _poisson),
     "poisson-relaxed": Named(
         "elasticity", lambda cell, step, _: relaxed_poisson_objective(cell.stiffness, step)

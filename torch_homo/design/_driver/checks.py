@@ -100,6 +100,8 @@ def cavities(domain: DesignDomain, solid: Tensor) -> Iterator[str]:
 def too_coarse(domain: DesignDomain) -> Iterator[str]:
     """The best designs are made of walls. A grid that is too coarse for those gives struts."""
     walls, volume = domain.formulation.walls, domain.problem.volume
+    if domain.recipe.min_feature:  # that asks for struts
+        return
     if walls and volume < 0.5 and (needed := _WALL * walls / volume) > max(domain.shape):
         yield (
             f"the grid is coarse for a volume of {volume:g}: the walls of the best design would be "

@@ -46,7 +46,7 @@ class Formulation:
         isotropic: whether isotropy is among the constraints.
         sees_cell: whether any function needs the ``cell`` of its response.
         strength: gives that of a response, if the objective or a constraint is a strength.
-        walls: those of the named objective's best design; see ``objectives.Named``.
+        walls, lattice: those of the named objective; see ``objectives.Named``.
     """
 
     def __init__(self, given: Mapping[str, Any], young: float, staged: bool) -> None:
@@ -59,13 +59,9 @@ class Formulation:
         self.one_piece = not self.target if one_piece is None else bool(one_piece)
         named = NAMES[objective] if self.built_in and not self.target else None
         self.isotropic = bool(given["isotropic"] or (named and named.isotropic))
-        self.walls = (
-            0
-            if not (named and named.walls)
-            else NAMES["isotropic-shear"].walls
-            if self.isotropic and "stiffness" in self.quantities
-            else named.walls
-        )
+        self.walls, self.lattice = (named.walls, named.lattice) if named else (0, None)
+        if self.walls and self.isotropic and "stiffness" in self.quantities:
+            self.walls = NAMES["isotropic-shear"].walls
         strength = self._strength(given)
 
         if self.target:

@@ -19,8 +19,8 @@ class Multistart:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, limit = problem, problem.max_iterations
-        slow = problem.formulation.strength is not None
-        self.stages, complete = plan(problem.recipe, problem.shape, problem.start, limit, slow)
+        kind = problem.formulation.strength is not None, problem.formulation.lattice
+        self.stages, complete = plan(problem.recipe, problem.shape, problem.start, limit, *kind)
         self.state = State(converged=complete)
         # The final grid is set up first, so that a lack of memory shows before any step.
         self._domains = {problem.shape: DesignDomain(problem, problem.shape)}

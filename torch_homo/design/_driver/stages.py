@@ -63,11 +63,12 @@ def plan(
     start: str | Tensor | None,
     limit: int,
     slow: bool = False,
+    lattice: str | None = None,
 ) -> tuple[list[Stage], bool]:
     """The stages, and whether they are complete: not shortened to ``limit`` steps in all.
 
     A ``slow`` problem, such as a strength, gets more and smaller steps at the end, if there is
-    room.
+    room. A ``lattice`` is the start that takes the place of the plates.
     """
     single = (Start("random" if start is None else start),)
     if isinstance(recipe, PaperRecipe):
@@ -80,7 +81,8 @@ def plan(
     if short or fixed:
         stages = [Stage("refine", shape, 120, (2, 24), (0.15, 0.04), single)]
     else:
-        stages = _multistart(shape, recipe.starts or _DEFAULT_RANDOM_STARTS, plates=start is None)
+        kinds = [] if start is not None else [lattice] if lattice else list(PLATES)
+        stages = _multistart(shape, recipe.starts or _DEFAULT_RANDOM_STARTS, kinds)
     # Exchanging voxels would undo a minimum feature size. A stage of one step only binarizes.
     exchanges, last = 1 if short or recipe.min_feature else 20, stages[-1]
     more = min(limit - exchanges - sum(stage.steps for stage in stages), _MORE_STEPS)
@@ -94,7 +96,7 @@ def plan(
     return _shortened(stages, limit), False
 
 
-def _multistart(shape: tuple[int, ...], draws: int, plates: bool) -> list[Stage]:
+def _multistart(shape: tuple[int, ...], draws: int, kinds: list[str]) -> list[Stage]:
     """Many starts on a coarse grid, a few of them on the next, and the best on each finer one."""
     edge = max(shape)
     grids = [
@@ -105,17 +107,19 @@ def _multistart(shape: tuple[int, ...], draws: int, plates: bool) -> list[Stage]
     first, *finer = [*grids, shape]
     second, *finer = finer or [first]
     random_starts = tuple(Start("random", draw) for draw in range(draws))
-    plate_starts = tuple(map(Start, PLATES)) if plates else ()
+    given_starts = tuple(map(Start, kinds))
     stages = [
         Stage("search", first, 40, (1, 4), (0.15, 0.15), random_starts, keep=3),
-        Stage("screen", second, 20, (3, 8), (0.2, 0.1), plate_starts, keep=3),
+        Stage("screen", second, 20, (3, 8), (0.2, 0.1), given_starts, keep=3),
         Stage("final", second, 40, (8, 24), (0.1, 0.04), keep=3),
     ]
     if finer:
         # The second grid may be too coarse for thin plates, so they are tried again on the third.
+        # A single lattice costs little, and needs more steps to show its worth.
+        steps = 60 if len(kinds) == 1 else 12
         stages += [
             _binary_after(stages[-1], 1),
-            Stage("screen", finer[0], 12, (4, 8), (0.2, 0.12), plate_starts),
+            Stage("screen", finer[0], steps, (4, 8), (0.2, 0.12), given_starts),
             Stage("refine", finer[0], 36, (8, 24), (0.12, 0.04)),
         ]
     return stages + [Stage("refine", grid, 40, (4, 24), (0.2, 0.04)) for grid in finer[1:]]
