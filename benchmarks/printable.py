@@ -128,8 +128,8 @@ def _peak_rows(options: argparse.Namespace) -> Iterator[Row]:
         C, strains = th.homogenize(solid, symmetry="reflect6"), torch.eye(6)[[0, 5]]
         found = (1 / th.yield_strength(solid, C[[0, 5]], symmetry="reflect6")).cpu() / exact
         fields = (th.local_fields(solid, each, symmetry="reflect6") for each in strains)
-        raw = [each.von_mises.max().item() for each in fields] if n <= 256 else [torch.nan] * 2
-        yield [f"{n}³", *(f"{x - 1:+.1%}" for x in (*found, *torch.tensor(raw) / exact))]
+        raw = [x.von_mises.max().cpu() / exact[i] for i, x in enumerate(fields)] if n <= 256 else []
+        yield [f"{n}³", *(f"{x - 1:+.1%}" for x in (*found, *raw)), *[""] * (2 - len(raw))]
 
 
 def _cost_row(scale: Tensor, symmetry: str | None) -> Row:

@@ -62,6 +62,11 @@ def test_the_value_and_every_gradient_are_those_of_the_definition(
     leaves = weights, stress, limits, *constants
     for a, b in zip(results(found, *leaves), results(smooth, *leaves), strict=True):
         assert (a - b).abs().max() < 1e-5 * b.abs().max() + 1e-12
+    # With a gradient by the field alone, a mirrored cell is worked out on its octant.
+    plain = [th.Anisotropic(each) for each in matrices.detach()]
+    found = th.yield_strength(arguments[0], stress.detach(), plain, exponent=8, **options)
+    for a, b in zip(results(found, weights), results(smooth, weights), strict=True):
+        assert (a - b).abs().max() < 1e-5 * b.abs().max()
     assert th.yield_strength(*arguments, **options).item() == pytest.approx(peak.item(), rel=1e-5)
 
 
@@ -117,7 +122,7 @@ def test_they_are_nearer_on_a_finer_grid():
 
 
 def test_a_small_hole_concentrates_the_stress_as_kirsch_found():
-    """The radius of the average was not fitted to this. The raw peak is 12% too high."""
+    """The radius of the average was not fitted to this."""
     _, y, z = cells.centres((1, 1024, 1024))
     plate = torch.from_numpy((y - 0.5) ** 2 + (z - 0.5) ** 2 > 0.1**2)
     loads = [[0, 1, 0, 0, 0, 0], [0, 1, 1, 0, 0, 0]]

@@ -9,7 +9,6 @@ Voxels and nodes are those of the reduced cell, on the host. Node i is the low c
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -121,8 +120,8 @@ class Drainage:
         """From the nearest of these nodes. Those of ``most`` or more are only known to be that."""
         reach = math.ceil(most)
         squares: Any = np.where(nodes, 0, reach**2).astype(np.min_scalar_type(-2 * reach**2))
-        for _ in range(3):  # along the first axis, which then becomes the last
-            axis, n = _, len(squares)
+        for axis in range(3):  # each is moved to the front in turn
+            n = len(squares)
             padded = squares[self._beyond(axis, 1 - reach, n + reach - 1, True)]
             for step in range(1, reach):
                 before, after = (padded[reach - 1 + side :][:n] for side in (-step, step))
@@ -196,10 +195,8 @@ class Drainage:
         """
         from scipy import ndimage, sparse
 
-        index, labels = (
-            np.arange(centres.size, dtype=np.int32).reshape(centres.shape),
-            ndimage.label(centres)[0],
-        )
+        index = np.arange(centres.size, dtype=np.int32).reshape(centres.shape)
+        labels = ndimage.label(centres)[0]
         costs, pairs = np.where(centres, 0, costs).ravel(), []
         for axis in range(3):
             planes = np.moveaxis(index, axis, 0)
@@ -232,11 +229,11 @@ class Drainage:
             keys = pore[a[order]].astype(np.int64) << 32 | pore[b[order]]
             found += [(total[i], a[i], b[i], mirror) for i in order[np.unique(keys, True)[1]]]
 
-        def home(node: int) -> list[int]:
-            return list(itertools.takewhile(lambda n: n >= 0, _iterated(previous, node)))
-
         for _, a, b, mirror in sorted(found, key=lambda each: each[0]):
-            yield _Exit(np.array(home(a)[::-1] + home(b) * (mirror is None)), mirror)
+            yield _Exit(
+                np.array(_way_back(a, previous)[::-1] + _way_back(b, previous) * (not mirror)),
+                mirror,
+            )
 
     def _chosen(self, centres: Mask, exits: Iterator[_Exit]) -> list[_Exit]:
         """Take each exit that brings a closed pore further, then drop those that have no use."""
@@ -253,11 +250,9 @@ class Drainage:
             if not useful:
                 continue
             trial = self._with(joined, [each])
-            if (
-                _closed(found := self._pieces(trial)) < _closed(pores)
-                or self._mirrored
-                or first != last
-            ):
+            found = self._pieces(trial)
+            # A periodic pore that meets itself is helped only if that is in another cell.
+            if self._mirrored or first != last or _closed(found) < _closed(pores):
                 joined, pores, chosen = trial, found, [*chosen, each]
             if _all_drain(pores):
                 break
@@ -269,10 +264,12 @@ class Drainage:
         return chosen
 
 
-def _iterated(table: Integers, value: int) -> Iterator[int]:
-    while True:
-        yield value
-        value = table[value]
+def _way_back(node: int, previous: Integers) -> list[int]:
+    """The nodes from this one to the pore that reaches it."""
+    way = [node]
+    while previous[way[-1]] >= 0:
+        way.append(previous[way[-1]])
+    return way
 
 
 def _closed(pores: Components) -> int:

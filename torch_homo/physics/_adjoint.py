@@ -84,7 +84,8 @@ class Adjoint:
         """
         turn, solver = self.phases.turn, CellSolver()
         weights, forces = turn.field(weights), _turned(forces, turn)
-        cases = [applied_like(turn.voigt.index(case)) for case in self.like or ()]
+        like = self.like or [0] * forces.shape[1]
+        cases = [applied_like(turn.voigt.index(case)) for case in like]
         with (
             torch.inference_mode(False),
             torch.no_grad(),
@@ -92,7 +93,7 @@ class Adjoint:
         ):
             found = [
                 self._solved(solver, weights, f, case)
-                for f, case in zip(forces.split(1, 1), cases or [APPLIED] * forces.shape[1])  # noqa: B905
+                for f, case in zip(forces.split(1, 1), cases, strict=True)
             ]
         return _turned(found[0] if len(found) == 1 else torch.cat(found, 1), turn.back)
 

@@ -20,7 +20,6 @@ from .._backend import stencil
 from .._core.arrays import moved
 from .._core.transforms import Looped, row_by_row
 from .._solver.symmetry import orbits
-from .._solver.symmetry.patterns import parity_masks
 from ._adjoint import Adjoint
 from ._elements import Elements, gradients, tangent, total
 
@@ -32,6 +31,7 @@ class Equilibrium:
         field: the whole cell, with any batch dimensions. Without a gradient, its octant will do.
         saved: the solution's inverse diagonal and displacements.
         octant: work on the octant alone, which serves a result that the mirrors leave unchanged.
+            The constants and the loads must then need no derivative, which may lack that symmetry.
         by_constant: as in :class:`Elements`.
 
     Attributes:
@@ -57,9 +57,6 @@ class Equilibrium:
         weights = whole = field.reshape(-1, len(table), *field.shape[-3:])
         if octant:
             weights = _Octant.apply(whole, self.shape)
-            # The gradient by a constant that a mirror negates sums to zero over the whole cell.
-            even = phases.law.constant_mask(parity_masks(phases.law, phases.law.unit_cases)[0])
-            table = table * torch.from_numpy(even)
         self.weights, self.table = weights.where(self.held, 0), table  # a failed cell may hold NaN
         self._whole = (whole if octant else self.weights).detach()
         cut = octant and any(n % 2 for n in self.shape)

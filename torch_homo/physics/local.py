@@ -118,7 +118,7 @@ def _solve(
     problem: CellProblem, constants: Constants, used: Any, field: Tensor, table: Tensor,
     needs_grad: bool,
 ) -> tuple[Any, ...]:  # fmt: skip
-    """An :data:`_autograd.Solve` of the unit strains that any load has ``used``. Its result is empty."""
+    """An :data:`_autograd.Solve` of the unit strains that are ``used``. Its result is empty."""
     phases = Phases(constants._replace(table=table), problem.turn_for(field))
     batch = phases.batch_of(field.shape)
     needed = _FIELDS * field.itemsize * math.prod(batch) * math.prod(field.shape[-3:])

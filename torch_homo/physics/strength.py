@@ -15,6 +15,7 @@ from torch import Tensor
 from .._core import arguments, memory
 from .._core.arguments import Field
 from .._core.arrays import moved
+from .._core.transforms import may_vary
 from .._solver.options import Solver
 from .._solver.symmetry import orbits
 from ..materials import Constants, Isotropic, Materials, stiffness_constants
@@ -30,7 +31,7 @@ from .elasticity import Elasticity
 #: In float32 and float64. The error of a stress is the square root of that of an energy.
 _ACCURACIES = (1e-4, 1e-12)
 #: How many fields one stress takes, and the worst of all, for the memory check.
-_FIELDS, _WORST_FIELDS = 16, 110
+_FIELDS, _WORST_FIELDS = 24, 100
 #: Stresses in Voigt order that are orthonormal as tensors.
 _ORTHONORMAL = np.diag([1.0] * 3 + [0.5**0.5] * 3)
 
@@ -137,7 +138,8 @@ class Criterion:
         self.like: tuple[int, ...] | None = LIKE
         if not isinstance(stress, str):
             self.stresses = in_voigt_order(stress, "stress")
-            self.like = _parities(self.stresses)
+            like = _parities(self.stresses)
+            self.like = None if may_vary(self.stresses) else like
         elif stress != "worst":
             raise ValueError(
                 f"stress must be six numbers, a 3 x 3 array or 'worst', not {stress!r}"
@@ -150,7 +152,8 @@ class Criterion:
     def of(self, field: Tensor, table: Tensor, solution: tuple[Any, ...]) -> Yielding:
         """``solution`` is what :meth:`CellProblem.solved` has made of ``field``."""
         C, derivatives, *saved = solution
-        octant = bool(self.like) and orbits.has_mirrors(derivatives.adjoint.plan.reduction.symmetry)
+        mirrored = orbits.has_mirrors(derivatives.adjoint.plan.reduction.symmetry)
+        octant = mirrored and self.like is not None and not may_vary(table)
         cell = Equilibrium(derivatives.adjoint, field, table, (*saved,), octant)
         stresses = torch.from_numpy(_ORTHONORMAL) if self.stresses is None else self.stresses
         # Stresses and limits near 1, so that no square overflows.
@@ -176,10 +179,8 @@ class Criterion:
         """``[cell, load, 6]``: the strains under these stresses; and whether each is carried."""
         compliance = Compliance(C.reshape(-1, 1, 1, 6, 6) / cell.adjoint.phases.mixture.unit)
         identity = torch.eye(6, dtype=torch.float64, device="cpu")
-        strains, carried = (
-            compliance.strain(identity, stresses[:, None]),
-            compliance.carries(stresses[:, None]),
-        )
+        strains = compliance.strain(identity, stresses[:, None])
+        carried = compliance.carries(stresses[:, None])
         if cell.octant:  # the other components are mere rounding
             alike = np.array(self.like)[:, None] == LIKE
             strains = strains * moved(torch.from_numpy(alike), C.device)
@@ -218,15 +219,10 @@ def _inverse_limits(limits: Any, phases: int) -> Tensor:
     found = []
     for limit in limits if several else [limits] * phases:
         if limit is not None:
-            arguments.positive(
-                limit.detach().item() if isinstance(limit, Tensor) else limit, "yield_stress"
-            )
-        found.append(
-            1
-            / torch.as_tensor(
-                math.inf if limit is None else limit, dtype=torch.float64, device="cpu"
-            )
-        )
+            value = limit.detach().item() if isinstance(limit, Tensor) else limit
+            arguments.positive(value, "yield_stress")
+        limit = math.inf if limit is None else limit
+        found.append(1 / torch.as_tensor(limit, dtype=torch.float64, device="cpu"))
     if not any(found):
         raise ValueError("no material has a yield_stress; give at least one")
     return torch.stack(found)

@@ -13,6 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._solver.report import AccuracyWarning
+from ...design.interpolation import binarize
 from ...geometry._mesh_input import corners_of
 from ...geometry.smooth_cell import homogenize_shape
 from ...geometry.voxelizing import voxelize
@@ -107,8 +108,10 @@ class ShapeResults(Results):
         options, (low, high) = self._options, self._settings["bounds"]
         most = options.max_resolution or math.inf
         edge = min(max(_PICTURE_VOXELS, *self._settings["shape"]), most)
-        self._voxels = voxelize(self._mesh, int(edge), bounds=options.bounds)
-        settings = Settings(cell_size=np.subtract(high, low).tolist())
+        shares = voxelize(self._mesh, int(edge), bounds=options.bounds, fractions=True)
+        symmetry = self._settings["symmetry"]
+        self._voxels = binarize(shares, min(shares.mean().item(), 1), symmetry)
+        settings = Settings(symmetry, np.subtract(high, low).tolist())
         field, material = self._voxels.to(options.device), self._solid.material
         assert material is not None
         with in_flags():

@@ -25,7 +25,7 @@ from .response import PHYSICS
 #: The form of every objective and constraint inside the driver: ``function(response, step)``.
 Function = Callable[[Response, int], Tensor]
 #: A user's function whose entries must be at most 0. It takes the arguments of the objective, with
-#: or without the step.
+#: or without the step. A parameter named ``cell`` gets a ``DesignCell``.
 Constraint = Callable[..., Tensor]
 
 #: The default stress of a strength, and the exponent of the power mean that gives its gradient.
@@ -59,15 +59,16 @@ class Formulation:
         self.one_piece = not self.target if one_piece is None else bool(one_piece)
         named = NAMES[objective] if self.built_in and not self.target else None
         self.isotropic = bool(given["isotropic"] or (named and named.isotropic))
-        self.walls, self.lattice = (named.walls, named.lattice) if named else (0, None)
+        self.walls: float = named.walls if named else 0
+        self.lattice: str | None = named.lattice if named else None
         if self.walls and self.isotropic and "stiffness" in self.quantities:
             self.walls = NAMES["isotropic-shear"].walls
-        strength = self._strength(given)
+        strength, direction = self._strength(given), _direction(given)
 
         if self.target:
             self.objective: Function = self.target.objective
         elif named:
-            context = Context(young, staged, self.one_piece, _direction(given), strength)
+            context = Context(young, staged, self.one_piece, direction, strength)
             self.objective = lambda response, step: named.function(response, step, context)
         else:
             self.objective = self._adapted(objective, is_objective=True)
@@ -84,15 +85,11 @@ class Formulation:
         if given["min_strength"] is not None:
             least = arguments.positive(given["min_strength"], "min_strength")
             self.constraints["min_strength"] = lambda response, _: least - strength(response)
-        if not named:
-            _direction(given)
 
     def _strength(self, given: Mapping[str, Any]) -> Callable[[Response], Tensor]:
         """The least strength under the problem's stresses. It has the gradient of a smooth one."""
-        stress, used = (
-            given["stress"],
-            given["objective"] == "strength" or given["min_strength"] is not None,
-        )
+        stress = given["stress"]
+        used = given["objective"] == "strength" or given["min_strength"] is not None
         if stress is not None and not used:
             raise ValueError(
                 "stress= is that of a strength; add min_strength=, or objective='strength'"
@@ -108,7 +105,7 @@ class Formulation:
             each = response.cell._strength(criterion).reshape(-1)
             if len(each) == 1 or not each.all():
                 return each.min()  # type: ignore[no-any-return]
-            least = each.detach().min()
+            least = each.detach().min()  # with the gradient of a soft minimum
             soft = (least / each).norm(_EXPONENT)
             return least * soft.detach() / soft  # type: ignore[no-any-return]
 
