@@ -61,13 +61,11 @@ def yielding_phases(phases: Mapping[int, Phase], given: Any) -> tuple[list[Any],
     """
     limits = dict.fromkeys(phases, None if isinstance(given, Mapping) else given)
     for key, value in given.items() if isinstance(given, Mapping) else ():
-        named = [label for label in phases if label in (key if isinstance(key, range) else [key])]
+        spans = isinstance(key, range)
+        named = [label for label in phases if label in (key if spans else [key])]
         if not any(phases[label].material for label in named):
-            shown = (
-                f"{key.start}-{key.stop - 1}" if isinstance(key, range) and len(key) > 1 else key
-            )
-            shown = key[0] if isinstance(key, range) and len(key) == 1 else shown
-            raise ValueError(f"yield_stress= names {shown!r}, which is no label of a solid here")
+            shown = "-".join(map(str, dict.fromkeys([*key[:1], *key[-1:]]))) if spans else repr(key)
+            raise ValueError(f"yield_stress= names {shown}, which is no label of a solid here")
         limits |= dict.fromkeys(named, value)
     pairs = [(phase.material, limits[label]) for label, phase in phases.items()]
     if not (distinct := [pair for pair in dict.fromkeys(pairs) if pair[0]]):

@@ -356,10 +356,8 @@ class Scan:
     def _weights(self, shares: Array, dtype: torch.dtype, device: torch.device) -> Tensor:
         """The fields of some materials, from each label's ``shares`` of them."""
         assert self.labels is not None
-        needed, what = (
-            self.labels.size * dtype.itemsize,
-            f"a cell of {size_text(self.shape)} voxels",
-        )
+        needed = self.labels.size * dtype.itemsize
+        what = f"a cell of {size_text(self.shape)} voxels"
         for place in {memory.HOST, device}:
             memory.require(shares.shape[1] * needed, place, what, region.CROP_IT)
         return _weights.weights_of(self.labels, self.phases, shares, dtype).to(device)

@@ -54,7 +54,10 @@ class DesignStrength(NamedTuple):
 
 
 def strength_of(design: Design, material: Isotropic) -> DesignStrength:
-    """That of the voxels, which takes one more solve, and that of design.stl."""
+    """That of the voxels, which takes one more solve, and that of design.stl.
+
+    A failure is only noted, since it must not cost the whole run.
+    """
     given, found = design.settings, DesignStrength({}, {})
     stress, settings = given.get("stress"), Settings(given["symmetry"])
     try:
@@ -65,11 +68,7 @@ def strength_of(design: Design, material: Isotropic) -> DesignStrength:
             None if stress == "worst" else stress,
         )
         found = DesignStrength({"the voxels": own.values}, own.picture)
-    except (
-        MemoryError,
-        torch.OutOfMemoryError,
-        ConvergenceError,
-    ) as error:  # it must not cost the run
+    except (MemoryError, torch.OutOfMemoryError, ConvergenceError) as error:
         note(f"the strength of the voxels is not found: {str(error).split(';')[0]}")
     if design.smooth_strength is not None:
         found.rows["design.stl"] = design.smooth_strength.tolist()

@@ -135,7 +135,7 @@ def weaker_when_smooth(domain: DesignDomain, voxels: Response, smooth: Response)
     if true < (1 - _STRENGTH_TOLERANCE) * own:
         yield (
             f"the smooth surface has the strength {true:.3g} in place of {own:.3g}: its peak "
-            "stress lies in features of a few voxels; a higher resolution or min_feature helps"
+            "stress lies in features of a few voxels; go by the smooth one"
         )
 
 

@@ -100,9 +100,9 @@ def evaluate(
     leaves = [each.map(lambda matrix: matrix.detach().requires_grad_()) for each in realizations]
     sources = [each.cell.detached() for each in leaves if formulation.sees_cell]
     leaves = [replace(each, cell=None) for each in leaves]
-    seen = [
-        replace(x, cell=s.cell(x.stiffness)) for x, s in zip(leaves, sources, strict=False)
-    ] or leaves
+    seen = list(leaves)
+    for index, source in enumerate(sources):
+        seen[index] = replace(leaves[index], cell=source.cell(leaves[index].stiffness))
     values = [_checked_objective(formulation.objective(each, step)) for each in seen]
     names, constraints = ["the objective"], formulation.constraints
     if formulation.target and volumes:

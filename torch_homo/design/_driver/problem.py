@@ -32,9 +32,8 @@ from .recipes import for_strength, recipe_of
 _OF_THE_RECIPE = ("move", "damping", "stop_threshold", "starts", "min_feature")
 _OF_THE_PROBLEM = ("volume", "symmetry", "keep_solid", "keep_void", "start", "seed", "periods")
 #: The settings that are stored only if they differ from these defaults. Older files have none.
-LATER = dict.fromkeys(("drain", "direction", "stress", "min_strength", "one_piece")) | {
-    "yield_stress": 1
-}
+LATER: dict[str, Any] = dict.fromkeys(("drain", "direction", "stress", "min_strength", "one_piece"))
+LATER["yield_stress"] = 1
 
 
 class Problem:
