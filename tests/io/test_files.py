@@ -29,7 +29,22 @@ from support.field_files import (
     vti,
 )
 
-ENDINGS = [".vdb", ".npy", ".npz", ".tif", ".raw", ".h5", ".mat", ".vti", "/"]
+ENDINGS = [
+    ".vdb",
+    ".npy",
+    ".npz",
+    ".tif",
+    ".raw",
+    ".h5",
+    ".mat",
+    ".vti",
+    ".nii",
+    ".nii.gz",
+    ".nrrd",
+    ".mha",
+    ".mhd",
+    "/",
+]
 
 
 @pytest.fixture(autouse=True)
@@ -255,10 +270,10 @@ def test_several_fields_go_into_one_vti_with_their_components_labelled():
     assert (image.get("WholeExtent"), image.get("Spacing")) == ("0 5 0 6 0 7", "1.0 0.5 2.0")
     _, array, vector = image.findall("Piece/CellData/DataArray")
     assert array.get("Name") == name
-    assert " ".join(array.get(f"ComponentName{i}") for i in range(6)) == "xx yy zz yz xz xy"
+    assert " ".join(array.get(f"ComponentName{i}") for i in range(6)) == "xx yy zz xy yz xz"
     assert vector.get("ComponentName2") == "z"
     values = np.frombuffer(zlib.decompress(base64.b64decode(array.text.strip()[44:])), "<f4")
-    np.testing.assert_array_equal(values.reshape(7, 6, 5, 6).T, stress)
+    np.testing.assert_array_equal(values.reshape(7, 6, 5, 6).T, stress[[0, 1, 2, 5, 3, 4]])
     same("all.vti", stress[4].numpy(), dataset=name, channel=4)
     with pytest.raises(ValueError, match="one cell"):
         tio.save_fields("all.vti", {"a": FIELD, "b": FIELD.T})

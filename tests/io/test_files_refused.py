@@ -27,6 +27,7 @@ from support.field_files import (
 )
 
 ENDINGS = [".vdb", ".npy", ".npz", ".tif", ".raw", ".h5", ".mat", ".vti"]
+MEDICAL = [".nii", ".nii.gz", ".nrrd", ".mha"]
 WRITERS = {
     "a.npy": np.save,
     "a.npz": np.savez,
@@ -45,7 +46,7 @@ def write_hdf5(path, **arrays):
         file.update(arrays)
 
 
-@pytest.mark.parametrize("ending", ENDINGS)
+@pytest.mark.parametrize("ending", ENDINGS + MEDICAL)
 def test_truncated_and_empty_files(ending):
     path = Path(f"cell{ending}")
     tio.save(path, FIELD.astype("f4"))
@@ -193,7 +194,7 @@ def test_a_header_over_the_limit_is_refused_before_anything_is_allocated():
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize("ending", [*ENDINGS, "/"])
+@pytest.mark.parametrize("ending", [*ENDINGS, *MEDICAL, ".mhd", "/"])
 def test_max_voxels_sets_the_size_limit(ending):
     tio.save(f"a{ending}", FIELD)
     refused(f"a{ending}", "size limit of 209", max_voxels=209)

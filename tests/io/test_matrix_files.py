@@ -77,6 +77,18 @@ TEXTS = {
     "JSON in the paper's order": json.dumps(
         {"C": REORDERED.tolist(), "order": [NAMES[k] for k in PAPER]}
     ),
+    "trailing commas": table(",").replace("\n", ",\n"),
+    "decimal and trailing commas": table(" ", comma).replace("\n", ",\n"),
+    "MATLAB's factor": "C =\n\n   1.0e-02 *\n\n" + table(matrix=100 * RANDOM12),
+    "a factor before brackets": "C = 1e3 * [" + table(matrix=RANDOM12 / 1e3) + "];",
+    "a divisor after brackets": "C = [" + table(matrix=RANDOM12 * 8) + "] / 8;",
+    "a typeset factor": "\xd7 10\u207b\xb3\n" + table(matrix=1e3 * RANDOM12),
+    "an order in digits": "# order: 11, 22, 33, 12, 23, 13\n" + table(matrix=REORDERED),
+    "an order below": table(matrix=REORDERED) + "order: xx yy zz xy yz xz\n",
+    "Abaqus's labels": "S11 S22 S33 S12 S23 S13\n" + table(matrix=REORDERED),
+    "ANSYS's labels": table(matrix=REORDERED, labels=["SX", "SY", "SZ", "SXY", "SYZ", "SXZ"]),
+    "Greek labels": "sigma_x sigma_y sigma_z tau_xy tau_yz tau_zx\n" + table(matrix=REORDERED),
+    "harmless titles": "Kelvin cell, 100 x 100 x 100, 3/10/2024\n*** run 2 ***\n" + table(),
     "JSON list": json.dumps(RANDOM12.tolist(), indent=2),
 }
 
@@ -93,6 +105,24 @@ def test_thousands_separators_are_read_if_the_decimal_mark_is_unambiguous(marks,
     text = table(";", "{:,.2f}".format, 1e7 * RANDOM12)
     path.write_text(text.translate(str.maketrans(",.", marks)))
     assert load_matrix(path).numpy() == pytest.approx(1e7 * RANDOM12, abs=0.01)
+
+
+@pytest.mark.parametrize("space", [" ", "\xa0", "\u202f", "'"])
+@pytest.mark.parametrize(("separator", "mark"), [";.", ";,", "\t,", " .", " ,", ",."])
+@pytest.mark.parametrize("end", ["\n", ",\n"])
+def test_spaces_between_thousands(space, separator, mark, end, path):
+    def number(value):
+        return f"{value:_.2f}".replace("_", space).replace(".", mark)
+
+    path.write_text(table(separator, number, 1e7 * RANDOM12).replace("\n", end), "utf-8")
+    assert load_matrix(path).numpy() == pytest.approx(1e7 * RANDOM12, abs=0.01)
+
+
+def test_spaces_between_both_thousands_and_whole_numbers_are_ambiguous(path):
+    C = 500 + 20000 * np.eye(6)
+    path.write_text(table(" ", lambda value: f"{value:_.0f}".replace("_", " "), C))
+    with pytest.raises(ValueError, match="numbers"):
+        load_matrix(path)
 
 
 def test_what_the_commands_print_and_numpy_s_repr_read_back(path):
@@ -114,6 +144,17 @@ def test_what_the_commands_print_and_numpy_s_repr_read_back(path):
         (table(matrix=np.triu(RANDOM12)), "both triangles"),
         (table(";", "{:,.0f}".format, 1234 * np.eye(6)), "decimals or thousands"),
         (table(";").replace("0.579516279192", "0,58"), "'0,58' on line 2"),
+        ("C (x 1000)\n" + table(), "may scale"),
+        ("# scaled by 1e-3\n" + table(), "may scale"),
+        ("1.0e+04\n" + table(), "may scale"),
+        (table().replace("\n", "  # * 10\n", 1), "may scale"),
+        ("1e3 *\n1e3 *\n" + table(), "several factors"),
+        ("Mandel notation\n" + table(), "engineering shear"),
+        ("Compliance matrix\n" + table(), "engineering shear"),
+        ("in Abaqus order\n" + table(), "may give an order"),
+        ("xx yy zz xy xy xz\n" + table(), "may give an order"),
+        ("# xx yy zz xy yz xz\n" + table(labels=NAMES), "two orders"),
+        (json.dumps({"C": RANDOM12.tolist(), "scale": 1e3}), '"scale"'),
         ('{"stiffness": 1}', '"C"'),
         ("*ELASTIC\n210000., 0.3\n", "ANISOTROPIC"),
         ("\0" * 100, "144"),

@@ -20,9 +20,11 @@ from .atomic import replacing
 from .voigt import VOIGT_NAMES
 
 _BLOCK_BYTES = 1 << 20
+#: The attribute that marks an array whose engineering shears were halved.
+HALVED = "TensorShear"
 _COMPONENTS = {
     (3,): tuple("xyz"),
-    (6,): VOIGT_NAMES,
+    (6,): ("xx", "yy", "zz", "xy", "yz", "xz"),  # as VTK's filters expect a symmetric tensor
     (3, 3): tuple(row + column for row in "xyz" for column in "xyz"),
 }
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -56,8 +58,14 @@ def _write_array(file: IO[bytes], name: str, values: NDArray[Any]) -> None:
     labels = _COMPONENTS.get(values.shape[:-3], ())
     dtype = np.dtype(np.uint8) if values.dtype == bool else values.dtype
     stored = np.ascontiguousarray(values.reshape(-1, *values.shape[-3:]).T, dtype.newbyteorder("<"))
+    halved = len(labels) == 6 and name == "strain" and dtype.kind == "f"
+    if len(labels) == 6:
+        stored = stored.take([VOIGT_NAMES.index(label) for label in labels], -1)
+    if halved:
+        stored[..., 3:] /= 2
     kind = dtype.name.title().replace("Uint", "UInt")
     named = "".join(f' ComponentName{index}="{label}"' for index, label in enumerate(labels))
+    named += f' {HALVED}="1"' * halved
     file.write(
         f'<DataArray type="{kind}" Name={_quoted(name)} NumberOfComponents="{stored.shape[-1]}"'
         f'{named} format="binary">\n'.encode()

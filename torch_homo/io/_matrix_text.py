@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -10,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Array
+from . import _matrix_remarks as remarks
+from ._matrix_remarks import order_of
 
-#: The labels that a row or a column may have, for each Voigt index.
-_LABELS = ("xx 11", "yy 22", "zz 33", "yz zy 23 32", "xz zx 13 31", "xy yx 12 21")
-_COMPONENTS = {label: index for index, labels in enumerate(_LABELS) for label in labels.split()}
 #: The pattern of a number, for each decimal mark. The other mark may separate thousands.
 _NUMBER_PATTERNS = {
     mark: re.compile(
@@ -28,6 +28,14 @@ _DECORATION = re.compile(r"\w*\(\[|,\s*(dtype|device|grad_fn)=.*|[\[\](){}]|[#%]
 _INNER_BRACKETS = re.compile(r"\[([^\[\]]*)\]")
 #: A negative number in a spreadsheet's accounting style, such as (0.25).
 _ACCOUNTING = re.compile(r"\((\d+(?:[.,]\d+){0,4}(?:e[+-]?\d+)?)\)")
+#: Superscripts, as in a typeset power of ten.
+_POWER = re.compile("[\u207a\u207b]?[\u2070\xb9\xb2\xb3\u2074-\u2079]+")
+#: What may separate thousands: first only the spaces that exist for that, and then any.
+_GROUPED = [
+    re.compile(rf"(?<![\w{mark}])(?<![eE][+-])[1-9]\d{{0,2}}({space}\d{{3}})+(?!\d)")
+    for space in ("[\xa0\u2007\u2009\u202f'\u2019]", "[ \xa0\u2007\u2009\u202f]")
+    for mark in (".,", ".")  # a comma before a number is a decimal mark, or else a separator
+]
 
 
 class _Row(NamedTuple):
@@ -42,7 +50,7 @@ def _is_number(word: str) -> bool:
 
 def _words(line: str) -> list[str]:
     """Split a line into fields. Commas separate fields too, unless they are decimal commas."""
-    line = _DECORATION.sub(" ", _ACCOUNTING.sub(r"-\1", line)).replace("'", " ")
+    line = _DECORATION.sub(" ", _ACCOUNTING.sub(r"-\1", line)).replace("'", " ").rstrip(", \t")
     words = re.findall(r'"[^"]*"|[^\s;|&\\"]+', line)
     commas = [word for word in words if "," in word and word[0] != '"']
     if len(words) < 5 or not all(_is_number(word) and word == word.strip(",") for word in commas):
@@ -63,32 +71,37 @@ def _one_row_a_line(text: str) -> str:
     return _INNER_BRACKETS.sub(unfolded, text)
 
 
-def _order(labels: Sequence[str | None]) -> list[int] | None:
-    """The Voigt index of each of six labels; None unless they name every component once."""
-    indices = [_COMPONENTS.get((label or "").strip(":.")[-2:], -1) for label in labels]
-    return indices if sorted(indices) == list(range(6)) else None
-
-
 def _is_numbering(words: Sequence[str | None]) -> bool:
     """Whether the words just number the rows or columns, from 0 or from 1."""
     return list(words) in (list("012345"), list("123456"))
 
 
-def _rows(text: str) -> tuple[list[_Row], list[int] | None]:
-    """The rows of numbers, and the column order from the last line of labels above them."""
+def _rows(text: str) -> tuple[list[_Row], list[int] | None, float]:
+    """The rows of numbers, and the order of the columns and the factor that other lines state."""
     rows: list[_Row] = []
-    stated = None
+    orders, factors = set[tuple[int, ...]](), list[tuple[int, float]]()
     for number, line in enumerate(_one_row_a_line(text).splitlines(), 1):
         words = _words(line)
         numeric = [_is_number(word) for word in words]
         labels = words[-6:] if all(numeric[-6:]) else []
-        order = _order(labels) or _order(re.findall(r"(?<![a-z])[xyz]{2}(?![a-z])", line))
-        if not rows and (order or (len(words) <= 7 and _is_numbering(labels))):
-            stated = order or stated
+        order = order_of(labels) or (None if labels else remarks.order_in(line))
+        if order and not (rows and labels):
+            orders.add(tuple(order))
+        elif not rows and len(words) <= 7 and _is_numbering(labels):
+            continue
         elif sum(numeric) >= 5 and sum(numeric) >= len(words) - 1:
             labelled = len(words) == 7 or not numeric[0]
             rows.append(_Row(number, words[0] if labelled else None, words[labelled:]))
-    return rows, stated
+            line = " ".join(re.findall("[#%].*", line))
+        elif factor := remarks.factor_in(line):
+            factors.append((len(rows), factor))
+            continue
+        remarks.check_harmless(line, is_heading=not rows)
+    if len(orders) > 1:
+        raise ValueError("it states two orders of its components; remove the wrong one")
+    if len(factors) > 1 or any(0 < place < len(rows) for place, _ in factors):
+        raise ValueError("it has several factors, or one amid its rows; keep one, above them")
+    return rows, list(orders.pop()) if orders else None, factors[0][1] if factors else 1.0
 
 
 def _values(rows: Sequence[_Row]) -> Array:
@@ -113,8 +126,23 @@ def _values(rows: Sequence[_Row]) -> Array:
 
 def parse_table(text: str) -> Array:
     """C in Voigt order. If labels such as ``xy`` or ``12`` state another order, it is permuted."""
+    text = _POWER.sub(r"^\g<0>", text)
+    try:
+        return _table(text)
+    except ValueError:
+        # Joining all groups of thousands leaves the fewest numbers. So if that makes rows of six,
+        # no other reading does.
+        for pattern in _GROUPED:
+            joined = pattern.sub(lambda number: re.sub(r"\D", "", number[0]), text)
+            with contextlib.suppress(ValueError):
+                if joined != text:
+                    return _table(joined)
+        raise
+
+
+def _table(text: str) -> Array:
     text = unicodedata.normalize("NFKC", text).lower().replace("\N{MINUS SIGN}", "-")
-    rows, stated = _rows(text)
+    rows, stated, factor = _rows(text)
     for row in rows:
         if len(row.words) != 6:
             raise ValueError(f"line {row.line} has {len(row.words)} numbers, and a row needs 6")
@@ -122,15 +150,21 @@ def parse_table(text: str) -> Array:
         raise ValueError(f"it has {len(rows)} rows of 6 numbers, and one matrix has 6")
     labels = [row.label for row in rows]
     numbered = any(label and _is_number(label) for label in labels)
-    if numbered and not (_order(labels) or _is_numbering(labels)):
+    if numbered and not (order_of(labels) or _is_numbering(labels)):
         raise ValueError(f"line {rows[0].line} and those below have 7 numbers, and a row needs 6")
-    down, across = _order(labels) or stated, stated or _order(labels)
-    return _values(rows)[np.ix_(np.argsort(down or range(6)), np.argsort(across or range(6)))]
+    if not order_of(labels) and sum(remarks.component(label) >= 0 for label in labels) > 3:
+        raise ValueError(f"its rows' labels, {labels}, do not name each component once")
+    down, across = order_of(labels) or stated, stated or order_of(labels)
+    return (
+        factor * _values(rows)[np.ix_(np.argsort(down or range(6)), np.argsort(across or range(6)))]
+    )
 
 
 def in_voigt_order(C: Array, labels: object) -> Array:
     """Permute C, whose rows and columns have the six ``labels``, into Voigt order."""
-    order = _order(re.findall(r"[xyz123]{2}", str(labels).lower()))
+    order = remarks.order_in(str(labels).lower()) or order_of(
+        re.findall(r"[xyz123]{2}", str(labels).lower())
+    )
     if order is None:
         raise ValueError(f"its order must name xx, yy, zz, yz, xz and xy once each, not {labels!r}")
     return C[np.ix_(np.argsort(order), np.argsort(order))]

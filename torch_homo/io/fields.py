@@ -18,15 +18,16 @@ from .._core.atomic import PathLike
 from .._distributed import dtensor
 from .._distributed.ranks import ALONE, Ranks
 from .._distributed.slabs import Slabs
+from ._errors import BadFile, option, size_text
 from ._formats import formats
-from ._request import MAX_VOXELS, BadFile, Request, option, size_text
+from ._request import MAX_VOXELS, Request
 from .volume import CellSize, DType, Volume, as_array, as_volume, voxel_size_of
 
 
 def load(path: PathLike, *, mesh: Any = None, **options: Any) -> Tensor:
     """Read the field in a file or in a folder of slices, as a tensor ``[x, y, z]``.
 
-    The values are those that the file stores; nothing is thresholded or rescaled.
+    The values are those that the file stores, with any slope and intercept that it states.
 
     Args:
         path: the file or the folder.
@@ -55,11 +56,13 @@ def read(
     format: str | None = None,
     max_voxels: int = MAX_VOXELS,
     ranks: Ranks = ALONE,
+    offset: int | None = None,
 ) -> Volume:
     """Read a field ``[x, y, z]`` with its metadata, such as its voxel size and its materials.
 
     Args:
-        path: an OpenVDB, NumPy, TIFF, raw, HDF5, MATLAB or VTK image file, or a folder of slices.
+        path: an OpenVDB, NumPy, TIFF, raw, HDF5, MATLAB, VTK image, NIfTI, NRRD, MetaImage, MRC or
+            DICOM file, or a folder of slices.
         dataset: the name of the dataset, grid, array or variable, if the file has several.
         channel: the component to read from colour or vector data, counted from 0.
         extrude: the number of times to repeat a 2D image along z.
@@ -74,6 +77,7 @@ def read(
         ranks: the processes that share the field. Each gets only its slab along x, as
             ``Slabs.deal`` divides it. For ``.npy``, raw, HDF5 and TIFF files and for folders of
             slices, a rank never holds more than its slab.
+        offset: the number of bytes before a raw file's values.
 
     Raises:
         ValueError: the file is damaged, or needs one of the options; the message says which.
@@ -81,12 +85,12 @@ def read(
     dataset = None if dataset is None else str(dataset)
     shape = None if shape is None else arguments.grid_shape(shape, "shape")
     dtype = None if dtype is None else _raw_type(dtype)
-    request = Request(dataset, channel, extrude, axes, shape, dtype, max_voxels, ranks)
+    request = Request(dataset, channel, extrude, axes, shape, dtype, max_voxels, ranks, offset)
     file = Path(path)
     try:
         name = formats.named(format) if format else formats.of_content(file, shape is not None)
         file.stat()  # a missing file raises FileNotFoundError, whatever the format
-        for key in ("dataset", "shape", "dtype"):
+        for key in ("dataset", "shape", "dtype", "offset"):
             if getattr(request, key) is not None and key not in formats.FORMATS[name].options:
                 raise BadFile(f"is in the format {name}, which has no use for {option(key)}")
         return _read_own_part(formats.FORMATS[name], file, request)
@@ -97,8 +101,8 @@ def read(
 def _read_own_part(kind: formats.Format, file: Path, request: Request) -> Volume:
     """Read the field, or this rank's slab. Some formats must be read whole and then cut."""
     if kind.in_slabs or request.ranks.size == 1:
-        return kind.read(file, request)
-    whole = kind.read(file, dataclasses.replace(request, ranks=ALONE))
+        return kind.read(file, request).volume()
+    whole = kind.read(file, dataclasses.replace(request, ranks=ALONE)).volume()
     return dataclasses.replace(whole, values=whole.values[request.planes(len(whole.values))].copy())
 
 
@@ -126,12 +130,19 @@ def save(
     volume = as_volume(field, name, cell_size)
     chosen = formats.named(format) if format else formats.of_name(path)
     write = formats.FORMATS[chosen].write if chosen else None
+    if chosen and write is None:
+        raise ValueError(
+            f"the format {chosen} is only read; write one of {', '.join(formats.SUFFIXES)}"
+        )
     if write is None:
         raise ValueError(
             f"the name {os.fspath(path)} gives no format; end it in one of "
             f"{', '.join(formats.SUFFIXES)}, or in / for a folder of slices"
         )
-    write(Path(path), volume)
+    try:
+        write(Path(path), volume)
+    except BadFile as error:
+        raise ValueError(f"{os.fspath(path)} {error}") from error.__cause__
 
 
 def save_fields(path: PathLike, fields: Mapping[str, Field], cell_size: CellSize = None) -> None:
@@ -139,8 +150,9 @@ def save_fields(path: PathLike, fields: Mapping[str, Field], cell_size: CellSize
 
     Args:
         path: the ``.vti`` file.
-        fields: the fields by name, each ``[component..., x, y, z]``. Three components are labelled
-            x, y, z, and six are labelled xx, yy, zz, yz, xz, xy.
+        fields: the fields by name, each ``[component..., x, y, z]``. Six components are a tensor
+            in Voigt order, and are written in VTK's. If they are named ``"strain"``, their
+            engineering shears are halved, so that ParaView's principal strains are right.
         cell_size: the cell's three edges, or one length for a cube.
     """
     if Path(path).suffix.lower() != ".vti":

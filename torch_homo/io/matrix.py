@@ -103,8 +103,8 @@ def load_matrix(path: PathLike) -> Tensor:
     """Read a stiffness matrix, as float64 ``[6, 6]`` in Voigt order.
 
     The format is detected from the contents, and may be any that :func:`save_matrix` writes. Text
-    may have any usual encoding and separator, decimal commas, titles, and labels on its rows and
-    columns.
+    may have any usual encoding and separator, decimal commas, titles, a common factor, and labels
+    on its rows and columns. A line that could change the meaning, and is not understood, raises.
     """
     path = Path(path)
     try:
@@ -140,4 +140,9 @@ def _parse(text: str) -> Array:
         C = np.array(entries["C"], np.float64).reshape(6, 6)
     except (KeyError, TypeError, ValueError):
         raise ValueError('its JSON object needs an entry "C" with 6 rows of 6 numbers') from None
+    for key in entries.keys() & {"scale", "factor", "multiplier", "notation", "shear", "ordering"}:
+        if str(entries[key]).lower() not in ("1", "1.0", "voigt", "engineering"):
+            raise ValueError(
+                f'its entry "{key}" may change what "C" means; apply it, and remove it'
+            )
     return _matrix_text.in_voigt_order(C, entries.get("order", VOIGT_NAMES))

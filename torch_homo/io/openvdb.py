@@ -11,9 +11,10 @@ from torch import Tensor
 
 from .._core import arguments
 from .._core.arguments import Field
+from ._errors import BadFile
 from ._formats.vdb.reader import SCALAR_TYPES, cell_box
 from ._formats.vdb.writer import background_of, single_precision
-from ._request import MAX_VOXELS, BadFile, Request
+from ._request import MAX_VOXELS, Request
 from .volume import CellSize, Volume, as_volume
 
 

@@ -41,6 +41,11 @@ class Volume:
         materials: the sidecar's material constants for each label: ``(conductivity,)``,
             ``(young, poisson)``, or an empty tuple.
         notes: remarks on how the file was interpreted, to be shown to the user.
+        unit: that of ``voxel_size``, such as ``"mm"`` or ``"um"``, if the file names one.
+        voxel_size_source: where ``voxel_size`` comes from, such as ``"the ImageJ metadata"``.
+        directions: the unit vectors of x, y and z in the file's space, if it gives them. A
+            patient's space is that of DICOM and ITK: left, posterior, superior.
+        expansion: the sidecar's coefficient of thermal expansion for each label.
     """
 
     values: Array
@@ -50,6 +55,10 @@ class Volume:
     analysis: str | None = None
     materials: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    unit: str | None = None
+    voxel_size_source: str | None = None
+    directions: tuple[tuple[float, ...], ...] | None = None
+    expansion: Mapping[int, float] = field(default_factory=dict)
 
     @property
     def cell_size(self) -> Edges:
@@ -108,6 +117,11 @@ def voxel_size_of(cell_size: CellSize, shape: Sequence[int]) -> Edges:
     return None if cell_size is None else valid_edges(lengths(cell_size, "cell_size") / shape)
 
 
+def resized(volume: Volume, voxel_size: Edges, source: str) -> Volume:
+    """``volume`` with a voxel size from the user, which need not be in the file's unit."""
+    return replace(volume, voxel_size=voxel_size, voxel_size_source=source, unit=None)
+
+
 def as_volume(source: Field | Volume, name: str | None, cell_size: CellSize) -> Volume:
     """Check a field that is about to be written, and attach its name and its voxel size."""
     values = as_array(source.values if isinstance(source, Volume) else source, "field")
@@ -119,8 +133,9 @@ def as_volume(source: Field | Volume, name: str | None, cell_size: CellSize) -> 
     if not isinstance(name, str | None):
         raise TypeError(f"name must be a string, not {name!r}")
     volume = source if isinstance(source, Volume) else Volume(values)
-    edges = volume.voxel_size if cell_size is None else voxel_size_of(cell_size, values.shape)
+    if cell_size is not None:
+        volume = resized(volume, voxel_size_of(cell_size, values.shape), "cell_size")
     label = "".join(each if each.isprintable() else " " for each in name or volume.name or "")
     # Some formats store the voxel size as an array named "voxel_size", so a field cannot be.
     usable = label.strip("/. ") and label != "voxel_size"
-    return replace(volume, values=values, name=label if usable else None, voxel_size=edges)
+    return replace(volume, values=values, name=label if usable else None)

@@ -9,8 +9,8 @@ from typing import Any
 from .._core import arguments
 from .._core.atomic import PathLike
 from ..io import Volume
+from ..io._errors import BadFile
 from ..io._formats import sidecar
-from ..io._request import BadFile
 from ..physics._physics import PHYSICS
 from ..physics.elasticity import Elasticity
 from ._labels import named
@@ -28,6 +28,7 @@ class Assignment:
         given: the properties that the user gave, each as one value or as a mapping from labels.
         relabelled: whether the values are thresholded, inverted or taken as densities. They are
             then no longer the labels that the file's own sidecar describes.
+        may_expand: whether a sidecar's coefficients of expansion add that physics by default.
 
     Attributes:
         physics: the names of what is to be solved.
@@ -43,6 +44,7 @@ class Assignment:
         given: Mapping[str, Any],
         materials_from: PathLike | None,
         relabelled: bool,
+        may_expand: bool = True,
     ) -> None:
         self._solid = {n: checked(n, v) for n, v in given.items() if not isinstance(v, Mapping)}
         self._ranges = {n: _by_range(n, v) for n, v in given.items() if isinstance(v, Mapping)}
@@ -55,6 +57,9 @@ class Assignment:
         if _has_materials(source) and (materials_from or not (self._solid or relabelled)):
             default = str(source.analysis)
             self._sidecar = {PHYSICS[default].needs[0]: source.materials}
+            if source.expansion:
+                self._sidecar["expansion"] = {n: (alpha,) for n, alpha in source.expansion.items()}
+                default = "expansion" if may_expand else default
 
         self.physics = _ordered((described_by(given) or default) if physics is None else physics)
         self.needs = [n for n in CONSTANTS if any(n in PHYSICS[p].needs for p in self.physics)]
@@ -64,6 +69,10 @@ class Assignment:
 
         unused = f"is not used: the physics is {' and '.join(self.physics) or 'empty'}"
         self.notes = [f"{name}= {unused}" for name in given if name not in self.needs]
+        if "expansion" in self._sidecar and self.physics and "expansion" not in self.needs:
+            self.notes += [f"the sidecar's %thermal_expansion {unused}"]
+        if isinstance(source, sidecar.Sidecar):
+            self.notes += source.notes
         if volume.analysis == "permeability" and physics is None:
             self.notes += ["the sidecar asks for permeability, which torch_homo does not compute"]
         elif _has_materials(volume) and self.physics and not self.by_label:

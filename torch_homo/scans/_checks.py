@@ -18,7 +18,7 @@ def check_stiffness(physics: Collection[str], argument: str) -> None:
 
 
 def check_combination(
-    threshold: float | None, penalty: float | None, invert: bool, mirror: bool, by_label: bool
+    threshold: object, penalty: float | None, invert: bool, mirror: bool, by_label: bool
 ) -> None:
     if not (isinstance(invert, bool) and isinstance(mirror, bool)):
         raise TypeError(f"invert and mirror must be True or False, not {invert!r} and {mirror!r}")

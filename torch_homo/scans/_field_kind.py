@@ -10,10 +10,25 @@ import numpy as np
 from ..io.volume import Array, Volume
 from . import _labels
 from ._assignment import Assignment
+from ._otsu import otsu
 from ._slabs import Layout
 
 #: A scan with more distinct whole numbers than this is more likely grey than labelled.
 _MOST_LABELS = 32
+
+
+def automatic_threshold(scan: Volume, part: Array, layout: Layout) -> tuple[float, str]:
+    """Otsu's threshold for the cropped ``part`` of a scan, and a note that gives it."""
+    if scan.level_set:
+        raise ValueError("the scan is a level set, whose surface is at 0; leave out threshold=")
+    if (cut := otsu(part, layout)) is None:
+        raise ValueError(
+            "the scan has one value only, so Otsu's method finds no threshold; give one"
+        )
+    return (
+        cut.threshold,
+        f"Otsu's threshold is {cut.threshold:g}; {cut.share:.1%} of the voxels reach it",
+    )
 
 
 def interpret(
@@ -101,4 +116,9 @@ def _labels_or_grey(
     if 0 < len(found) <= _MOST_LABELS:
         return f"the scan has the {_labels.named(found)}; pass {needed} for each, or {cut}"
     labelled = f"; if they are the {_labels.named(found)}, pass {needed} for each" if found else ""
+    if suggested := otsu(values, layout):
+        cut += (
+            f", or threshold='otsu' for {suggested.threshold:g}, which makes "
+            f"{suggested.share:.1%} of the whole scan solid"
+        )
     return f"the scan is grey, with values {span}; pass {cut}{labelled}"

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..geometry._shares import is_seam
-from ..io._request import size_text
+from ..io._errors import size_text
 from ..io.volume import Array
 from ._slabs import Layout
 

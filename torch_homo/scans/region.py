@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from .._core import arguments, memory
-from ..io._request import size_text
+from ..io._errors import size_text
 from ..io.volume import Array, Volume, as_array
 from ._slabs import Layout
 

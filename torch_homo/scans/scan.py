@@ -8,7 +8,7 @@ import functools
 import math
 import sys
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from .._core import arguments, memory
 from .._core.atomic import PathLike
 from .._distributed.ranks import ALONE, Ranks
 from .._solver.symmetry import orbits
-from ..io._request import size_text
+from ..io._errors import size_text
 from ..io.volume import Array, Volume
 from ..materials import Fluid, Material
 from ..physics._deviations import oriented
@@ -51,7 +51,8 @@ class Scan:
         field: ``[x, y, z]``, as a NumPy array, a tensor, or an :class:`io.Volume`, such as
             :func:`io.read` returns. That also has the voxel size and any sidecar's materials.
         threshold: values of this and above are solid; in a level set, those below it. With
-            materials by label, the solid has the label 1 and the rest 0.
+            materials by label, the solid has the label 1 and the rest 0. ``"otsu"`` finds one
+            from the histogram of the cropped field.
         penalty: the values are densities from 0 to 1, and a voxel's stiffness or conductivity is
             ``density**penalty`` times the solid's.
         invert: swap solid and void.
@@ -78,8 +79,10 @@ class Scan:
         phases: the :class:`Phase` of each label. The one solid has the label 1.
         fractions: each label's share of the volume; empty for a cell of one solid.
         volume: the share of the cell that is solid.
+        threshold: the one that was used, as a number, or None.
         shape: the cell's voxels along x, y and z.
         voxel_size: a voxel's three edges, or None if they are unknown and so taken as equal.
+        unit, voxel_size_source: as in :class:`io.Volume`.
         cell_size: the cell's three edges, or None likewise.
         physics: the names of what :meth:`homogenize` solves.
         input_notes: the first of the :attr:`notes`: those on how the field and the arguments were
@@ -94,7 +97,7 @@ class Scan:
         self,
         field: region.Source,
         *,
-        threshold: float | None = None,
+        threshold: float | Literal["otsu"] | None = None,
         penalty: float | None = None,
         invert: bool = False,
         crop: region.Box | None = None,
@@ -113,19 +116,29 @@ class Scan:
         given = {name: value for name, value in given.items() if value is not None}
         with layout.together():
             source = region.volume_of(field)
-            threshold = None if threshold is None else arguments.real(threshold, "threshold")
+            automatic = isinstance(threshold, str) and threshold == "otsu"
+            level = (
+                None if threshold is None or automatic else arguments.real(threshold, "threshold")
+            )
             penalty = None if penalty is None else arguments.positive(penalty, "penalty")
             relabelled = threshold is not None or penalty is not None or invert
-            materials = Assignment(source, physics, given, materials_from, relabelled)
+            materials = Assignment(
+                source, physics, given, materials_from, relabelled, corner_contacts
+            )
             check_combination(threshold, penalty, invert, mirror, materials.by_label)
         self.physics, self.voxel_size = materials.physics, source.voxel_size
+        self.unit, self.voxel_size_source = source.unit, source.voxel_size_source
         self._penalty, self._mirrored, self._orientation = penalty, mirror, orientation
         self._split = not arguments.one_of(corner_contacts, "corner_contacts", (True, False))
         if self._split and "expansion" in self.physics:
             raise ValueError(f"{_SPLIT} serves stiffness and conduction, not expansion; keep one")
 
         part = source.values if crop is None else region.cropped(source.values, crop, layout)
-        voxels, notes = _field_kind.interpret(source, part, threshold, penalty, materials, layout)
+        if automatic:
+            level, on_level = _field_kind.automatic_threshold(source, part, layout)
+        self.threshold = level
+        voxels, notes = _field_kind.interpret(source, part, level, penalty, materials, layout)
+        notes += [on_level] if automatic else []
         if invert:
             voxels = ~voxels if voxels.dtype == bool else 1 - voxels
         whole = functools.partial(region.mirrored, layout=layout) if mirror else np.asarray

@@ -7,6 +7,7 @@ takes its default and is passed on to it.
 from __future__ import annotations
 
 import dataclasses
+import functools
 import inspect
 import os
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
@@ -22,7 +23,7 @@ from ...design.options import FILTERINGS, INTERPOLATIONS
 from ...design.parametrizations import starts
 from ...materials import Isotropic
 from .._flags import SYMMETRIES, components, numbers, sizes
-from .._messages import flag
+from .._messages import flag, note
 
 #: The flags of a run that were given, by name, with values that JSON can hold.
 Flags = dict[str, Any]
@@ -187,6 +188,12 @@ def add_flags(
         for name in rows:
             if name not in without:
                 _add_flag(group.add_argument, name, name in several)
+    # homo3d's flags that have no counterpart; :func:`given` deals with them.
+    add = functools.partial(parser.add_argument, help=SUPPRESS)
+    add("-test", "--test")
+    for name in ("usesym", "managedmem"):
+        add(f"-{name}", f"--{name}", type=_switch, nargs="?", const=True)
+        add(f"-no{name}", f"--no{name}", dest=name, action="store_const", const=False)
 
 
 def _add_flag(add: Callable[..., object], name: str, several: bool) -> None:
@@ -216,6 +223,14 @@ def _add_flag(add: Callable[..., object], name: str, several: bool) -> None:
 def given(options: Namespace) -> Flags:
     """The flags on the command line, with ``start`` as one of ``STARTS`` or an absolute path."""
     flags = {name: value for name in _FLAGS if (value := getattr(options, name, None)) is not None}
+    if options.test not in (None, "none"):
+        raise ValueError(
+            "-test runs homo3d's own experiments, which do not exist here; leave it out"
+        )
+    if options.managedmem:
+        note("-managedmem has no effect: torch allocates the memory, and none of it is managed")
+    if options.usesym is False:
+        flags["symmetry"] = "none"
     start, file = flags.get("start"), flags.pop("start_file", None)
     if file is not None:
         if start is not None and start.lower() not in _FROM_FILE:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Collection
 from pathlib import Path
@@ -13,9 +14,9 @@ import numpy as np
 from ... import io, plot, scans
 from ...geometry.connectivity import connectivity
 from ...io import matrix, mesh
+from ...io._errors import BadFile
 from ...io._formats import formats
-from ...io._request import BadFile
-from ...io.volume import voxel_size_of
+from ...io.volume import resized, voxel_size_of
 from .._flags import lengths, sizes
 from .._messages import as_flags, flag, in_flags, note
 from . import flags, material_flags, output_files
@@ -94,7 +95,9 @@ def _field_writers(kinds: Collection[str], options: Namespace) -> Writers:
         part = scans.crop(volume, options.crop or slice(None))
     if options.size:
         shape = [n * (1 + options.mirror) for n in part.values.shape]
-        volume = dataclasses.replace(volume, voxel_size=_voxel_size(volume, shape, options.size))
+        volume = resized(volume, _voxel_size(volume, shape, options.size), "--size")
+    if not options.quiet:
+        print(flags.describe_voxels(volume), file=sys.stderr)
     notes, writers = volume.notes, Writers()
     binary = options.threshold is not None or options.invert
     if binary or "mesh" in kinds or "picture" in kinds:
@@ -115,7 +118,9 @@ def _field_writers(kinds: Collection[str], options: Namespace) -> Writers:
         notes += solved.input_notes
     if binary:
         values = drawn.density if drawn.labels is None else drawn.labels
-        volume = io.Volume(values, volume.name, volume.voxel_size)
+        volume = dataclasses.replace(
+            volume, values=values, level_set=False, analysis=None, materials={}, expansion={}
+        )
     elif "field" in kinds:
         with in_flags():
             part = scans.mirror(part) if options.mirror else part

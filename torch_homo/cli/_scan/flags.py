@@ -6,7 +6,6 @@ is listed in ``_READ_FLAGS`` or ``CELL_FLAGS``.
 
 from __future__ import annotations
 
-import dataclasses
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Collection, Iterable
@@ -16,13 +15,15 @@ import torch
 
 from ... import io
 from ..._solver.options import Solver
-from ...io._request import MAX_VOXELS, size_text
+from ...io._errors import size_text
+from ...io._request import MAX_VOXELS
+from ...io.volume import resized
 from ...scans import Scan
 from .._flags import SYMMETRIES, add_solver_flags, finite_number, lengths, positive_number, sizes
-from .._messages import in_flags
+from .._messages import in_flags, one_line
 from . import material_flags, orientations
 
-_READ_FLAGS = ("dataset", "channel", "extrude", "axes", "shape", "dtype", "max_voxels")
+_READ_FLAGS = ("dataset", "channel", "extrude", "axes", "shape", "dtype", "offset", "max_voxels")
 CELL_FLAGS = ("threshold", "penalty", "invert", "mirror", "crop", "corner_contacts")
 
 
@@ -55,8 +56,8 @@ def refuse(
 def _add_cell_flags(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("from the field to a periodic cell")
     add = group.add_mutually_exclusive_group().add_argument
-    text = "values of T and above are solid; in a level set, those below T"
-    add("--threshold", type=finite_number, metavar="T", help=text)
+    text = "values of T and above are solid; in a level set, those below T; otsu finds a T"
+    add("--threshold", type=_threshold, metavar="T", help=text)
     text = "take values from 0 to 1 as densities, with the stiffness density^P (SIMP has 3)"
     add("--penalty", type=positive_number, metavar="P", help=text)
     add = group.add_argument
@@ -77,10 +78,15 @@ def _add_read_flags(parser: ArgumentParser) -> None:
     add("--axes", metavar="ORDER", help="the stored axes, slowest first, such as zyx")
     add("--shape", type=sizes, metavar="NXxNYxNZ", help="the size of a raw file or an OpenVDB cell")
     add("--dtype", metavar="TYPE", help="a raw file's type, such as uint16; '>u2' is big-endian")
+    add("--offset", type=int, metavar="N", help="the bytes of a header before a raw file's values")
     text = "a voxel's edge, or HXxHYxHZ (default: the file's voxel size, or else cubes)"
     add("--voxel-size", type=lengths, metavar="H", help=text)
     text = "refuse a file with more voxels (default: %(default)s)"
     add("--max-voxels", type=int, default=MAX_VOXELS, metavar="N", help=text)
+
+
+def _threshold(text: str) -> float | str:
+    return "otsu" if text.lower() == "otsu" else finite_number(text)
 
 
 def _crop(text: str) -> list[int] | list[slice]:
@@ -112,8 +118,16 @@ def read(options: Namespace) -> io.Volume:
     planes = f"{volume.values.dtype} planes of {size_text(volume.values.shape[1:])} voxels"
     options.ranks.agree(file=planes)
     if edges := options.voxel_size:
-        return dataclasses.replace(volume, voxel_size=edges * 3 if len(edges) == 1 else edges)
+        return resized(volume, edges * 3 if len(edges) == 1 else edges, "--voxel-size")
     return volume
+
+
+def describe_voxels(field: io.Volume | Scan) -> str:
+    """The voxel size that is used, and where it comes from."""
+    if field.voxel_size is None:
+        return "voxel size: not stated, so taken as cubes; --voxel-size sets it"
+    edges = " ".join([" x ".join(f"{h:.6g}" for h in field.voxel_size), field.unit or ""]).strip()
+    return one_line(f"voxel size: {edges}, from {field.voxel_size_source}")
 
 
 def scan_of(volume: io.Volume, options: Namespace, materials: dict[str, Any]) -> Scan:

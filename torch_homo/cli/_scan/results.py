@@ -15,7 +15,7 @@ from torch import Tensor
 from ... import plot
 from ..._core.atomic import write_file
 from ...io import _card, matrix
-from ...io._request import size_text
+from ...io._errors import size_text
 from ...materials import Fluid, Isotropic
 from ...physics._physics import PHYSICS
 from ...properties._table import figures_of
@@ -115,6 +115,8 @@ class Results:
     def save_matrix(self, name: str) -> None:
         """JSON and a card hold all tensors. Other files hold the main result of the one physics."""
         path, main = Path(name), PHYSICS[self._settings["physics"][0]].gives[-1]
+        if main == "expansion" and not (self._options.physics or self._options.expansion):
+            main = "stiffness"  # only a sidecar asked for the expansion, and as an extra
         if (suffix := path.suffix.lower()) in (".json", ".inp"):
             text = f"{self.as_json()}\n" if suffix == ".json" else "".join(self._card(path))
             write_file(path, text)
@@ -182,6 +184,9 @@ class ScanResults(Results):
             "labels": labels or None,
             "voxel_size": scan.voxel_size,
             **flags.values(options, (*flags.CELL_FLAGS, "orientations")),
+            "threshold": scan.threshold,
+            "voxel_unit": scan.unit,
+            "voxel_size_source": scan.voxel_size_source,
             "crop": options.crop and flags.crop_text(options.crop),
         }
         super().__init__(result, options, settings, self._solid)
@@ -196,6 +201,7 @@ class ScanResults(Results):
             yield f"label {label:<6}{fraction:8.2%}  {describe_phase(scan.phases[label])}"
         if (more := len(scan.phases) - _MOST_ROWS) > 0:
             yield f"and {more} more, which --json lists"
+        yield flags.describe_voxels(scan)
 
     def _for_report(self, settings: dict[str, Any], notes: list[str]) -> Any:
         scan, shown = self._scan, self._scan.solid

@@ -18,7 +18,7 @@ from ...geometry._mesh_input import corners_of
 from ...geometry.smooth_cell import homogenize_shape
 from ...geometry.voxelizing import voxelize
 from ...io import Volume
-from ...io._request import size_text
+from ...io._errors import size_text
 from ...physics._physics import PHYSICS
 from ...physics._settings import Settings
 from ...physics.strength import yielding

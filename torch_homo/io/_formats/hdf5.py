@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
+import math
+import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..._core.atomic import write_file
-from .._request import BadFile, Request, library_errors
-from ..volume import Volume, valid_edges
+from .._contents import Contents
+from .._errors import BadFile, library_errors, listing, option
+from .._request import Request
+from .._spacing import Spacing
+from ..volume import Volume
 
 #: The superblock may follow a user block, whose size is a multiple of 512 bytes.
 SIGNATURE = rb"(.{512})*\x89HDF\r\n\x1a\n"
 
+#: Attributes that may be a voxel size, in an order that nothing states.
+_UNCLEAR = re.compile(r"spacings?|resolution|(pixel|voxel|element)[ _]?(size|spacing|res).*", re.I)
 
-def read(path: Path, request: Request) -> Volume:
+
+def read(path: Path, request: Request) -> Contents:
     import h5py
 
     with library_errors(), h5py.File(path, "r") as file:
@@ -33,15 +42,24 @@ def read(path: Path, request: Request) -> Volume:
         if dataset.external or dataset.is_virtual:  # a missing part would be read as zeros
             raise BadFile(f"keeps the values of {name!r} in other files; give one of those")
         _check_filters(dataset)
-        order = _order(dataset)
-        layout = request.layout(dataset.shape, dataset.dtype, order)
-        values = layout.arrange(dataset[layout.slab])
+        request.check_size(dataset.chunks or (), 1)
+        order, notes = _stated_order(dataset, request)
+        spacing = _spacing(dataset, order)
+        if spacing and spacing.source.startswith(("DREAM", "ITK", "VTKHDF")):
+            order = order or "zyxc"[: max(3, dataset.ndim)]  # these keep their components last
+        layout = request.layout(dataset.shape, dataset.dtype, order or "zyx")
+        values = dataset[layout.slab]
         if _text(dataset.attrs.get("MATLAB_class")) == "logical":
             values = values != 0
-        edges = valid_edges(dataset.attrs.get("voxel_size"))
-        if edges is None and (fiji := valid_edges(dataset.attrs.get("element_size_um"))):
-            edges = fiji[::-1]
-    return Volume(values, name, layout.edges(edges, order))
+        unclear = [
+            key for item in _outwards(dataset) for key in item.attrs if _UNCLEAR.fullmatch(key)
+        ]
+        if unclear and not spacing:
+            notes.append(
+                f"{listing(unclear)} may give the voxel size, but in no known order, so the voxels "
+                "are taken as cubes; --voxel-size sets it (cell_size in Python)"
+            )
+    return Contents(layout, values, spacing, name, notes)
 
 
 def write(path: Path, volume: Volume) -> None:
@@ -63,13 +81,66 @@ def _text(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _order(dataset: Any) -> str:
-    """The dataset's stored axes, slowest first."""
-    labels = "".join(_text(label) for label in dataset.attrs.get("DIMENSION_LABELS", ()))
-    for order in (_text(dataset.attrs.get("permute_order")).lower(), labels.lower()):
-        if sorted(order) == ["x", "y", "z"]:
-            return order
-    return "zyx"
+def _stated_order(dataset: Any, request: Request) -> tuple[str | None, list[str]]:
+    """The dataset's stored axes, slowest first, if it names them; and a note if it fails to."""
+    labels = [_text(label) for label in dataset.attrs.get("DIMENSION_LABELS", ())]
+    stated = [list(_text(dataset.attrs.get("permute_order", ""))), labels]
+    for words in stated:
+        # Such as "x", "X (mm)" or "x_axis". Any other label is that of channels or times.
+        letters = (re.match(r"\W*([xyz])(?![a-z])", word.lower()) for word in words)
+        order = "".join(found[1] if found else "c" for found in letters)
+        spatial = "".join(sorted(order.replace("c", "")))
+        if spatial == "xyz" and len(order) in (3, dataset.ndim):
+            return order, []
+        if spatial == "xy" and len(order) == dataset.ndim == 2:
+            return order, []
+    unknown = [word for words in stated for word in words if word] if request.axes is None else []
+    return None, [
+        f"the axes' names {listing(unknown)} are not x, y and z, so the order is taken as z, y, x; "
+        f"{option('axes', 'ORDER')} sets another"
+    ] * bool(unknown)
+
+
+def _outwards(item: Any) -> Iterator[Any]:
+    """A dataset, and then the groups around it."""
+    yield item
+    while item.name != "/":
+        yield (item := item.parent)
+
+
+def _spacing(dataset: Any, order: str | None) -> Spacing | None:
+    """The nearest statement of a voxel size, in the layout of any program that has one."""
+    import h5py
+
+    def small(group: Any, name: str) -> Any:
+        found = group.get(name) if isinstance(group, h5py.Group) else None
+        is_small = isinstance(found, h5py.Dataset) and math.prod(found.shape or ()) <= 16
+        return found[()] if is_small else None
+
+    stored = order and order.replace("c", "")
+    for item in _outwards(dataset):
+        attributes = item.attrs
+        if "voxel_size" in attributes:
+            return Spacing(attributes["voxel_size"], "the attribute voxel_size", stored=stored)
+        if "element_size_um" in attributes:  # Fiji's, for the stored axes from the slowest on
+            lengths, axes = np.ravel(attributes["element_size_um"])[::-1], stored or "zyx"
+            if len(lengths) == len(axes) == 3:
+                lengths = lengths[[axes[::-1].index(axis) for axis in "xyz"]]
+            return Spacing(lengths, "the attribute element_size_um", "um", stored=axes)
+        if "_SPACING" in attributes:
+            return Spacing(attributes["_SPACING"], "DREAM.3D's geometry")
+        if (lengths := small(item, "_SIMPL_GEOMETRY/SPACING")) is not None:
+            return Spacing(lengths, "DREAM.3D's geometry")
+        if item.name == "/VTKHDF" and "Spacing" in attributes:
+            columns = np.reshape(attributes.get("Direction", np.eye(3)), (3, 3))
+            return Spacing(attributes["Spacing"], "VTKHDF's Spacing", directions=columns.T)
+        if item.name.startswith("/ITKImage/") and (lengths := small(item, "Spacing")) is not None:
+            return Spacing(
+                lengths[:3], "ITK's Spacing", directions=small(item, "Directions")[:3, :3]
+            )
+        if (lengths := small(item, "voxel_size")) is not None:
+            return Spacing(lengths, "the variable voxel_size", stored=stored)
+    return None
 
 
 def _check_filters(dataset: Any) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import zlib
 from typing import Any
 
-from .._request import BadFile, damaged
+from .._errors import INSTALL, BadFile, damaged
 
 
 def inflate(codec: str, data: bytes, size: int) -> bytes:
@@ -27,7 +27,8 @@ def _drain(stream: Any, failure: type[Exception], data: bytes, size: int) -> byt
 
 
 def _zlib(data: bytes, size: int) -> bytes:
-    return _drain(zlib.decompressobj(), zlib.error, data, size)
+    """With zlib's header or gzip's."""
+    return _drain(zlib.decompressobj(32 + zlib.MAX_WBITS), zlib.error, data, size)
 
 
 def _lzma(data: bytes, size: int) -> bytes:
@@ -51,7 +52,7 @@ def _lz4(data: bytes, size: int) -> bytes:
     try:
         import lz4.block
     except ImportError as error:
-        raise BadFile("is compressed with LZ4, which needs `pip install lz4`") from error
+        raise BadFile(f"is compressed with LZ4, which needs the package lz4; {INSTALL}") from error
     try:
         return bytes(lz4.block.decompress(data, uncompressed_size=size))
     except (lz4.block.LZ4BlockError, OverflowError) as error:

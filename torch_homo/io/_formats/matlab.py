@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
 import re
 from pathlib import Path
 
 import numpy as np
 
 from ..._core.atomic import replacing
-from .._request import BadFile, Request, library_errors
-from ..volume import Volume, valid_edges
+from .._contents import Contents
+from .._errors import BadFile, library_errors
+from .._request import Request
+from .._spacing import Spacing
+from ..volume import Volume
 from . import hdf5
 
 #: The NumPy type of each numeric MATLAB class.
@@ -18,7 +22,7 @@ _TYPES = {"logical": "bool", "single": "float32", "double": "float64"} | {
 }
 
 
-def read(path: Path, request: Request) -> Volume:
+def read(path: Path, request: Request) -> Contents:
     import scipy.io
 
     with path.open("rb") as file, library_errors():
@@ -33,12 +37,13 @@ def read(path: Path, request: Request) -> Volume:
         name = request.choose(numeric, "variable")
         shape, kind = variables[name]
         layout = request.layout(shape, np.dtype(_TYPES[kind]), "xyz")
-        sized = variables.get("voxel_size", ((), ""))[0] == (1, 3)
+        sized = "voxel_size" in numeric and math.prod(variables["voxel_size"][0]) <= 9
         stored = scipy.io.loadmat(file, variable_names=[name, *["voxel_size"] * sized])
         if stored[name].dtype.kind == "c":
             raise BadFile("holds complex values; a field needs real numbers")
-        values = layout.arrange(stored[name].astype(_TYPES[kind], copy=False))
-    return Volume(values, name, valid_edges(stored.get("voxel_size")))
+    spacing = Spacing(stored.get("voxel_size"), "the variable voxel_size", stored=None)
+    values = stored[name].astype(_TYPES[kind], copy=False)
+    return Contents(layout, values, spacing if "voxel_size" in variables else None, name)
 
 
 def write(path: Path, volume: Volume) -> None:

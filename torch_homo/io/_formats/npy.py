@@ -12,16 +12,20 @@ from typing import IO
 import numpy as np
 
 from ..._core.atomic import replacing
-from .._request import BadFile, Request, damaged, library_errors, mapped
-from ..volume import Array, DType, Volume, valid_edges
+from .._contents import Contents, Layout
+from .._errors import BadFile, damaged, library_errors
+from .._request import Request
+from .._spacing import Spacing
+from ..volume import Array, DType, Volume
+from .blocks import mapped
 
 
-def read_npy(path: Path, request: Request) -> Volume:
+def read_npy(path: Path, request: Request) -> Contents:
     with path.open("rb") as file, library_errors():
-        return Volume(_array(file, path.stat().st_size, request, path))
+        return Contents(*_array(file, path.stat().st_size, request, path), spacing=None)
 
 
-def read_npz(path: Path, request: Request) -> Volume:
+def read_npz(path: Path, request: Request) -> Contents:
     with library_errors(), zipfile.ZipFile(path) as archive:
         arrays = (each for each in archive.infolist() if each.filename.endswith(".npy"))
         members = {each.filename.removesuffix(".npy"): each for each in arrays}
@@ -36,12 +40,17 @@ def read_npz(path: Path, request: Request) -> Volume:
         else:
             name = request.choose({name: len(shape) for name, shape in shapes.items()}, "array")
         with archive.open(members[name]) as file:
-            values = _array(file, members[name].file_size, request)
-        edges = None
-        if shapes.get("voxel_size") == (3,) and members["voxel_size"].file_size < 1024:
+            layout, stored = _array(file, members[name].file_size, request)
+        spacing = None
+        if name != "voxel_size" and math.prod(shapes.get("voxel_size", [99])) <= 9:
             with archive.open(members["voxel_size"]) as file:
-                edges = valid_edges(np.lib.format.read_array(file, allow_pickle=False))
-    return Volume(values, name, edges)
+                lengths = (
+                    np.lib.format.read_array(file, allow_pickle=False)
+                    if _header_is_plain(file)
+                    else None
+                )
+            spacing = Spacing(lengths, "the array voxel_size", stored=None)
+    return Contents(layout, stored, spacing, name)
 
 
 def write_npy(path: Path, volume: Volume) -> None:
@@ -70,7 +79,16 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, DType]:
     return read(file)
 
 
-def _array(file: IO[bytes], size: int, request: Request, path: Path | None = None) -> Array:
+def _header_is_plain(file: IO[bytes]) -> bool:
+    """Whether the array holds real numbers. The file is left at its start."""
+    kind = _header(file)[2].kind
+    file.seek(0)
+    return kind in "iuf"
+
+
+def _array(
+    file: IO[bytes], size: int, request: Request, path: Path | None = None
+) -> tuple[Layout, Array]:
     """The field in an open ``.npy`` of ``size`` bytes. With ``path``, a slab is read by itself."""
     shape, fortran, dtype = _header(file)
     if dtype.hasobject:
@@ -82,6 +100,6 @@ def _array(file: IO[bytes], size: int, request: Request, path: Path | None = Non
     if path is not None and request.ranks.size > 1:
         direction = -1 if fortran else 1
         part = mapped(path, file.tell(), shape[::direction], dtype, layout.slab[::direction])
-        return layout.arrange(part.T if fortran else part)
+        return layout, part.T if fortran else part
     file.seek(0)
-    return layout.arrange(np.lib.format.read_array(file, allow_pickle=False))
+    return layout, np.lib.format.read_array(file, allow_pickle=False)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._request import BadFile
+from .._errors import BadFile, listing
 from .._text import read_text
 from ..volume import DType, Volume
 
@@ -25,7 +25,18 @@ _KNOWN_KEYWORDS = (
     "number_of_materials",
     "properties_of_materials",
     "data_type",
+    "thermal_expansion",
 )
+#: Keywords that only steer chfem's solver, or repeat what the values say.
+_HARMLESS_KEYWORDS = (
+    "type_of_solver",
+    "type_of_rhs",
+    "solver_tolerance",
+    "number_of_iterations",
+    "volume_fraction",
+    "xreduce_scale_factor",
+)
+_TYPE_NAMES = {"float": "float32", "single": "float32", "double": "float64"}
 #: The lines under each keyword of a sidecar.
 _Sections = dict[str, list[str]]
 
@@ -35,9 +46,10 @@ class Sidecar:
     shape: tuple[int, ...]  # x, y and, unless the image is 2D, z
     dtype: DType
     voxel_size: float | None
-    refinement: int
     analysis: str | None
     materials: dict[int, tuple[float, ...]]
+    expansion: dict[int, float]
+    notes: list[str]
 
 
 def read(path: Path) -> Sidecar:
@@ -61,6 +73,9 @@ def text_of(volume: Volume, dtype: DType) -> str:
         sections["properties_of_materials"] = "\n".join(
             " ".join(map(str, (label, *numbers))) for label, numbers in volume.materials.items()
         )
+        if volume.expansion:
+            alphas = (volume.expansion.get(label, 0.0) for label in volume.materials)
+            sections["thermal_expansion"] = "\n".join(map(str, alphas))
     sections["data_type"] = dtype.name
     return "".join(f"%{keyword}\n{value}\n\n" for keyword, value in sections.items())
 
@@ -115,6 +130,7 @@ def _parse(sections: _Sections) -> Sidecar:
     if not shape:
         raise ValueError("it has no %image_dimensions; add that line, and the three sizes below it")
     name = " ".join(sections.get("data_type", ["uint8"])).lower()
+    name = _TYPE_NAMES.get(name, name)
     if not re.fullmatch(r"u?int(8|16|32|64)|float(16|32|64)", name):
         raise ValueError(f"%data_type must be such as uint8, uint16 or float32, not {name[:60]!r}")
     size = next((row[0] for row in _numbers(sections, "voxel_size", 1) if row), None)
@@ -122,13 +138,29 @@ def _parse(sections: _Sections) -> Sidecar:
         raise ValueError(f"%voxel_size must be positive, not {size:g}")
     code = next(iter(_integers(sections, "type_of_analysis", 1)), -1)
     analysis, width = _ANALYSES.get(code, (None, 0))
+    materials, notes = _materials(sections, width), []
+    alphas = [x for row in _numbers(sections, "thermal_expansion", len(materials)) for x in row]
+    if alphas and analysis != "elasticity":
+        alphas, notes = [], ["the sidecar's %thermal_expansion needs a %type_of_analysis of 1"]
+    if (refinement := next(iter(_integers(sections, "refinement", 1)), 1)) > 1:
+        notes += [
+            f"the sidecar's refinement of {refinement} is not applied: a voxel is one element"
+        ]
+    if unknown := [f"%{k}" for k in sections if k not in _KNOWN_KEYWORDS + _HARMLESS_KEYWORDS]:
+        notes += [f"not understood in the sidecar, and left out: {listing(unknown)}"]
+    if width:
+        notes += [
+            "chfem's y and z point the other way, so its results differ in sign wherever just one "
+            "index of an entry is xy or xz: C15, C16, C45, k_xy and the like"
+        ]
     return Sidecar(
         shape=tuple(shape[:2] if shape[2:] == [0] else shape),
         dtype=np.dtype(name).newbyteorder("<"),
         voxel_size=size,
-        refinement=next(iter(_integers(sections, "refinement", 1)), 1),
         analysis=analysis,
-        materials=_materials(sections, width),
+        materials=materials,
+        expansion=dict(zip(materials, alphas, strict=False)),
+        notes=notes,
     )
 
 

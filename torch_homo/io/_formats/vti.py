@@ -6,6 +6,7 @@ import binascii
 import codecs
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -13,9 +14,14 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from ..._core.vti_writer import write_arrays
-from .._request import BadFile, Request, damaged
-from ..volume import Array, DType, Volume, valid_edges
+from ..._core.voigt import VOIGT_NAMES
+from ..._core.vti_writer import HALVED, write_arrays
+from .._contents import Contents
+from .._errors import BadFile, damaged
+from .._request import Request
+from .._spacing import Spacing
+from ..volume import Array, DType, Volume
+from .blocks import from_words
 from .inflate import inflate
 
 #: The start of a file: the VTKFile tag, or any XML in UTF-16.
@@ -29,7 +35,7 @@ _CODECS = {
 _IDENTITY = "1 0 0 0 1 0 0 0 1"
 
 
-def read(path: Path, request: Request) -> Volume:
+def read(path: Path, request: Request) -> Contents:
     root, appended = _document(path.read_bytes())
     image = root.find("ImageData")
     if image is None:
@@ -52,10 +58,16 @@ def read(path: Path, request: Request) -> Volume:
     dtype = _dtype(array.get("type", ""), root)
     layout = request.layout((*shape, components), dtype, "zyxc"[-len(shape) - 1 :])
     values = _values(array, root, appended, dtype, math.prod(shape) * components)
-    edges = valid_edges(_numbers(image.get("Spacing", "1 1 1"), float, 3))
-    rotated = _numbers(image.get("Direction", _IDENTITY), float, 9) != _numbers(_IDENTITY, float, 9)
-    notes = ("the image is turned in space; x, y and z here are its own axes",) * rotated
-    return Volume(layout.arrange(values), name, layout.edges(edges, "zyx"), notes=notes)
+    scaling = 1.0, 0.0
+    labels = [array.get(f"ComponentName{index}") for index in range(6)]
+    if components == 6 and set(labels) == set(VOIGT_NAMES):
+        # A tensor of our own: its channels count in Voigt order, as they did when it was saved.
+        scaling = 2.0 if layout.channel >= 3 and array.get(HALVED) else 1.0, 0.0
+        layout = replace(layout, channel=labels.index(VOIGT_NAMES[layout.channel]))
+    lengths = _numbers(image.get("Spacing", "1 1 1"), float, 3)
+    columns = np.reshape(_numbers(image.get("Direction", _IDENTITY), float, 9), (3, 3))
+    spacing = Spacing(lengths, "the image's Spacing", directions=columns.T)
+    return Contents(layout, values, spacing, name, scaling=scaling)
 
 
 def _document(data: bytes) -> tuple[Element, memoryview]:
@@ -108,14 +120,7 @@ def _values(array: Element, root: Element, appended: memoryview, dtype: DType, c
     """The ``count`` values of a DataArray, which may be ASCII, base64 or appended."""
     form, text = array.get("format"), (array.text or "") + "".join(c.tail or "" for c in array)
     if form == "ascii":
-        try:
-            with np.errstate(over="raise"):
-                values = np.array(text.split(), dtype.newbyteorder("="))
-        except (ValueError, ArithmeticError) as error:
-            raise damaged(f"a value is not a {dtype.name}") from error
-        if values.size != count:
-            raise damaged(f"it has {values.size:,} values, not {count:,}")
-        return values
+        return from_words(text.split(), dtype, count)
     if form == "binary":
         data = _base64(text.encode())
     elif form == "appended" and (section := root.find("AppendedData")) is not None:

@@ -10,8 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._request import BadFile, Request, damaged, option, size_text
-from ...volume import Array, Edges, Volume, valid_edges
+from ..._contents import Contents
+from ..._errors import BadFile, damaged, option, size_text
+from ..._request import Request
+from ..._spacing import Spacing
+from ...volume import Array, valid_edges
 from .stream import ACTIVE_MASK, BLOSC, MAGIC, ZIP, Stream
 from .tree import Encoding, Tree
 
@@ -37,7 +40,7 @@ class _Grid:
         return found[1] if found else self.tree_type
 
 
-def read(path: Path, request: Request) -> Volume:
+def read(path: Path, request: Request) -> Contents:
     with path.open("rb") as file:
         stream = Stream(file)
         grids = _grids(stream)
@@ -46,7 +49,7 @@ def read(path: Path, request: Request) -> Volume:
         name = request.choose(dimensions, "grid")
         grid = grids[name]
         _check_kind(grid, name, request)
-        compression, metadata, edges, rotated = _grid_header(stream, grid)
+        compression, metadata, spacing = _grid_header(stream, grid)
         if grid.parent:
             owners = [each for each in grids.values() if each.key == grid.parent]
             if not owners or owners[0].parent or owners[0].kind != grid.kind:
@@ -60,8 +63,8 @@ def read(path: Path, request: Request) -> Volume:
         low, high = cell_box(tree.active_box(), request)
         shape = (high - low).tolist()
         layout = replace(request, channel=None).layout(shape, dtype, "xyz")
-        values = layout.arrange(tree.dense(low, high))
-    notes = ["the grid is turned in space; x, y and z here are its own axes"] * rotated
+        values = tree.dense(low, high)
+    notes = []
     if request.shape is None and (low.any() or tree.active_count() < math.prod(shape)):
         remedy = f"; for one with void borders, state {option('shape')}"
         notes.append(
@@ -69,7 +72,7 @@ def read(path: Path, request: Request) -> Volume:
             f"{tuple(low.tolist())}{remedy if low.min() >= 0 else ''}"
         )
     level_set = metadata.get("class") == b"level set"
-    return Volume(values, name or None, layout.edges(edges, "xyz"), level_set, notes=tuple(notes))
+    return Contents(layout, values, spacing, name or None, notes, more={"level_set": level_set})
 
 
 def cell_box(active: tuple[Array, Array] | None, request: Request) -> tuple[Array, Array]:
@@ -140,17 +143,16 @@ def _check_kind(grid: _Grid, name: str, request: Request) -> None:
         raise BadFile(f"holds a scalar grid; leave out {option('channel')}")
 
 
-def _grid_header(stream: Stream, grid: _Grid) -> tuple[int, dict[str, bytes], Edges, bool]:
+def _grid_header(stream: Stream, grid: _Grid) -> tuple[int, dict[str, bytes], Spacing]:
     """Read what precedes a grid's tree: compression flags, metadata and :func:`_transform`."""
     stream.seek(grid.start)
     compression = stream.count()
     if compression & ~(ZIP | ACTIVE_MASK | BLOSC):
         raise damaged("a grid's compression is unknown")
-    return compression, stream.metadata(), *_transform(stream)
+    return compression, stream.metadata(), _transform(stream)
 
 
-def _transform(stream: Stream) -> tuple[Edges, bool]:
-    """A voxel's edges, and whether the grid's axes are rotated against the world's."""
+def _transform(stream: Stream) -> Spacing:
     kind = stream.text().removeprefix("Uniform")
     if kind in ("ScaleTranslateMap", "TranslationMap"):
         stream.unpack("3d")
@@ -162,13 +164,9 @@ def _transform(stream: Stream) -> tuple[Edges, bool]:
         matrix = np.eye(3)
     else:
         raise BadFile(f"has a transform of the type {kind[:40]!r}; resample it to a regular grid")
-    edges = valid_edges([math.hypot(*row) for row in matrix.tolist()])
-    if edges is None:
+    if valid_edges([math.hypot(*row) for row in matrix.tolist()]) is None:
         raise damaged("its voxel size is not a positive number")
-    directions = matrix / np.array(edges)[:, None]
-    if not np.allclose(directions @ directions.T, np.eye(3), atol=1e-5):
-        raise BadFile("has sheared voxels; resample it to a regular grid")
-    return edges, not np.allclose(directions, np.eye(3), atol=1e-5)
+    return Spacing.of_steps(matrix, "the grid's transform", stored="xyz")
 
 
 def _check_stated_size(metadata: dict[str, bytes], request: Request) -> None:

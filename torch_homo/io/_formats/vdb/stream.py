@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..._request import damaged
+from ..._errors import damaged
 from ...volume import Array
 
 MAGIC = b" BDV\0\0\0\0"

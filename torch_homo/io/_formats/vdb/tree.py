@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._request import damaged
+from ..._errors import damaged
 from ...volume import Array, DType
 from ..inflate import inflate
 from .stream import (
