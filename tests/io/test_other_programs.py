@@ -152,14 +152,14 @@ def test_what_vtk_writes(cells, kind, field):
     writer.SetFileName("a")
     writer.SetInputData(image)
     writer.Write()
-    check("a", field, TURNED)
+    check("a", field, TURNED if kind == "vti" else None)  # the legacy format has no directions
     assert tio.read("a").name == "my phase"
     assert fuzz(Path("b"), Path("a").read_bytes(), 10) >= 1
 
 
 def test_vtk_finds_the_principal_values_of_our_tensors():
     xml = pytest.importorskip("vtkmodules.vtkIOXML")
-    from vtkmodules.vtkCommonCore import vtkMath
+    from vtkmodules.vtkFiltersTensor import vtkTensorPrincipalInvariants
 
     fields = th.local_fields(torch.ones(2, 3, 4), strain := [1.0, 2, 3, 0.4, 1.0, 1.8])
     fields.save("a.vti")
@@ -168,10 +168,14 @@ def test_vtk_finds_the_principal_values_of_our_tensors():
     reader.Update()
     stress = fields.stress[:, 0, 0, 0].numpy()
     for name, voigt in (("stress", stress), ("strain", np.divide(strain, [1, 1, 1, 2, 2, 2]))):
-        tensor = np.zeros(9)
-        stored = reader.GetOutput().GetCellData().GetArray(name).GetTuple(0)
-        vtkMath.TensorFromSymmetricTensor(stored, tensor)
-        assert tensor == pytest.approx(voigt[[0, 5, 4, 5, 1, 3, 4, 3, 2]], rel=1e-5)
+        invariants = vtkTensorPrincipalInvariants()
+        invariants.SetInputData(reader.GetOutput())
+        invariants.GetCellDataArraySelection().EnableArray(name)
+        invariants.Update()
+        data = invariants.GetOutput().GetCellData()
+        found = [data.GetArray(f"{name} - Sigma {n}").GetValue(0) for n in (3, 2, 1)]
+        tensor = voigt[[[0, 5, 4], [5, 1, 3], [4, 3, 2]],]
+        assert found == pytest.approx(np.linalg.eigvalsh(tensor), rel=1e-5)
     loaded = [tio.load("a.vti", dataset="strain", channel=n)[0, 0, 0] for n in range(6)]
     assert loaded == pytest.approx(strain, rel=1e-5)
 

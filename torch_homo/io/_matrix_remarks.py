@@ -31,7 +31,7 @@ _SCALING = re.compile(
     r"|\bin (thousands|millions)"
 )
 _OTHER_FORM = re.compile(
-    r"mandel|kelvin\W+(notation|form|basis)|tensor(ial)? shear|^(?!.*stiffness).*compliance"
+    r"mandel\b|kelvin\W+(notation|form|basis)|tensor(ial)? shear|^(?!.*stiffness).*compliance\b"
 )
 _OTHER_ORDER = re.compile(
     r"^(?!.*voigt).*(\border(ing)?\s*[:=]"

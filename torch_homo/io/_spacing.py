@@ -78,7 +78,7 @@ class Spacing:
                 f"the voxel size in {self.source}, {(stated + units)[:100]}, is not three lengths "
                 f"in known units, so the voxels are taken as cubes; {_SET_IT}"
             ]
-        found = {"voxel_size": tuple(edges[axis] for axis in axes), "unit": unit}
+        found: dict[str, Any] = {"voxel_size": tuple(edges[axis] for axis in axes), "unit": unit}
         if self.directions is not None:
             rows = _square_axes(self.directions)[axes]
             notes += _on_directions(rows)

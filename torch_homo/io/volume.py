@@ -45,7 +45,7 @@ class Volume:
         voxel_size_source: where ``voxel_size`` comes from, such as ``"the ImageJ metadata"``.
         directions: the unit vectors of x, y and z in the file's space, if it gives them. A
             patient's space is that of DICOM and ITK: left, posterior, superior.
-        expansion: the sidecar's coefficient of thermal expansion for each label.
+        expansion: the sidecar's coefficient of thermal expansion for each label, if it has any.
     """
 
     values: Array
@@ -58,7 +58,7 @@ class Volume:
     unit: str | None = None
     voxel_size_source: str | None = None
     directions: tuple[tuple[float, ...], ...] | None = None
-    expansion: Mapping[int, float] = field(default_factory=dict)
+    expansion: Mapping[int, float] | None = None
 
     @property
     def cell_size(self) -> Edges:

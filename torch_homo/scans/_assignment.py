@@ -77,6 +77,11 @@ class Assignment:
             self.notes += ["the sidecar asks for permeability, which torch_homo does not compute"]
         elif _has_materials(volume) and self.physics and not self.by_label:
             self.notes += ["the sidecar's materials are not used: the cell is one solid, and void"]
+        if self._sidecar.keys() & self.needs:
+            self.notes += [
+                "chfem's y and z point the other way, so its results differ in sign wherever just "
+                "one index of an entry is xy or xz: C15, C16, C45, k_xy and the like"
+            ]
 
     def solid(self) -> Phase:
         """The phase of a cell that has one solid."""

@@ -21,8 +21,8 @@ class Cut(NamedTuple):
 
 def otsu(values: Array, layout: Layout) -> Cut | None:
     """The cut with the greatest variance between its classes; None if all values are alike."""
-    ends = [(x.min(), x.max()) for plane in values if (x := _finite(plane)).size]
-    ends = [end for part in layout.collect(np.ravel(ends).tolist()) for end in part]
+    own_ends = [(x.min(), x.max()) for plane in values if (x := _finite(plane)).size]
+    ends = [end for part in layout.collect(np.ravel(own_ends).tolist()) for end in part]
     if not ends or (low := min(ends)) == (high := max(ends)):
         return None
     # Whole numbers of up to 16 bits get a bin each.

@@ -96,8 +96,6 @@ def _field_writers(kinds: Collection[str], options: Namespace) -> Writers:
     if options.size:
         shape = [n * (1 + options.mirror) for n in part.values.shape]
         volume = resized(volume, _voxel_size(volume, shape, options.size), "--size")
-    if not options.quiet:
-        print(flags.describe_voxels(volume), file=sys.stderr)
     notes, writers = volume.notes, Writers()
     binary = options.threshold is not None or options.invert
     if binary or "mesh" in kinds or "picture" in kinds:
@@ -119,12 +117,14 @@ def _field_writers(kinds: Collection[str], options: Namespace) -> Writers:
     if binary:
         values = drawn.density if drawn.labels is None else drawn.labels
         volume = dataclasses.replace(
-            volume, values=values, level_set=False, analysis=None, materials={}, expansion={}
+            volume, values=values, level_set=False, analysis=None, materials={}, expansion=None
         )
     elif "field" in kinds:
         with in_flags():
             part = scans.mirror(part) if options.mirror else part
         volume = dataclasses.replace(volume, values=part.values)
+    if not options.quiet:
+        print(flags.describe_voxels(volume), file=sys.stderr)
     for text in dict.fromkeys(notes):
         note(as_flags(text))
     return writers | {"field": functools.partial(_save_field, volume, options.name)}

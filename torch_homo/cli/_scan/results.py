@@ -75,6 +75,10 @@ class Results:
         """The lines that say what was solved."""
         raise NotImplementedError
 
+    def _foot(self) -> list[str]:
+        """The lines between the results and the notes."""
+        return []
+
     def _for_report(self, settings: dict[str, Any], notes: list[str]) -> Any:
         """The voxels to show, on rank 0. It may change the report's settings and notes."""
         raise NotImplementedError
@@ -107,6 +111,7 @@ class Results:
             yield from describe_strengths(self._strength_rows())
         for name, values in self.local.items():
             yield _tensors.describe_row(name.replace("_", " "), np.ravel(values).tolist())
+        yield from self._foot()
         yield from (f"note: {text}" for text in self._notes)
 
     def _strength_rows(self) -> dict[str, list[float]]:
@@ -201,7 +206,9 @@ class ScanResults(Results):
             yield f"label {label:<6}{fraction:8.2%}  {describe_phase(scan.phases[label])}"
         if (more := len(scan.phases) - _MOST_ROWS) > 0:
             yield f"and {more} more, which --json lists"
-        yield flags.describe_voxels(scan)
+
+    def _foot(self) -> list[str]:
+        return [flags.describe_voxels(self._scan)]
 
     def _for_report(self, settings: dict[str, Any], notes: list[str]) -> Any:
         scan, shown = self._scan, self._scan.solid

@@ -135,9 +135,8 @@ def _spacing(dataset: Any, order: str | None) -> Spacing | None:
             columns = np.reshape(attributes.get("Direction", np.eye(3)), (3, 3))
             return Spacing(attributes["Spacing"], "VTKHDF's Spacing", directions=columns.T)
         if item.name.startswith("/ITKImage/") and (lengths := small(item, "Spacing")) is not None:
-            return Spacing(
-                lengths[:3], "ITK's Spacing", directions=small(item, "Directions")[:3, :3]
-            )
+            rows = np.asarray(small(item, "Directions"))
+            return Spacing(lengths[:3], "ITK's Spacing", directions=rows[:3, :3])
         if (lengths := small(item, "voxel_size")) is not None:
             return Spacing(lengths, "the variable voxel_size", stored=stored)
     return None

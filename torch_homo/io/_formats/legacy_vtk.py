@@ -28,7 +28,7 @@ _TYPES |= {"float": "f4", "double": "f8"}
 #: The components of each kind of array whose line is ``KEYWORD name type``.
 _COMPONENTS = {"scalars": 1, "vectors": 3, "normals": 3, "tensors": 9, "tensors6": 6}
 _COMPONENTS |= {"global_ids": 1, "pedigree_ids": 1}
-_GEOMETRY = ("dimensions", "spacing", "aspect_ratio", "origin", "direction")
+_GEOMETRY = ("dimensions", "spacing", "aspect_ratio", "origin")
 _LINE, _WORD = re.compile(rb"\s*([^\n]{0,1000})\n?"), re.compile(rb"\S+")
 
 
@@ -132,6 +132,5 @@ def read(path: Path, request: Request) -> Contents:
         layout = request.layout(shape, array.dtype, "zyxc"[-len(shape) :], "colour")
         if (values := array.values()).size != math.prod(shape):
             raise damaged("an array's length does not match its DIMENSIONS")
-        columns = np.array(file.geometry.get("direction", np.eye(3)), float).reshape(3, 3)
-    spacing = Spacing(file.geometry.get("spacing", 1), "the file's SPACING", directions=columns.T)
+    spacing = Spacing(file.geometry.get("spacing", 1), "the file's SPACING")
     return Contents(layout, values, spacing, name)

@@ -48,7 +48,7 @@ class Sidecar:
     voxel_size: float | None
     analysis: str | None
     materials: dict[int, tuple[float, ...]]
-    expansion: dict[int, float]
+    expansion: dict[int, float] | None
     notes: list[str]
 
 
@@ -148,18 +148,13 @@ def _parse(sections: _Sections) -> Sidecar:
         ]
     if unknown := [f"%{k}" for k in sections if k not in _KNOWN_KEYWORDS + _HARMLESS_KEYWORDS]:
         notes += [f"not understood in the sidecar, and left out: {listing(unknown)}"]
-    if width:
-        notes += [
-            "chfem's y and z point the other way, so its results differ in sign wherever just one "
-            "index of an entry is xy or xz: C15, C16, C45, k_xy and the like"
-        ]
     return Sidecar(
         shape=tuple(shape[:2] if shape[2:] == [0] else shape),
         dtype=np.dtype(name).newbyteorder("<"),
         voxel_size=size,
         analysis=analysis,
         materials=materials,
-        expansion=dict(zip(materials, alphas, strict=False)),
+        expansion=dict(zip(materials, alphas, strict=False)) or None,
         notes=notes,
     )
 

@@ -90,8 +90,7 @@ def write_pages(path: Path, values: Array, volume: Volume) -> None:
     tags = tiff_metadata.tags_for(volume, len(values) if values.ndim == 3 else None)
     # Given a real file, tifffile would call tofile, which may not report a full disk.
     content = io.BytesIO()
-    # The last axis says that a pixel has one sample, even if the image is one pixel wide.
-    tifffile.imwrite(content, values[..., None], photometric="minisblack", metadata=None, **tags)
+    tifffile.imwrite(content, values, photometric="minisblack", metadata=None, **tags)
     path.write_bytes(content.getbuffer())
 
 
