@@ -33,7 +33,10 @@ def test_the_voxel_size_is_always_printed_with_its_source(run):
     th.save("a.nrrd", th.io.Volume(LAYERS > 99, voxel_size=(1, 1, 4), unit="mm"))
     th.save("a.npy", LAYERS > 99)
     assert "voxel size: 1 x 1 x 4 mm, from the space directions" in run("homogenize a.nrrd")
-    assert "voxel size: 2 x 2 x 2, from --voxel-size" in run("export a.nrrd b.vti --voxel-size 2")
+    assert "voxel size: 2 x 2 x 2, from --voxel-size" in run(
+        "export a.nrrd b.nii.gz --voxel-size 2"
+    )
+    assert th.io.read("b.nii.gz").voxel_size == (2, 2, 2)
     assert "voxel size: not stated" in run("homogenize a.npy")
 
 

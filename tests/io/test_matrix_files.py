@@ -89,6 +89,7 @@ TEXTS = {
     "ANSYS's labels": table(matrix=REORDERED, labels=["SX", "SY", "SZ", "SXY", "SYZ", "SXZ"]),
     "Greek labels": "sigma_x sigma_y sigma_z tau_xy tau_yz tau_zx\n" + table(matrix=REORDERED),
     "harmless titles": "Kelvin cell, 100 x 100 x 100, 3/10/2024\n*** run 2 ***\n" + table(),
+    "constants below": table() + "E11 = 7, E22 = 8, E33 = 9, G12 = 3, G13 = 4, G23 = 5\n",
     "JSON list": json.dumps(RANDOM12.tolist(), indent=2),
 }
 

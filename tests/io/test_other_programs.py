@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+import h5py
 import mrcfile
 import nibabel
 import nrrd
@@ -155,6 +156,29 @@ def test_what_vtk_writes(cells, kind, field):
     check("a", field, TURNED if kind == "vti" else None)  # the legacy format has no directions
     assert tio.read("a").name == "my phase"
     assert fuzz(Path("b"), Path("a").read_bytes(), 10) >= 1
+
+
+def test_vtkhdf_reads_as_in_vtk():
+    readers = pytest.importorskip("vtkmodules.vtkIOHDF")
+    with h5py.File("a.vtkhdf", "w") as file:
+        root = file.create_group("VTKHDF")
+        root.attrs.update(Version=(1, 0), Type=np.bytes_("ImageData"), Origin=(0.0, 0, 0))
+        root.attrs.update(WholeExtent=(0, 4, 0, 5, 0, 6), Spacing=EDGES, Direction=TURNED.ravel())
+        root["PointData/phase"] = FIELD.T
+    reader = readers.vtkHDFReader()
+    reader.SetFileName("a.vtkhdf")
+    reader.Update()
+    image = reader.GetOutput()
+    check("a.vtkhdf", FIELD, TURNED)
+    assert image.GetPointData().GetArray("phase").GetValue(1) == FIELD[1, 0, 0]
+    assert image.GetPoint(1) == pytest.approx(EDGES[0] * TURNED[:, 0])
+
+
+def test_a_header_does_not_overwrite_another_s_values():
+    tio.save("a.raw", FIELD)
+    with pytest.raises(ValueError, match=r"overwrite a\.raw"):
+        tio.save("a.mhd", FIELD + 1)
+    same("a.raw")
 
 
 def test_vtk_finds_the_principal_values_of_our_tensors():

@@ -55,6 +55,9 @@ def order_of(labels: Sequence[str | None]) -> list[int] | None:
 
 
 def _labels_in(line: str) -> list[str]:
+    """The labels of components, unless the line gives them values, as in "E11 = 7, G12 = 3"."""
+    if len(re.findall(r"=\s*[+-]?\.?\d", line)) > 2 and not re.search(r"\b[1-6]\s*=", line):
+        return []
     words = re.findall(r"\w+", re.sub(r"[{}]", "", line))
     return [word for word in words if component(word) >= 0]
 
@@ -62,6 +65,8 @@ def _labels_in(line: str) -> list[str]:
 def order_in(line: str) -> list[int] | None:
     """The order that a line states, if it does."""
     labels = _labels_in(line)
+    if not labels or sum(label.startswith("g") and label[1] != "a" for label in labels) > 1:
+        return None  # shear moduli come in any order, whatever that of the matrix
     for chosen in (labels, [each for each in labels if len(each) > 1], line.split()[-6:]):
         if order := order_of(chosen):
             return order

@@ -51,6 +51,7 @@ class Spacing:
         directions: a row for each of x, y and z, with its direction in the file's space.
         stored: the order in which the file stores these axes, slowest first. If the user names the
             stored axes otherwise, each edge follows its axis. None if the file leaves that open.
+        space: the words for that space in a note.
     """
 
     lengths: Any
@@ -58,6 +59,7 @@ class Spacing:
     units: str | Sequence[str | None] | None = None
     directions: Any = None
     stored: str | None = "zyx"
+    space: str = "space"
 
     @classmethod
     def of_steps(cls, steps: Any, source: str, units: Any = None, stored: str = "zyx") -> Spacing:
@@ -81,13 +83,14 @@ class Spacing:
         found: dict[str, Any] = {"voxel_size": tuple(edges[axis] for axis in axes), "unit": unit}
         if self.directions is not None:
             rows = _square_axes(self.directions)[axes]
-            notes += _on_directions(rows)
+            notes += _on_directions(rows, self.space)
             found["directions"] = tuple(map(tuple, rows.tolist()))
         return found | {"voxel_size_source": self.source}, notes
 
     def in_lps(self, signs: Sequence[float]) -> Spacing:
         """The same in ITK's space, from one whose axes point along it with these ``signs``."""
-        return replace(self, directions=np.multiply(self.directions, signs))
+        space = "space (as in DICOM: X to the left, Y to the back, Z to the head)"
+        return replace(self, directions=np.multiply(self.directions, signs), space=space)
 
     def _in_one_unit(self) -> tuple[Array | None, str | None, list[str]]:
         """The three edges in the unit of the first, that unit, and any note."""
@@ -122,7 +125,7 @@ def _square_axes(directions: Any) -> Array:
     return rows + 0.0  # without negative zeros
 
 
-def _on_directions(rows: Array) -> list[str]:
+def _on_directions(rows: Array, space: str) -> list[str]:
     if np.allclose(rows, np.eye(3), atol=_ROUNDING):
         return []
     named = (
@@ -133,7 +136,7 @@ def _on_directions(rows: Array) -> list[str]:
     )
     how = "mirrored" if np.linalg.det(rows) < 0 else "turned"
     return [
-        f"the grid is {how} in space; x, y and z here are its own axes, and point along "
+        f"the grid is {how} in {space}; x, y and z here are its own axes, and point along "
         + ", ".join(named)
     ]
 

@@ -41,7 +41,7 @@ def kind_of(name: str, allowed: Collection[str] = SUFFIXES) -> str | None:
     elif path.name == "C":  # homo3d's name for its raw matrix
         kinds = ["matrix"]
     else:
-        kinds = [kind for kind in SUFFIXES if path.suffix.lower() in SUFFIXES[kind]]
+        kinds = [kind for kind in SUFFIXES if path.name.lower().endswith(SUFFIXES[kind])]
     return next((kind for kind in kinds if kind in allowed), None)
 
 

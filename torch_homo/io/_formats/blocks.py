@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bz2
+import contextlib
 import gzip
 import math
 from collections.abc import Sequence
@@ -98,13 +99,23 @@ def start_of(path: Path, count: int) -> tuple[bytes, str | None]:
         return stream.read(count), "gzip"
 
 
+def header_text(path: Path) -> str:
+    """The start of a header that is a file of its own; nothing if it cannot be read."""
+    with contextlib.suppress(OSError):
+        if path.is_file():
+            with path.open(encoding="utf-8", errors="replace") as file:
+                return file.read(1 << 16)
+    return ""
+
+
 def beside(header: Path, name: str) -> Path:
     """The file of values that a header names."""
-    if name.upper().startswith("LIST") or "%" in name:
+    with contextlib.suppress(OSError):  # such as a name that is too long
+        if (data := header.parent / name).is_file():
+            return data
+    if name.upper().split()[:1] == ["LIST"] or "%" in name:
         raise BadFile("keeps its values in a list of files; save it again as one file")
-    if not (data := header.parent / name).is_file():
-        raise BadFile(f"is a header, and its values are missing; put {name[:80]!r} by it")
-    return data
+    raise BadFile(f"is a header, and its values are missing; put {name[:80]!r} by it")
 
 
 def bytes_of(values: Array) -> tuple[bytes, DType]:

@@ -19,6 +19,7 @@ SIGNATURE = rb".{128}DICM"
 
 #: Positions are rounded, so the distance of two slices may be off by this share.
 _UNEVEN = 0.05
+_FLOATS = ("FloatPixelData", "DoubleFloatPixelData")
 
 
 class _Frame(NamedTuple):
@@ -91,6 +92,8 @@ def _series(pydicom: Any, path: Path, request: Request) -> tuple[str, dict[Path,
     found: dict[tuple[str, bool], dict[Path, Any]] = {}
     for file in files_in(path) if path.is_dir() else [path]:
         header = pydicom.dcmread(file, defer_size=1024)
+        if _count(header) > file.stat().st_size:
+            raise BadFile(f"is truncated or damaged ({file.name} claims more frames than bytes)")
         if "Rows" in header:
             is_scout = "LOCALIZER" in (header.get("ImageType") or ())
             found.setdefault((header.get("SeriesInstanceUID", ""), is_scout), {})[file] = header
@@ -111,11 +114,7 @@ def _dtype(headers: dict[Path, Any]) -> DType:
     from pydicom.pixels.utils import pixel_dtype
 
     (first, plane, dtype), *others = (
-        (
-            file,
-            _plane(header),
-            pixel_dtype(header, "PixelData" not in header and "BitsStored" not in header),
-        )
+        (file, _plane(header), pixel_dtype(header, as_float=any(key in header for key in _FLOATS)))
         for file, header in headers.items()
     )
     for file, *kind in others:

@@ -45,8 +45,7 @@ def read(path: Path, request: Request) -> Contents:
         request.check_size(dataset.chunks or (), 1)
         order, notes = _stated_order(dataset, request)
         spacing = _spacing(dataset, order)
-        if spacing and spacing.source.startswith(("DREAM", "ITK", "VTKHDF")):
-            order = order or "zyxc"[: max(3, dataset.ndim)]  # these keep their components last
+        order = order or _order_of_program(dataset)
         layout = request.layout(dataset.shape, dataset.dtype, order or "zyx")
         values = dataset[layout.slab]
         if _text(dataset.attrs.get("MATLAB_class")) == "logical":
@@ -101,6 +100,21 @@ def _stated_order(dataset: Any, request: Request) -> tuple[str | None, list[str]
     ] * bool(unknown)
 
 
+def _order_of_program(dataset: Any) -> str | None:
+    """The stored axes in the files of DREAM.3D, VTK and ITK: any times, space, any components."""
+    top = dataset.name.split("/")[1]
+    if top in ("DataStructure", "DataContainers"):
+        order = "zyx"
+    elif top == "VTKHDF":
+        order = "czyx" if "Steps" in dataset.file[top] else "zyx"
+    elif top == "ITKImage" and "Dimension" in dataset.parent:
+        count = min(len(dataset.parent["Dimension"]), dataset.ndim)
+        order = "zyx"[-count:].rjust(count, "c")
+    else:
+        return None
+    return order.ljust(dataset.ndim, "c") if len(order) <= dataset.ndim else None
+
+
 def _outwards(item: Any) -> Iterator[Any]:
     """A dataset, and then the groups around it."""
     yield item
@@ -114,8 +128,9 @@ def _spacing(dataset: Any, order: str | None) -> Spacing | None:
 
     def small(group: Any, name: str) -> Any:
         found = group.get(name) if isinstance(group, h5py.Group) else None
-        is_small = isinstance(found, h5py.Dataset) and math.prod(found.shape or ()) <= 16
-        return found[()] if is_small else None
+        if found is None or not isinstance(found, h5py.Dataset):
+            return None
+        return found[()] if math.prod(found.shape or ()) <= 16 else None
 
     stored = order and order.replace("c", "")
     for item in _outwards(dataset):
@@ -134,8 +149,8 @@ def _spacing(dataset: Any, order: str | None) -> Spacing | None:
         if item.name == "/VTKHDF" and "Spacing" in attributes:
             columns = np.reshape(attributes.get("Direction", np.eye(3)), (3, 3))
             return Spacing(attributes["Spacing"], "VTKHDF's Spacing", directions=columns.T)
-        if item.name.startswith("/ITKImage/") and (lengths := small(item, "Spacing")) is not None:
-            rows = np.asarray(small(item, "Directions"))
+        if item.name.startswith("/ITKImage/") and small(item, "Spacing") is not None:
+            lengths, rows = (np.asarray(small(item, key)) for key in ("Spacing", "Directions"))
             return Spacing(lengths[:3], "ITK's Spacing", directions=rows[:3, :3])
         if (lengths := small(item, "voxel_size")) is not None:
             return Spacing(lengths, "the variable voxel_size", stored=stored)

@@ -129,7 +129,8 @@ def read(path: Path, request: Request) -> Contents:
         nx, ny, nz = map(int, file.geometry["dimensions"])
         shape = [max(1, n - 1) if section == "cell_data" else n for n in (nz, ny, nx)]
         shape = [*shape[nz == 1 :], array.components]
-        layout = request.layout(shape, array.dtype, "zyxc"[-len(shape) :], "colour")
+        channels = "colour" if array.dtype == np.uint8 else "vector"
+        layout = request.layout(shape, array.dtype, "zyxc"[-len(shape) :], channels)
         if (values := array.values()).size != math.prod(shape):
             raise damaged("an array's length does not match its DIMENSIONS")
     spacing = Spacing(file.geometry.get("spacing", 1), "the file's SPACING")

@@ -16,7 +16,7 @@ from .._spacing import Spacing, in_unit
 from ..volume import Volume
 from . import blocks
 
-SIGNATURE = rb"(\xef\xbb\xbf)?\s*([^\0]*\n\s*)?(NDims|DimSize)[ \t]*="
+SIGNATURE = rb"(\xef\xbb\xbf|[^\0]*\n)?[ \t]*(NDims|DimSize)[ \t]*="
 
 _TYPES = {"CHAR": "i1", "SHORT": "i2", "INT": "i4", "LONG_LONG": "i8"}
 _TYPES |= {f"U{name}": code.replace("i", "u") for name, code in _TYPES.items()}
@@ -26,17 +26,17 @@ _LONGEST_HEADER = 1 << 20
 
 def data_file(text: str) -> str | None:
     """The name of the file of values in a header's text."""
-    found = re.search(r"(?m)^\s*ElementDataFile\s*=\s*(?:\./)?(.*?)\s*$", text)
-    return found[1] if found else None
+    found = re.search(r"(?m)^[ \t]*ElementDataFile[ \t]*=(.*)", text)
+    return found[1].strip().removeprefix("./") if found else None
 
 
 def read(path: Path, request: Request) -> Contents:
     with path.open("rb") as file:
         start = file.read(_LONGEST_HEADER)
-    if not (last := re.search(rb"(?m)^\s*ElementDataFile\s*=.*\n?", start)):
+    if not (last := re.search(rb"(?m)^[ \t]*ElementDataFile[ \t]*=.*\n?", start)):
         raise damaged("its header does not end in ElementDataFile")
     text = start[: last.end()].decode("utf-8-sig", "replace")
-    keys = dict(re.findall(r"(?m)^\s*(\w+)\s*[=:][ \t]*(.*?)\s*$", text))
+    keys = {key: value.strip() for key, value in re.findall(r"(?m)^[ \t]*(\w+)[ \t]*=(.*)", text)}
 
     def stated(*names: str, default: str = "") -> str:
         return next((keys[name] for name in names if name in keys), default)
@@ -84,6 +84,8 @@ def write(path: Path, volume: Volume) -> None:
         not data.name.isprintable() or "%" in data.name or data.name[:4].upper() == "LIST"
     ):
         raise BadFile("has a name that its header cannot hold; choose another, or end it in .mha")
+    if apart and data.exists() and data_file(blocks.header_text(path)) != data.name:
+        raise BadFile(f"would overwrite {data.name}; choose another name, or end it in .mha")
     keys: dict[str, object] = {"ObjectType": "Image", "NDims": 3, "BinaryData": True}
     keys |= {"BinaryDataByteOrderMSB": False, "CompressedData": not apart}
     if not apart:

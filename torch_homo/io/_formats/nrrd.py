@@ -29,8 +29,8 @@ _SPACES = {"rightanterior|ras": (-1, -1, 1), "leftanterior|las": (1, -1, 1)}
 
 def data_file(text: str) -> str | None:
     """The name of the file of values in a header's text."""
-    found = re.search(r"(?m)^data ?file: *(?:\./)?(.*?)\s*$", text)
-    return found[1] if found else None
+    found = re.search(r"(?m)^data ?file: *(.*)", text)
+    return found[1].strip().removeprefix("./") if found else None
 
 
 def read(path: Path, request: Request) -> Contents:

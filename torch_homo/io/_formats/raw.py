@@ -28,13 +28,10 @@ def companion(path: Path, suffix: str) -> Path | None:
 
 def detached_header(path: Path) -> Path | None:
     """The ``.mhd`` or ``.nhdr`` in the same folder that names ``path`` as its values."""
-    headers = (file for file in path.parent.iterdir() if file.suffix.lower() in _DETACHED)
+    headers = (file for file in path.parent.glob("*") if file.suffix.lower() in _DETACHED)
     for header in sorted(headers, key=lambda file: (file.stem != path.stem, file.name)):
-        if header.is_file():
-            with header.open("rb") as file:
-                text = file.read(1 << 16).decode(errors="replace")
-            if _DETACHED[header.suffix.lower()].data_file(text) == path.name:
-                return header
+        if _DETACHED[header.suffix.lower()].data_file(blocks.header_text(header)) == path.name:
+            return header
     return None
 
 

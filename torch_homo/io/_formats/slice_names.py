@@ -29,9 +29,8 @@ def series(images: list[Path], request: Request) -> tuple[list[Path], list[str]]
         numbered = [file for file in images if _NUMBER.search(file.stem)]
         if (len(images) == 1 and not numbered) or len({f.suffix.lower() for f in images}) > 1:
             raise BadFile("is a folder with no series of slices; name a file in it")
-        return images, ["the slices have no common numbering, and are sorted by name"] * (
-            len(images) > 1
-        )
+        note = "the slices have no common numbering, and are sorted by name"
+        return images, [note] if len(images) > 1 else []
     files = stacks[asked if asked in stacks else request.choose(dict.fromkeys(stacks, 3), "series")]
     _check_numbers(files)
     taken = set(files)

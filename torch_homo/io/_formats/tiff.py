@@ -72,6 +72,8 @@ def read(path: Path, request: Request) -> Contents:
         notes += [
             note for key, note in _NOTES.items() if any(k.photometric == key for k in keyframes)
         ]
+        if "cf" in (file.imagej_metadata or ()):
+            notes.append("ImageJ shows calibrated values; these are taken as stored, without that")
         if any(_orientation(keyframe) != 1 for keyframe in keyframes):
             notes.append("the file is shown turned or mirrored; its rows are taken as stored")
         return Contents(layout, stored, spacing, notes=notes)

@@ -41,6 +41,7 @@ def check_ome_sizes(file: Any, request: Request) -> None:
         files = {each.get("FileName") for each in pixels.iterfind("{*}TiffData/{*}UUID")}
         planes = math.prod(sizes[2:]) // file.pages.first.samplesperpixel
         counts = [int(each.get("PlaneCount", 1)) for each in pixels.iterfind("{*}TiffData")]
+        # The other files of a stack may each have somewhat more pages than this one.
         if (claimed := max([planes, *counts])) > len(file.pages) * max(1, 2 * len(files) - 1):
             raise damaged(f"it has {len(file.pages)} of its {claimed} pages")
 
