@@ -62,6 +62,14 @@ def test_what_itk_writes(itk, ending, compressed):
     check(f"a.{ending}", -SIGNED, channel=1)
 
 
+@pytest.mark.parametrize("ending", ["nii", "nrrd", "mha", "h5", "vtk", "tif"])
+def test_one_slice_keeps_its_oblong_pixels(itk, ending):
+    itk.WriteImage(itk_image(itk, FIELD)[:, :, 0], f"a.{ending}")
+    same(f"a.{ending}", FIELD[..., [0, 0]], extrude=2)
+    width, height, _ = tio.read(f"a.{ending}", extrude=2).voxel_size
+    assert height == pytest.approx(2 * width)
+
+
 @pytest.mark.parametrize("ending", ["mrc", "vtk"])
 def test_what_itk_writes_without_directions(itk, ending):
     for field in (FIELD, SIGNED, FIELD / np.float32(7)):

@@ -13,6 +13,7 @@ import torch_homo.io as tio
 from support.field_files import FIELD, pillow_stack, refused, same, slice_folder
 
 LABELS = FIELD % 4
+FIND = importlib.util.find_spec
 
 
 @pytest.fixture(autouse=True)
@@ -23,9 +24,8 @@ def in_a_fresh_folder(tmp_path, monkeypatch):
 @pytest.fixture(params=["with imagecodecs", "without"])
 def codecs(request, monkeypatch):
     if request.param == "without":
-        find = importlib.util.find_spec
         monkeypatch.setattr(
-            importlib.util, "find_spec", lambda n, *a: None if n == "imagecodecs" else find(n, *a)
+            importlib.util, "find_spec", lambda n, *a: None if n == "imagecodecs" else FIND(n, *a)
         )
 
 
@@ -101,6 +101,14 @@ def test_rows_are_as_stored_whatever_the_orientation(orientation, compression, c
 def test_compressions_that_tifffile_lacks(compression, codecs):
     tifffile.imwrite("a.tif", FIELD.T.astype("u2") * 300, compression=compression)
     same("a.tif", FIELD.astype("u2") * 300)
+
+
+@pytest.mark.parametrize("codecs", ["without"], indirect=True)
+def test_the_package_that_is_advised_decodes_what_pillow_cannot(codecs, monkeypatch):
+    tifffile.imwrite("a.tif", FIELD.T.astype("i2"), compression="zstd")
+    refused("a.tif", "imagecodecs", "torch_homo[formats]")
+    monkeypatch.setattr(importlib.util, "find_spec", FIND)
+    same("a.tif")
 
 
 @pytest.mark.parametrize("metadata", [None, {}])

@@ -74,7 +74,7 @@ def read(path: Path, request: Request) -> Contents:
         )
         if first.get("PhotometricInterpretation") == "MONOCHROME1":
             notes.append("the file shows 0 as white; its values are taken as stored")
-        if "ModalityLUTSequence" in first:
+        if "ModalityLUTSequence" in first or "RedPaletteColorLookupTableDescriptor" in first:
             notes.append("the file has a table of values; they are taken as stored, without it")
     return Contents(layout, scaled(stored, slopes, intercepts), spacing, name, notes)
 
@@ -97,7 +97,10 @@ def _series(pydicom: Any, path: Path, request: Request) -> tuple[str, dict[Path,
         if "Rows" in header:
             is_scout = "LOCALIZER" in (header.get("ImageType") or ())
             found.setdefault((header.get("SeriesInstanceUID", ""), is_scout), {})[file] = header
-        elif "Image Storage" in header.file_meta.MediaStorageSOPClassUID.name:
+        elif (
+            "Image Storage"
+            in pydicom.uid.UID(header.file_meta.get("MediaStorageSOPClassUID") or "").name
+        ):
             raise BadFile(f"has a slice, {file.name}, that is truncated or damaged; copy it again")
     series: dict[str, dict[Path, Any]] = {}
     for headers in found.values():
@@ -150,9 +153,8 @@ def _in_order(frames: list[_Frame]) -> tuple[list[_Frame], Spacing | None]:
         normal = np.eye(3)[2] if directions is None else directions[2]
         heights = np.array(positions, float) @ normal
     elif _count(frames[0].header) == len(frames):
-        heights = np.array(
-            frames[0].header.get("GridFrameOffsetVector") or range(len(frames)), float
-        )
+        offsets = frames[0].header.get("GridFrameOffsetVector") or range(len(frames))
+        heights = np.array(offsets, float, ndmin=1)[: len(frames)]
     else:
         heights = np.array([frame.header.get("InstanceNumber") or 0 for frame in frames], float)
     order = np.argsort(heights, kind="stable").tolist()
@@ -196,14 +198,17 @@ def _decoded(pydicom: Any, frames: list[_Frame]) -> Iterator[tuple[int, Array]]:
     for file, wanted in places.items():
         header = frames[next(iter(wanted.values()))].header
         syntax = header.file_meta.TransferSyntaxUID
-        if not pydicom.pixels.get_decoder(syntax).is_available:
-            raise BadFile(f"is compressed as {syntax.name}, which needs `pip install python-gdcm`")
         source = header if syntax.is_deflated else file
         try:
             planes = pydicom.pixels.iter_pixels(source, indices=sorted(wanted))
             for number, pixels in zip(sorted(wanted), planes, strict=True):
                 yield wanted[number], pixels
         except (ValueError, AttributeError, EOFError, RuntimeError) as error:
+            if isinstance(error, RuntimeError) and syntax.is_compressed:
+                raise BadFile(
+                    f"has a slice, {file.name}, that no installed package can decode "
+                    f"({syntax.name}); unless it is damaged, `pip install python-gdcm` helps"
+                ) from error
             cause = " ".join(str(error).split())[:200]
             raise BadFile(
                 f"has a slice, {file.name}, that is truncated or damaged ({cause})"

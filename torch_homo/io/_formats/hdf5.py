@@ -20,6 +20,8 @@ from ..volume import Volume
 #: The superblock may follow a user block, whose size is a multiple of 512 bytes.
 SIGNATURE = rb"(.{512})*\x89HDF\r\n\x1a\n"
 
+#: Datasets that describe a field, and that could pass for a 2D one.
+_METADATA = re.compile(r"voxel_size|ITKImage/\w+/Directions")
 #: Attributes that may be a voxel size, in an order that nothing states.
 _UNCLEAR = re.compile(r"spacings?|resolution|(pixel|voxel|element)[ _]?(size|spacing|res).*", re.I)
 
@@ -37,6 +39,7 @@ def read(path: Path, request: Request) -> Contents:
 
         file.visititems(visit)
         numeric = {name: item.ndim for name, item in found.items() if item.dtype.kind not in "OSU"}
+        numeric |= {name: 0 for name in numeric if _METADATA.fullmatch(name)}
         name = request.choose(numeric)
         dataset = found[name]
         if dataset.external or dataset.is_virtual:  # a missing part would be read as zeros

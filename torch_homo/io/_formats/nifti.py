@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gzip
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +46,8 @@ def read(path: Path, request: Request) -> Contents:
         slope, intercept = header.get_slope_inter()
         scaling = (1.0, 0.0) if slope is None or dtype.names else (slope, intercept or 0.0)
         spacing, notes = _spacing(header, len(shape))
+    # The header has single precision, in which 1.3 is 1.29999995.
+    spacing = replace(spacing, lengths=[f"{h:.7g}" for h in spacing.lengths])
     return Contents(layout, stored, spacing, notes=notes, scaling=scaling)
 
 
