@@ -152,6 +152,7 @@ def test_what_the_commands_print_and_numpy_s_repr_read_back(path):
         ("1e3 *\n1e3 *\n" + table(), "several factors"),
         ("Mandel notation\n" + table(), "engineering shear"),
         ("Compliance matrix\n" + table(), "engineering shear"),
+        (f"C = inv([{table()}])", "engineering shear"),
         ("in Abaqus order\n" + table(), "may give an order"),
         ("xx yy zz xy xy xz\n" + table(), "may give an order"),
         ("# xx yy zz xy yz xz\n" + table(labels=NAMES), "two orders"),

@@ -32,6 +32,7 @@ _SCALING = re.compile(
 )
 _OTHER_FORM = re.compile(
     r"mandel\b|kelvin\W+(notation|form|basis)|tensor(ial)? shear|^(?!.*stiffness).*compliance\b"
+    r"|\binv(erse)?\s*[(\[]"
 )
 _OTHER_ORDER = re.compile(
     r"^(?!.*voigt).*(\border(ing)?\s*[:=]"
