@@ -194,6 +194,7 @@ class Drainage:
         two such regions meet (Mehlhorn's method). The cell's faces count as such borders too.
         """
         from scipy import ndimage, sparse
+        from scipy.sparse.csgraph import dijkstra
 
         index = np.arange(centres.size, dtype=np.int32).reshape(centres.shape)
         labels = ndimage.label(centres)[0]
@@ -206,7 +207,7 @@ class Drainage:
         useful = (lengths > 0) & np.isfinite(lengths)
         a, b, lengths = a[useful], b[useful], lengths[useful]
         graph = sparse.csr_array((lengths, (a, b)), (centres.size,) * 2)
-        spent, previous, sources = sparse.csgraph.dijkstra(
+        spent, previous, sources = dijkstra(
             graph, False, np.flatnonzero(centres), return_predecessors=True, min_only=True
         )
         pore = np.where(sources >= 0, labels.ravel()[sources.clip(0)], 0)

@@ -28,7 +28,7 @@ _SPELLINGS = {
 }
 #: Headers round their directions, so axes count as square, or as aligned, within this.
 _ROUNDING = 1e-3
-_SET_IT = "--voxel-size sets it (cell_size in Python)"
+SET_IT = "--voxel-size sets it (cell_size in Python)"
 
 
 def unit_named(text: object) -> str | None:
@@ -78,7 +78,7 @@ class Spacing:
             units = f" in {self.units}" if self.units else ""
             return {}, [
                 f"the voxel size in {self.source}, {(stated + units)[:100]}, is not three lengths "
-                f"in known units, so the voxels are taken as cubes; {_SET_IT}"
+                f"in known units, so the voxels are taken as cubes; {SET_IT}"
             ]
         found: dict[str, Any] = {"voxel_size": tuple(edges[axis] for axis in axes), "unit": unit}
         if self.directions is not None:
@@ -102,7 +102,7 @@ class Spacing:
             lengths[2], units[2] = lengths[0], units[0]
             notes = [
                 f"the distance of the slices is not in {self.source}, and is taken as a voxel's "
-                f"width; {_SET_IT}"
+                f"width; {SET_IT}"
             ]
         with contextlib.suppress(TypeError, ValueError, KeyError):
             scales = [

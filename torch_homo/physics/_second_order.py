@@ -48,9 +48,7 @@ class SecondOrder:
         """The change of the effective matrix."""
         assert self._unbalanced is not None
         a, f = (by_system(each, self._systems) for each in (self._a, self._unbalanced))
-        with torch.autocast(a.device.type, enabled=False):
-            # Plane by plane, since a long float32 sum would lose digits.
-            work = (a.transpose(1, 2).flatten(3) @ f.transpose(1, 2).flatten(3).mT).sum(1)
+        work = _products(a, f)
         work = (work + work.mT) / (2 * self._cell.volume)
         return work.reshape(*self._batch, *work.shape[1:])
 
@@ -92,4 +90,5 @@ class SecondOrder:
 def _products(first: Tensor, second: Tensor) -> Tensor:
     """``[cell, i, j]``: the sums over the voxels of the products of two sets of fields."""
     with torch.autocast(first.device.type, enabled=False):
+        # Plane by plane, since a long float32 sum would lose digits.
         return (first.transpose(1, 2).flatten(3) @ second.transpose(1, 2).flatten(3).mT).sum(1)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import bz2
 import contextlib
 import gzip
+import importlib
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,7 +19,8 @@ from .inflate import inflate
 
 GZIP = b"\x1f\x8b\x08"
 _CHUNK_BYTES = 16 << 20
-_STREAMS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open}
+#: The module for each codec. It is imported on use, since some builds of Python lack bz2.
+_STREAMS = {"gzip": "gzip", "bzip2": "bz2"}
 
 
 def mapped(
@@ -80,7 +81,7 @@ def from_words(words: Sequence[Any], dtype: DType, count: int) -> Array:
 def _unpacked(file: Any, codec: str, skip: int, needed: int) -> bytearray:
     """``needed`` bytes of a compressed stream. They are allocated only as they arrive."""
     data = bytearray()
-    with library_errors(), _STREAMS[codec](file) as stream:
+    with library_errors(), importlib.import_module(_STREAMS[codec]).open(file) as stream:
         stream.seek(skip)
         while chunk := stream.read(min(_CHUNK_BYTES, needed - len(data))):
             data += chunk

@@ -14,7 +14,7 @@ from ..._core.atomic import write_file
 from .._contents import Contents
 from .._errors import BadFile, library_errors, listing, option
 from .._request import Request
-from .._spacing import Spacing
+from .._spacing import SET_IT, Spacing
 from ..volume import Volume
 
 #: The superblock may follow a user block, whose size is a multiple of 512 bytes.
@@ -59,7 +59,7 @@ def read(path: Path, request: Request) -> Contents:
         if unclear and not spacing:
             notes.append(
                 f"{listing(unclear)} may give the voxel size, but in no known order, so the voxels "
-                "are taken as cubes; --voxel-size sets it (cell_size in Python)"
+                f"are taken as cubes; {SET_IT}"
             )
     return Contents(layout, values, spacing, name, notes)
 

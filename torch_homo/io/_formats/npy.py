@@ -31,10 +31,10 @@ def read_npz(path: Path, request: Request) -> Contents:
         members = {each.filename.removesuffix(".npy"): each for each in arrays}
         if not members:
             raise BadFile("is a zip archive with no NumPy array in it; unpack it first")
-        shapes = {}
+        shapes, types = {}, {}
         for name, member in members.items():
             with archive.open(member) as file:
-                shapes[name] = _header(file)[0]
+                shapes[name], _, types[name] = _header(file)
         if request.dataset is None and {"format_version", "density", "solid"} <= members.keys():
             name = "solid"  # a design.npz, whose stored stiffness is that of the binary solid
         else:
@@ -43,12 +43,10 @@ def read_npz(path: Path, request: Request) -> Contents:
             layout, stored = _array(file, members[name].file_size, request)
         spacing = None
         if name != "voxel_size" and math.prod(shapes.get("voxel_size", [99])) <= 9:
-            with archive.open(members["voxel_size"]) as file:
-                lengths = (
-                    np.lib.format.read_array(file, allow_pickle=False)
-                    if _header_is_plain(file)
-                    else None
-                )
+            lengths = None
+            if types["voxel_size"].kind in "iuf":
+                with archive.open(members["voxel_size"]) as file:
+                    lengths = np.lib.format.read_array(file, allow_pickle=False)
             spacing = Spacing(lengths, "the array voxel_size", stored=None)
     return Contents(layout, stored, spacing, name)
 
@@ -77,13 +75,6 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, DType]:
         np.lib.format.read_array_header_1_0 if is_version_1 else np.lib.format.read_array_header_2_0
     )
     return read(file)
-
-
-def _header_is_plain(file: IO[bytes]) -> bool:
-    """Whether the array holds real numbers. The file is left at its start."""
-    kind = _header(file)[2].kind
-    file.seek(0)
-    return kind in "iuf"
 
 
 def _array(

@@ -40,7 +40,7 @@ def read(path: Path, request: Request) -> Contents:
     if path.suffix.lower() == ".nf":
         if (data := companion(path, ".raw")) is None:
             raise BadFile(f"is a sidecar, and its values are missing; put {path.stem}.raw by it")
-        return _with_sidecar(data, path, request)
+        header, path = path, data
     if header and not (request.shape and request.dtype is not None):
         return _with_sidecar(path, header, request)
     notes = []
@@ -83,8 +83,6 @@ def _with_header(header: Path, request: Request) -> Contents:
 
 
 def _with_sidecar(path: Path, header: Path, request: Request) -> Contents:
-    if request.shape and request.dtype is not None:
-        return read(path, request)
     stated = sidecar.read(header)
     shape, dtype, notes = request.shape or stated.shape, stated.dtype, stated.notes
     if request.dtype is not None:

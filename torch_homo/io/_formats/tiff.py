@@ -158,7 +158,7 @@ def _by_size(pages: list[Any]) -> list[_Stack]:
         places.setdefault((page.keyframe.imagelength, page.keyframe.imagewidth), []).append(place)
     stacks = []
     for own in places.values():
-        first, steps = pages[own[0]].keyframe, np.diff(own)
+        first, step = pages[own[0]].keyframe, min(np.diff(own), default=0)
         for before, after in itertools.pairwise(own):
             other = pages[after].keyframe
             if (other.shape, other.dtype) != (first.shape, first.dtype):
@@ -166,7 +166,7 @@ def _by_size(pages: list[Any]) -> list[_Stack]:
                     f"has pages that differ in type or colours, {own[0] + 1} and {after + 1}; save "
                     "them all alike"
                 )
-            if after - before > steps.min():
+            if after - before > step:
                 raise BadFile(
                     f"has a page of another size amid its stack, page {before + 2}; save them all "
                     "alike"
@@ -228,9 +228,10 @@ def _decodable(page: Any) -> bool:
     """Whether tifffile can. It also lists codecs whose modules it would only try to import."""
     import tifffile
 
-    if importlib.util.find_spec("imagecodecs"):
-        return page.compression in tifffile.TIFF.DECOMPRESSORS
-    return page.compression in _BUILT_IN and page.predictor in tifffile.TIFF.UNPREDICTORS
+    if page.compression in _BUILT_IN and page.predictor in tifffile.TIFF.UNPREDICTORS:
+        return True
+    has_codecs = importlib.util.find_spec("imagecodecs") is not None
+    return has_codecs and page.compression in tifffile.TIFF.DECOMPRESSORS
 
 
 def _needs_codecs(page: Any) -> BadFile:
